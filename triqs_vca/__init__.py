@@ -1,0 +1,5 @@
+"""A zero-temperature impurity solver for TRIQS, by the variational cluster approach."""
+
+from triqs_vca.errors import VCAWarning
+
+__all__ = ["VCAWarning"]
