@@ -1,0 +1,82 @@
+"""TRIQS's objects where TRIQS is installed, and a small built-in subset where it is not.
+
+A script that takes its names from here runs either way; `BACKEND` says which it got.
+
+>>> g = Gf(mesh=MeshImFreq(beta=50.0, statistic="Fermion", n_iw=200), target_shape=[1, 1])
+>>> _ = g << inverse(iOmega_n - 0.25 * SemiCircular(1.0))
+>>> print(f"{g.total_density().real:.6f}")
+0.500000
+
+Three more names can be imported explicitly: `dagger`, `register_class`, and `SolverResults`, which is None
+unless the installed TRIQS has it.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+__all__ = [
+    "BACKEND",
+    "BlockGf",
+    "Gf",
+    "HDFArchive",
+    "MeshImFreq",
+    "MeshImTime",
+    "MeshLegendre",
+    "MeshReFreq",
+    "Omega",
+    "Operator",
+    "SemiCircular",
+    "Wilson",
+    "c",
+    "c_dag",
+    "iOmega_n",
+    "inverse",
+    "mpi",
+    "n",
+]
+
+
+def _triqs_is_installed() -> bool:
+    spec = find_spec("triqs")
+    if spec is None:
+        return False
+    # Python finds any directory called "triqs" beside the script too, as a package without an origin.
+    return spec.origin is not None or any(find_spec(name) for name in ("triqs.gfs", "triqs.gf"))
+
+
+BACKEND: str = "triqs" if _triqs_is_installed() else "builtin"
+SolverResults: Any = None
+
+if TYPE_CHECKING or BACKEND == "builtin":
+    from triqs_vca.compat.subset import mpi
+    from triqs_vca.compat.subset.archive import HDFArchive
+    from triqs_vca.compat.subset.block_gf import BlockGf
+    from triqs_vca.compat.subset.descriptors import Omega, SemiCircular, Wilson, inverse, iOmega_n
+    from triqs_vca.compat.subset.formats import register_class as register_class
+    from triqs_vca.compat.subset.gf import Gf
+    from triqs_vca.compat.subset.meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
+    from triqs_vca.compat.subset.operators import Operator, c, c_dag, n
+    from triqs_vca.compat.subset.operators import dagger as dagger
+else:
+    try:
+        _gf = import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
+        Gf, BlockGf, inverse = _gf.Gf, _gf.BlockGf, _gf.inverse
+        MeshImFreq, MeshImTime = _gf.MeshImFreq, _gf.MeshImTime
+        MeshReFreq, MeshLegendre = _gf.MeshReFreq, _gf.MeshLegendre
+        iOmega_n, Omega, SemiCircular, Wilson = _gf.iOmega_n, _gf.Omega, _gf.SemiCircular, _gf.Wilson
+
+        from h5 import HDFArchive
+        from h5.formats import register_class as register_class
+        from triqs.operators import Operator, c, c_dag, n
+        from triqs.operators import dagger as dagger
+        from triqs.utility import mpi
+
+        if find_spec("triqs.solver_utils"):
+            SolverResults = getattr(import_module("triqs.solver_utils"), "SolverResults", None)
+    except Exception as error:
+        raise ImportError(
+            f"TRIQS is installed but cannot be imported ({type(error).__name__}: {error}). "
+            "Was triqsvars.sh sourced, and are Python and NumPy the versions that TRIQS was built with? "
+            "Repair TRIQS, or take it off the Python path to use triqs_vca's built-in subset."
+        ) from error

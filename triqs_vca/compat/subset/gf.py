@@ -1,0 +1,294 @@
+"""A scalar or matrix-valued function on one mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Complex, Integral, Real
+from typing import Any
+
+import numpy as np
+
+from triqs_vca.compat.subset.density import matsubara_density
+from triqs_vca.compat.subset.descriptors import Lazy
+from triqs_vca.compat.subset.meshes import Mesh, MeshImFreq, MeshImTime, MeshPoint, MeshReFreq
+
+
+def _is_scalar(x: Any) -> bool:
+    return isinstance(x, Complex) or (isinstance(x, np.ndarray) and x.ndim == 0)
+
+
+def _matrix(x: Any) -> np.ndarray:
+    if not isinstance(x, np.ndarray) or x.ndim != 2:
+        found = f"an array of shape {x.shape}" if isinstance(x, np.ndarray) else type(x).__name__
+        raise TypeError(f"This operation on a Gf takes a number or a two-dimensional array, not {found}.")
+    return np.asarray(x)
+
+
+class Gf:
+    """A Green's function: `data[k]` is its value at the k-th point of `mesh`.
+
+    Give either `target_shape`, for a function that is zero, or `data`, which is not copied. In sums a
+    number stands for that multiple of the identity, and `*` is the matrix product.
+    """
+
+    __array_ufunc__ = None  # NumPy operands on the left then defer to the methods below
+    __iter__ = None  # or Python would iterate through __getitem__
+
+    def __init__(
+        self,
+        *,
+        mesh: Any,
+        target_shape: Sequence[int] | None = None,
+        data: np.ndarray | None = None,
+        is_real: bool = False,
+        name: str = "",
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise TypeError(
+                "Without TRIQS the mesh must be a MeshImFreq, MeshImTime, MeshReFreq or MeshLegendre, "
+                f"not {type(mesh).__name__}."
+            )
+        if data is None and target_shape is not None:
+            if any(size < 1 for size in target_shape):
+                raise ValueError(f"The entries of target_shape must be positive; got {target_shape}.")
+            data = np.zeros((len(mesh), *target_shape), float if is_real else complex)
+        elif not isinstance(data, np.ndarray) or target_shape is not None or is_real:
+            raise TypeError("Gf takes either target_shape (and is_real) or an array as data.")
+        if data.shape[:1] != (len(mesh),):
+            raise ValueError(f"The data has shape {data.shape}, but the mesh has {len(mesh)} points.")
+        self._mesh, self._data, self.name = mesh, data, name
+
+    @property
+    def mesh(self) -> Any:
+        return self._mesh
+
+    @property
+    def data(self) -> np.ndarray:
+        return self._data
+
+    @property
+    def target_shape(self) -> tuple[int, ...]:
+        return self._data.shape[1:]
+
+    @property
+    def target_rank(self) -> int:
+        return self._data.ndim - 1
+
+    @property
+    def real(self) -> Gf:
+        return self._with(self._data.real)
+
+    @property
+    def imag(self) -> Gf:
+        return self._with(self._data.imag)
+
+    def __repr__(self) -> str:
+        return f"Gf(name={self.name!r}, mesh={self.mesh}, target_shape={self.target_shape})"
+
+    def copy(self) -> Gf:
+        return Gf(mesh=self._mesh, data=self._data.copy(), name=self.name)
+
+    def zero(self) -> None:
+        self._data[...] = 0
+
+    def _with(self, data: np.ndarray) -> Gf:
+        return Gf(mesh=self._mesh, data=data)
+
+    def _identity(self) -> np.ndarray:
+        shape = self.target_shape
+        if shape and shape != (shape[0], shape[0]):
+            raise ValueError(f"This needs a scalar or square Gf, but the target shape is {shape}.")
+        return np.eye(shape[0]) if shape else np.ones(())
+
+    def _matrices(self) -> np.ndarray:
+        if self.target_rank != 2:
+            raise TypeError(f"This needs a matrix-valued Gf, but the target shape is {self.target_shape}.")
+        return self._data
+
+    def _require_mesh(self, mesh: Mesh) -> None:
+        if mesh != self._mesh:
+            raise ValueError(f"The meshes differ: {self._mesh} and {mesh}.")
+
+    def _require_shape(self, shape: tuple[int, ...]) -> None:
+        if shape != self.target_shape:
+            raise ValueError(f"The target shapes differ: {self.target_shape} and {shape}.")
+
+    def _values_of(self, other: Any) -> np.ndarray:
+        """What a Gf, a number or a matrix amounts to beside this function's data, in a sum or after `<<`."""
+        if isinstance(other, Gf):
+            self._require_mesh(other.mesh)
+            self._require_shape(other.target_shape)
+            return other.data
+        constant = np.asarray(other * self._identity()) if _is_scalar(other) else _matrix(other)
+        self._require_shape(constant.shape)
+        if self.target_rank:
+            self._require_frequencies()
+        return constant
+
+    def _require_frequencies(self) -> None:
+        if not isinstance(self._mesh, MeshImFreq | MeshReFreq):
+            raise TypeError(f"A constant needs a frequency mesh, not {self._mesh}. Use zero() or .data.")
+
+    def _assign(self, values: np.ndarray) -> Gf:
+        if np.iscomplexobj(values) and not np.iscomplexobj(self._data):
+            if values.imag.any():
+                raise TypeError("A real-valued Gf cannot hold complex values.")
+            values = values.real
+        self._data[...] = values
+        return self
+
+    def __lshift__(self, source: Any) -> Gf:
+        if isinstance(source, Lazy):
+            source = source.evaluate(self)
+        values = self._values_of(source)
+        if not isinstance(source, Gf):
+            self._require_frequencies()
+        return self._assign(values)
+
+    def _position(self, point: MeshPoint) -> int:
+        if point.mesh_hash != self._mesh.mesh_hash:
+            raise ValueError(f"The point does not belong to this function's mesh, {self._mesh}.")
+        return point.data_index
+
+    def __getitem__(self, key: Any) -> Any:
+        """The value at a mesh point, or a view of an entry `[i, j]` or of a sub-block `[a:b, c:d]`."""
+        if isinstance(key, MeshPoint):
+            return self._data[self._position(key)]
+        if isinstance(key, slice) and key == slice(None):
+            return self
+        key = key if isinstance(key, tuple) else (key,)
+        is_uniform = all(isinstance(k, Integral) for k in key) or all(isinstance(k, slice) for k in key)
+        if len(key) != self.target_rank or not is_uniform:
+            raise TypeError(f"Index this Gf by a mesh point, or {self.target_rank} integers or slices: {key}")
+        return self._with(self._data[(slice(None), *key)])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if isinstance(key, MeshPoint):
+            self._data[self._position(key)] = value
+        else:
+            self[key] << value
+
+    def __call__(self, x: Any) -> Any:
+        """The value at a Matsubara index, or at a time or real frequency by linear interpolation."""
+        mesh = self._mesh
+        if isinstance(x, MeshPoint):
+            return self[x].copy()
+        if isinstance(mesh, MeshImFreq) and isinstance(x, Integral):
+            if not mesh.first_index() <= int(x) <= mesh.last_index():
+                raise ValueError(f"Index {x} is outside {mesh}; only TRIQS extrapolates the tail.")
+            return self._data[int(x) - mesh.first_index()].copy()
+        if isinstance(mesh, MeshImTime | MeshReFreq) and isinstance(x, Real):
+            grid = mesh._grid()
+            if not grid[0] <= x <= grid[-1]:
+                raise ValueError(f"{x} is outside {mesh}.")
+            left, fraction = divmod(float(np.interp(float(x), grid, np.arange(len(grid)))), 1)
+            neighbours = self._data[int(left) : int(left) + 2]
+            return (1 - fraction) * neighbours[0] + fraction * neighbours[-1]
+        raise TypeError(f"Without TRIQS a Gf on {mesh} cannot be evaluated at {x!r}.")
+
+    # As in TRIQS, an in-place operation with a lazy expression leaves the data alone and gives an expression.
+
+    def __iadd__(self, other: Any) -> Any:
+        if isinstance(other, Lazy):
+            return other.__radd__(self)
+        return self._assign(self._data + self._values_of(other))
+
+    def __isub__(self, other: Any) -> Any:
+        if isinstance(other, Lazy):
+            return other.__rsub__(self)
+        return self._assign(self._data - self._values_of(other))
+
+    def __imul__(self, other: Any) -> Any:
+        if isinstance(other, Lazy):
+            return other.__rmul__(self)
+        if isinstance(other, Gf):
+            self._require_mesh(other.mesh)
+        product = self * other
+        self._require_shape(product.target_shape)
+        return self._assign(product.data)
+
+    def __itruediv__(self, other: Any) -> Gf:
+        if not _is_scalar(other):
+            raise TypeError("A Gf can only be divided by a number. Multiply by the inverse instead.")
+        return self._assign(self._data / other)
+
+    def __add__(self, other: Any) -> Any:
+        return self.copy().__iadd__(other)
+
+    def __sub__(self, other: Any) -> Any:
+        return self.copy().__isub__(other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return (-self).__iadd__(other)
+
+    def __truediv__(self, other: Any) -> Gf:
+        return self.copy().__itruediv__(other)
+
+    def __neg__(self) -> Gf:
+        return self._with(-self._data)
+
+    def __mul__(self, other: Any) -> Any:
+        if _is_scalar(other):
+            return self.copy()._assign(self._data * other)
+        if isinstance(other, Lazy):
+            raise TypeError("In TRIQS a Gf cannot stand left of a lazy factor. Fill a second Gf with <<.")
+        if not isinstance(other, Gf):
+            return self._with(self._matrices() @ _matrix(other))
+
+        mesh = self._mesh
+        if isinstance(mesh, MeshImTime) and isinstance(other.mesh, MeshImTime):
+            # Two antiperiodic factors make a periodic product.
+            other._require_mesh(MeshImTime(mesh.beta, other.mesh.statistic, len(mesh)))
+            statistic = "Boson" if mesh.statistic == other.mesh.statistic else "Fermion"
+            mesh = MeshImTime(mesh.beta, statistic, len(mesh))
+        else:
+            self._require_mesh(other.mesh)
+        if self.target_rank and other.target_rank:
+            product = self._matrices() @ other._matrices()
+        else:
+            product = (self._data.T * other.data.T).T
+        return Gf(mesh=mesh, data=np.ascontiguousarray(product, complex))
+
+    def __rmul__(self, other: Any) -> Any:
+        return self * other if _is_scalar(other) else self._with(_matrix(other) @ self._matrices())
+
+    __radd__, __matmul__, __rmatmul__, __imatmul__ = __add__, __mul__, __rmul__, __imul__
+
+    def conjugate(self) -> Gf:
+        return self._with(np.conj(self._data))
+
+    def transpose(self) -> Gf:
+        return self._with(self._matrices().transpose(0, 2, 1).copy())
+
+    def inverse(self) -> Gf:
+        return self._with(np.linalg.inv(self._matrices()) if self.target_rank else 1 / self._data)
+
+    def invert(self) -> None:
+        self._assign(self.inverse().data)
+
+    def from_L_G_R(self, L: np.ndarray, G: Gf, R: np.ndarray) -> None:
+        """Set this function to the matrix product L G R."""
+        self << _matrix(L) * G * _matrix(R)
+
+    def density(self) -> Any:
+        """The density matrix, G(tau = 0-) for fermions, of a function on a Matsubara mesh."""
+        if not isinstance(self._mesh, MeshImFreq):
+            raise TypeError(f"Without TRIQS density() needs a Matsubara mesh, not {self._mesh}.")
+        size = len(np.atleast_2d(self._identity()))
+        density = matsubara_density(self._mesh, self._data.reshape(-1, size, size))
+        return density if self.target_rank else complex(density[0, 0])
+
+    def total_density(self) -> Any:
+        return np.trace(self.density())
+
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        return {"mesh": self._mesh, "data": self._data}
+
+    @classmethod
+    def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> Gf:
+        mesh, data = stored["mesh"], stored["data"]
+        if isinstance(mesh, MeshImFreq) and mesh.positive_only():
+            # Such a function is real in imaginary time, and TRIQS reads it onto the full mesh.
+            mesh = MeshImFreq(mesh.beta, mesh.statistic, len(mesh))
+            data = np.concatenate([data[::-1][: -mesh.first_index()].conj(), data])
+        return cls(mesh=mesh, data=data, name=name)
