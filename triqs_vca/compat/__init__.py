@@ -12,6 +12,7 @@ unless the installed TRIQS has it.
 """
 
 from importlib import import_module
+from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +43,8 @@ def _triqs_is_installed() -> bool:
     if spec is None:
         return False
     # Python finds any directory called "triqs" beside the script too, as a package without an origin.
-    return spec.origin is not None or any(find_spec(name) for name in ("triqs.gfs", "triqs.gf"))
+    directories = list(spec.submodule_search_locations or [])
+    return spec.origin is not None or any(PathFinder.find_spec(name, directories) for name in ("gfs", "gf"))
 
 
 BACKEND: str = "triqs" if _triqs_is_installed() else "builtin"

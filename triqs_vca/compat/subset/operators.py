@@ -60,8 +60,6 @@ class Operator:
     [([], 1.0), ([(True, ['up', 0]), (False, ['up', 0])], -1.0)]
     """
 
-    __array_priority__ = 1000  # NumPy scalars on the left then defer to the methods below
-
     def __init__(self, x: float = 0.0) -> None:
         if not isinstance(x, Real):
             raise TypeError(f"Operator() takes a real constant, not {x!r}.")
