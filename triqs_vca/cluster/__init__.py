@@ -1,0 +1,6 @@
+"""Exact diagonalisation of a reference system: `diagonalise(Reference) -> Cluster`."""
+
+from triqs_vca.cluster.diagonalise import Cluster, diagonalise
+from triqs_vca.cluster.reference import Reference
+
+__all__ = ["Cluster", "Reference", "diagonalise"]

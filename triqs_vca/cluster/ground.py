@@ -1,0 +1,128 @@
+"""The search for all ground states, across sectors and within them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from triqs_vca import parallel
+from triqs_vca.cluster.charges import Sector
+from triqs_vca.cluster.eigensolver import State, lowest_state
+from triqs_vca.cluster.operators import Hamiltonian
+from triqs_vca.linalg import dagger
+
+DEGENERATE = 1e-10
+"""Energies this close, relative to the energy scale, are equal: above round-off, below any resolved Kondo scale."""
+
+
+def _mean_field_sector(hamiltonian: Hamiltonian) -> Sector:
+    """Guess the ground state's sector from a few damped Hartree steps."""
+    reference, charges = hamiltonian.reference, hamiltonian.basis.charges
+    impurity = np.arange(reference.size)
+    filling, shift = np.full(len(reference.one_body), 0.5), np.zeros(len(reference.one_body))
+    for step in range(40):
+        shift[impurity] = reference.repulsion @ filling[impurity]
+        levels, orbitals = np.linalg.eigh(reference.one_body + np.diag(shift))
+        filled = np.diag(orbitals * expit(-levels / (1e-6 * reference.scale)) @ dagger(orbitals)).real
+        filling += (filled - filling) / (2 + step)
+    return charges.sector(np.rint(np.bincount(charges.species, filled) + 1e-6).astype(int))
+
+
+def _atomic_sector(hamiltonian: Hamiltonian) -> Sector:
+    """Guess it from the lowest diagonal element, which finds moments and pairs that mean field misses."""
+    reference, charges = hamiltonian.reference, hamiltonian.basis.charges
+    filled = np.arange(2**reference.size)[:, None] >> np.arange(reference.size) & 1
+    energies = np.sum((np.diag(reference.levels).real + filled @ reference.repulsion / 2) * filled, axis=1)
+    filling = np.concatenate([filled[energies.argmin()], reference.bath.energies < 0])
+    return charges.sector(np.bincount(charges.species, filling).astype(int))
+
+
+def _lowest_of(states: Sequence[State], margin: float) -> list[State]:
+    energy = min(state.energy for state in states)
+    return [state for state in states if state.energy <= energy + margin]
+
+
+class _Search:
+    """The lowest states found so far, and the sectors that have been looked at."""
+
+    def __init__(self, hamiltonian: Hamiltonian, states: Sequence[State]) -> None:
+        self.hamiltonian, self.best = hamiltonian, list(states)
+        self.margin = DEGENERATE * hamiltonian.reference.scale
+        self.seen = {state.sector for state in states}
+
+    @property
+    def ceiling(self) -> float:
+        return min((state.energy for state in self.best), default=np.inf) + self.margin
+
+    def _equivalents(self, sector: Sector) -> list[Sector]:
+        return self.hamiltonian.basis.charges.equivalents(sector, self.hamiltonian.reference.symmetries)
+
+    def _candidate(self, sector: Sector, known: Sequence[State] = ()) -> list[State]:
+        state = lowest_state(self.hamiltonian, sector, [state.vector for state in known], ceiling=self.ceiling)
+        return [state] if state.energy <= self.ceiling else []
+
+    def visit(self, sectors: Sequence[Sector]) -> bool:
+        """Look at one of each set of equivalent new sectors; return whether there were any."""
+        new = []
+        for sector in sectors:
+            if sector not in self.seen and self.hamiltonian.basis.space(sector).dimension:
+                new.append(sector)
+                self.seen.update(self._equivalents(sector))
+        for first in range(0, len(new), parallel.team_size()):
+            for found in parallel.share(self._candidate, new[first : first + parallel.team_size()]):
+                self.best = _lowest_of(self.best + found, self.margin)
+        return bool(new)
+
+    def descend(self) -> None:
+        """Move to neighbouring sectors until none is as low."""
+        charges = self.hamiltonian.basis.charges
+        while self.visit([near for state in self.best for near in charges.neighbours(state.sector)]):
+            pass
+
+    def _multiplet(self, sector: Sector) -> list[State]:
+        states = [state for state in self.best if state.sector == sector] or [lowest_state(self.hamiltonian, sector)]
+        while not _has_unique_ground_state(self.hamiltonian) and len(states) < self.hamiltonian.basis.space(sector).dimension:
+            if not (found := self._candidate(sector, states)):
+                break
+            states += found
+        return states
+
+    def complete(self) -> list[State]:
+        """Add the degenerate partners, in the same sectors and in equivalent ones."""
+        sectors = list(dict.fromkeys(image for state in self.best for image in self._equivalents(state.sector)))
+        return _lowest_of([state for part in parallel.share(self._multiplet, sectors) for state in part], self.margin)
+
+
+def _has_unique_ground_state(hamiltonian: Hamiltonian) -> bool:
+    """Tell whether Perron-Frobenius applies: chains that meet through density-density terms only."""
+    species = hamiltonian.basis.charges.species[: hamiltonian.reference.size]
+    hopping_only = all(len(monomial) == 2 for monomial in hamiltonian.reference.moves.monomials)
+    return hopping_only and len(set(species)) == len(species)
+
+
+def follow(hamiltonian: Hamiltonian, nearby: Sequence[State]) -> list[State]:
+    """Continue the ground states of a slightly different Hamiltonian, without looking for others."""
+
+    def in_sector(sector: Sector) -> list[State]:
+        states: list[State] = []
+        for start in (state.vector for state in nearby if state.sector == sector):
+            states.append(lowest_state(hamiltonian, sector, [state.vector for state in states], start))
+        return states
+
+    parts = parallel.share(in_sector, list(dict.fromkeys(state.sector for state in nearby)))
+    return _lowest_of([state for part in parts for state in part], DEGENERATE * hamiltonian.reference.scale)
+
+
+def ground_states(hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: Sequence[Sector] = ()) -> list[State]:
+    """Return an orthonormal basis of the ground multiplet.
+
+    Args:
+        hamiltonian: The system.
+        known: Eigenstates that may be ground states.
+        hints: Further sectors to look at.
+    """
+    search = _Search(hamiltonian, known)
+    search.visit([*hints, _mean_field_sector(hamiltonian)])
+    search.visit([_atomic_sector(hamiltonian)])
+    search.descend()
+    return search.complete()

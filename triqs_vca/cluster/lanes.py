@@ -1,0 +1,121 @@
+"""Eight numbers at a time: the three vector operations that the kernel is made of.
+
+Numba vectorises long loops but not short sums over scattered addresses, so these are written
+with LLVM's portable vector type. Arrays are flat and contiguous, real or complex.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8
+
+_DOUBLE = ir.DoubleType()
+_FUSED = ("contract",)
+
+
+class _Emitter:
+    """Writes vector code for one element type; a complex number is two adjacent doubles."""
+
+    def __init__(self, context: Any, builder: Any, array_type: Any) -> None:
+        self.context, self.builder = context, builder
+        self.parts = 2 if isinstance(array_type.dtype, types.Complex) else 1
+        self.vector = ir.VectorType(_DOUBLE, LANES * self.parts)
+
+    def data(self, array_type: Any, array: Any) -> Any:
+        return self.context.make_array(array_type)(self.context, self.builder, array).data
+
+    def _pointer(self, data: Any, index: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(data, [index]), self.vector.as_pointer())
+
+    def load(self, data: Any, index: Any) -> Any:
+        return self.builder.load(self._pointer(data, index), align=8)
+
+    def store(self, value: Any, data: Any, index: Any) -> None:
+        self.builder.store(value, self._pointer(data, index), align=8)
+
+    def shuffle(self, first: Any, second: Any, picks: list[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+        return self.builder.shuffle_vector(first, second, mask)
+
+    def broadcast(self, scalar: Any) -> Any:
+        single = self.builder.insert_element(ir.Constant(self.vector, None), scalar, ir.IntType(32)(0))
+        return self.shuffle(single, single, [0] * self.vector.count)
+
+    def times(self, scalar: Any, vector: Any) -> Any:
+        build = self.builder
+        if scalar.type == _DOUBLE:
+            return build.fmul(self.broadcast(scalar), vector, flags=_FUSED)
+        count = self.vector.count
+        times_i = self.shuffle(vector, build.fneg(vector), [k - 1 if k % 2 else count + k + 1 for k in range(count)])
+        real, imag = (build.extract_value(scalar, part) for part in (0, 1))
+        return self.plus(self.times(real, vector), self.times(imag, times_i))
+
+    def plus(self, first: Any, second: Any) -> Any:
+        return self.builder.fadd(first, second, flags=_FUSED)
+
+    def exchange(self, upper: Any, lower: Any, distance: int) -> tuple[Any, Any]:
+        """Swap the off-diagonal squares of side `distance`: one round of a transposition."""
+        step, count = distance * self.parts, self.vector.count
+        swapped = [bool(k & step) for k in range(count)]
+        return (
+            self.shuffle(upper, lower, [count + k - step if s else k for k, s in enumerate(swapped)]),
+            self.shuffle(upper, lower, [count + k if s else k + step for k, s in enumerate(swapped)]),
+        )
+
+
+@intrinsic
+def transpose(_: Any, target: Any, to: Any, to_stride: Any, source: Any, start: Any, stride: Any) -> Any:
+    """Copy the 8 x 8 square at source[start] to target[to], transposed."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code = _Emitter(context, builder, target)
+        into, to_index, to_step, out_of, index, step = arguments
+        into, out_of = code.data(target, into), code.data(source, out_of)
+        rows = [code.load(out_of, builder.add(index, builder.mul(step, step.type(k)))) for k in range(LANES)]
+        for distance in (1, 2, 4):
+            for k in (k for k in range(LANES) if not k & distance):
+                rows[k], rows[k + distance] = code.exchange(rows[k], rows[k + distance], distance)
+        for k, row in enumerate(rows):
+            code.store(row, into, builder.add(to_index, builder.mul(to_step, step.type(k))))
+
+    return types.void(target, types.intp, types.intp, source, types.intp, types.intp), emit
+
+
+@intrinsic
+def multiply(_: Any, target: Any, source: Any, at: Any, factors: Any, start: Any, offset: Any) -> Any:
+    """Set target[at + k] = (factors[start + k] + offset) * source[at + k] for eight k."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code, real = _Emitter(context, builder, target), _Emitter(context, builder, factors)
+        into, out_of, index, table, first, constant = arguments
+        factor = real.plus(real.load(real.data(factors, table), first), real.broadcast(constant))
+        factor = code.shuffle(factor, factor, [k // code.parts for k in range(code.vector.count)])
+        product = builder.fmul(factor, code.load(code.data(source, out_of), index), flags=_FUSED)
+        code.store(product, code.data(target, into), index)
+
+    return types.void(target, source, types.intp, factors, types.intp, types.float64), emit
+
+
+@intrinsic
+def add_hops(
+    _: Any, target: Any, at: Any, source: Any, shift: Any, origins: Any, values: Any, first: Any, last: Any
+) -> Any:
+    """Add values[h] * source[origins[h] + shift + k] to target[at + k], for eight k and first <= h < last."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code = _Emitter(context, builder, target)
+        into, out_of, where, factors = (code.data(signature.args[k], arguments[k]) for k in (0, 2, 4, 5))
+        index, extra = arguments[1], arguments[3]
+        total = cgutils.alloca_once_value(builder, code.load(into, index))
+        out_of = builder.gep(out_of, [extra])
+        with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
+            origin, factor = (builder.load(builder.gep(table, [loop.index])) for table in (where, factors))
+            builder.store(code.plus(builder.load(total), code.times(factor, code.load(out_of, origin))), total)
+        code.store(builder.load(total), into, index)
+
+    index = types.intp
+    return types.void(target, index, source, index, origins, values, index, index), emit

@@ -1,0 +1,83 @@
+"""Array types and the small matrix operations that every layer uses."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Samples = NDArray[Any]
+"""A matrix function at some frequencies: shape (frequencies, n, n)."""
+
+ROUND_OFF = 1e-13
+"""Relative size below which a computed number is taken to be zero."""
+
+
+def dagger(matrix: Array) -> Array:
+    """Return the Hermitian conjugate of a matrix, or of each matrix in a stack."""
+    return np.conj(np.swapaxes(matrix, -1, -2))
+
+
+def hermitian_part(matrix: Array) -> Array:
+    return (matrix + dagger(matrix)) / 2
+
+
+def damping(samples: Samples) -> Samples:
+    """Return the matrix form of -Im F, which is non-negative for a causal F above the real axis."""
+    return hermitian_part(1j * samples)
+
+
+def inverse(samples: Samples) -> Samples:
+    """Invert each matrix; LAPACK's overhead would dominate for 1 x 1."""
+    return 1 / samples if samples.shape[-1] == 1 else np.linalg.inv(samples)
+
+
+def largest(array: Array) -> float:
+    """Return the largest magnitude, or zero for an empty array."""
+    return float(np.abs(array).max(initial=0.0))
+
+
+def chop(array: Array, threshold: float) -> Array:
+    """Zero the real and imaginary parts up to `threshold`; the result is real if it can be."""
+    real = np.where(np.abs(array.real) > threshold, array.real, 0.0)
+    imag = np.where(np.abs(array.imag) > threshold, array.imag, 0.0)
+    return real + 1j * imag if imag.any() else real
+
+
+def square_root(matrix: Array) -> Array:
+    """Return the Hermitian root of the non-negative part of a Hermitian matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ dagger(vectors)
+
+
+def connected_groups(linked: Array) -> list[Array]:
+    """Split the indices of a square matrix into the groups that its non-zero entries connect."""
+    reach = (linked != 0) | (linked != 0).T | np.eye(len(linked), dtype=bool)
+    while not np.array_equal(further := reach @ reach, reach):
+        reach = further
+    return [np.flatnonzero(row) for index, row in enumerate(reach) if row.argmax() == index]
+
+
+def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) -> list[Array]:
+    """Return up to `count` orthonormal blocks that span start, H start, H^2 start, ...
+
+    A block of full rank is the polar factor of what it orthonormalises. The hopping between
+    blocks is then a positive matrix, and rotating `start` rotates every block with it.
+    """
+    blocks: list[Array] = []
+    basis = np.empty((len(start), min(len(start), count * start.shape[1])), start.dtype, order="F")
+    size, candidate = 0, start
+    while len(blocks) < count and size < basis.shape[1]:
+        threshold = 1e3 * ROUND_OFF * np.linalg.norm(candidate)
+        for _ in range(2):  # The second pass removes the round-off of the first.
+            candidate = candidate - basis[:, :size] @ dagger(dagger(candidate) @ basis[:, :size])
+        left, singular, right = np.linalg.svd(candidate, full_matrices=False)
+        rank = min(int(np.sum(singular > threshold)), basis.shape[1] - size)
+        if rank == 0:
+            break
+        blocks.append(left @ right if rank == candidate.shape[1] else left[:, :rank])
+        basis[:, size : size + rank] = blocks[-1]
+        size += rank
+        candidate = multiply(blocks[-1])
+    return blocks

@@ -1,0 +1,126 @@
+"""Sharing independent work among MPI ranks.
+
+Inside `together()` every rank runs the same code and `share` splits lists of tasks among them.
+All communication is one kind of call, an all-gather of (label, payload). A rank that fails
+sends its error in place of a payload, so the others meet it at their next call and none waits forever.
+"""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "TRIQS_FORCE_MPI_INIT")
+_team: ContextVar[Any] = ContextVar("team", default=None)
+
+
+@cache
+def world() -> Any:
+    """Return mpi4py's world communicator under an MPI launcher, and None otherwise."""
+    if not any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        return None
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise ImportError("Started by an MPI launcher, but mpi4py is not installed.") from error
+    return MPI.COMM_WORLD
+
+
+def is_master() -> bool:
+    """Tell whether this process is the one that prints and writes."""
+    return world() is None or world().rank == 0
+
+
+def team_size() -> int:
+    """Return the number of ranks that `share` would use here."""
+    return 1 if _team.get() is None else _team.get().size
+
+
+@cache
+def _communicator() -> Any:
+    """Return a private copy of the world that can send objects above 2 GB."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(world().Dup())
+
+
+@cache
+def _ranks_on_this_machine() -> int:
+    from mpi4py import MPI
+
+    return int(world().Split_type(MPI.COMM_TYPE_SHARED).size)
+
+
+@contextmanager
+def _fair_share_of_threads() -> Iterator[None]:
+    import numba
+
+    before = numba.get_num_threads()
+    numba.set_num_threads(max(1, min(before, (os.cpu_count() or 1) // _ranks_on_this_machine())))
+    try:
+        yield
+    finally:
+        numba.set_num_threads(before)
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def _exchange(label: str, payload: Any) -> list[Any]:
+    """Gather every rank's payload; raise on all ranks if one failed or is at another step."""
+    messages = _team.get().allgather((label, payload))
+    errors = [content for kind, content in messages if kind == "error"]
+    if not errors and all(kind == label for kind, _ in messages):
+        return [content for _, content in messages]
+    _team.set(None)  # Every rank knows, so there is nothing more to send.
+    if label == "error":
+        return []
+    raise errors[0] if errors else RuntimeError("The MPI ranks have reached different steps.")
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Mark code that all ranks run. An error on one of them is raised on all."""
+    if world() is None or world().size == 1:
+        yield
+        return
+    token = _team.set(_communicator())
+    try:
+        with _fair_share_of_threads():
+            yield
+        _exchange("end", None)
+    except BaseException as error:
+        if _team.get() is not None:
+            _exchange("error", _portable(error))
+        raise
+    finally:
+        _team.reset(token)
+
+
+def gather(value: Result) -> list[Result]:
+    """Return the value that each rank holds, the master's first."""
+    return [value] if _team.get() is None else _exchange("gather", value)
+
+
+def share(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """Return `[function(task) for task in tasks]` on every rank, computing each entry once."""
+    team = _team.get()
+    if team is None or len(tasks) < 2:
+        return [function(task) for task in tasks]
+    token = _team.set(None)  # A task is one rank's own work.
+    try:
+        mine = [function(task) for task in tasks[team.rank :: team.size]]
+    finally:
+        _team.reset(token)
+    parts = _exchange(f"share {len(tasks)}", mine)
+    return [parts[index % team.size][index // team.size] for index in range(len(tasks))]

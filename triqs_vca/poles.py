@@ -1,0 +1,81 @@
+"""Causal matrix functions with a discrete spectrum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from triqs_vca.linalg import Array, Samples, connected_groups, dagger
+
+_FREQUENCIES_AT_ONCE = 256
+"""Keeps the table of 1/(z - energy) in the cache."""
+
+
+@dataclass(frozen=True, eq=False)
+class Poles:
+    """F(z) = sum_k v_k v_k^dagger / (z - e_k), which is causal whatever the numbers are.
+
+    Attributes:
+        energies: The real e_k, shape (poles,).
+        amplitudes: The v_k as columns, shape (size, poles).
+
+    >>> Poles(np.array([0.0]), np.array([[2.0]]))(np.array([1j])).imag
+    array([[[-4.]]])
+    """
+
+    energies: Array
+    amplitudes: Array
+
+    @staticmethod
+    def none(size: int) -> "Poles":
+        """Return the function that is zero."""
+        return Poles(np.zeros(0), np.zeros((size, 0)))
+
+    @staticmethod
+    def joined(parts: Sequence["Poles"]) -> "Poles":
+        """Return the sum of functions of equal size."""
+        energies = np.concatenate([part.energies for part in parts])
+        return Poles(energies, np.hstack([part.amplitudes for part in parts]))
+
+    @property
+    def size(self) -> int:
+        return len(self.amplitudes)
+
+    @property
+    def weights(self) -> Array:
+        """The trace of each pole's residue."""
+        return np.sum(np.abs(self.amplitudes) ** 2, axis=0)
+
+    def __len__(self) -> int:
+        return len(self.energies)
+
+    def __call__(self, z: Array) -> Samples:
+        values = np.zeros((len(z), self.size, self.size), complex)
+        present = self.amplitudes != 0
+        for group in connected_groups(present @ present.T):
+            used = present[group].any(axis=0)
+            v, energies = self.amplitudes[group][:, used], self.energies[used]
+            residues = np.einsum("ak,bk->kab", v, v.conj()).reshape(len(energies), len(group) ** 2)
+            for first in range(0, len(z), _FREQUENCIES_AT_ONCE):
+                part = slice(first, first + _FREQUENCIES_AT_ONCE)
+                x, y = z[part].real[:, None] - energies, z[part].imag[:, None]
+                square = 1 / (x * x + y * y)
+                total = (x * square) @ residues - 1j * y * (square @ residues)
+                values[part, group[:, None], group] = total.reshape(-1, len(group), len(group))
+        return values
+
+    def moment(self, order: int) -> Array:
+        """Return the coefficient of 1/z^(order + 1) at high frequency."""
+        return (self.amplitudes * self.energies**order) @ dagger(self.amplitudes)
+
+    def select(self, chosen: Array) -> "Poles":
+        """Return the poles picked by a mask or by indices."""
+        return Poles(self.energies[chosen], self.amplitudes[:, chosen])
+
+    def transformed(self, matrix: Array) -> "Poles":
+        """Return M F(z) M^dagger."""
+        return Poles(self.energies, matrix @ self.amplitudes)
+
+    def mirrored(self) -> "Poles":
+        """Return the particle-hole image -F(-z)^T."""
+        return Poles(-self.energies, self.amplitudes.conj())

@@ -1,0 +1,36 @@
+"""The self-energy as a constant plus poles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from triqs_vca.linalg import Array, Samples
+from triqs_vca.poles import Poles
+
+
+@dataclass(frozen=True, eq=False)
+class SelfEnergy:
+    """Sigma(z) = static + poles(z), which keeps its digits from zero to infinite frequency."""
+
+    static: Array
+    poles: Poles
+
+    def __call__(self, z: Array) -> Samples:
+        return self.static + self.poles(z)
+
+    def __add__(self, other: "SelfEnergy") -> "SelfEnergy":
+        return SelfEnergy(self.static + other.static, Poles.joined([self.poles, other.poles]))
+
+    def transformed(self, matrix: Array) -> "SelfEnergy":
+        """Return M Sigma M^dagger."""
+        return SelfEnergy(matrix @ self.static @ matrix.conj().T, self.poles.transformed(matrix))
+
+    def mirrored(self) -> "SelfEnergy":
+        """Return the particle-hole image -Sigma(-z)^T."""
+        return SelfEnergy(-self.static.T, self.poles.mirrored())
+
+    def mass(self) -> Array:
+        """Return m* = 1 - d Im Sigma(iw) / dw at w = 0 for each orbital; a pole at zero makes it infinite."""
+        weights, squares = np.abs(self.poles.amplitudes) ** 2, self.poles.energies**2
+        slopes = np.divide(weights, squares, out=np.where(weights > 0, np.inf, 0.0), where=squares > 0)
+        return 1 + slopes.sum(axis=1)
