@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 Samples = NDArray[Any]
@@ -38,7 +38,7 @@ def largest(array: Array) -> float:
     return float(np.abs(array).max(initial=0.0))
 
 
-def chop(array: Array, threshold: float) -> Array:
+def chop(array: Array, threshold: float | Array) -> Array:
     """Zero the real and imaginary parts up to `threshold`; the result is real if it can be."""
     real = np.where(np.abs(array.real) > threshold, array.real, 0.0)
     imag = np.where(np.abs(array.imag) > threshold, array.imag, 0.0)
@@ -81,3 +81,42 @@ def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) 
         size += rank
         candidate = multiply(blocks[-1])
     return blocks
+
+
+def hermitian_matrix(value: ArrayLike, name: str) -> Array:
+    """Return a user's number or matrix as a Hermitian matrix, forgiving round-off only."""
+    matrix = np.atleast_2d(np.asarray(value))
+    if matrix.dtype.kind not in "iufc" or matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a number or a square matrix; got {value!r}.")
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} contains NaN or infinity.")
+    if largest(matrix - dagger(matrix)) > 1e-6 * largest(matrix):
+        raise ValueError(f"{name} is not Hermitian (off by {largest(matrix - dagger(matrix)):.3g}).")
+    return chop(hermitian_part(matrix), 0.0)
+
+
+def hermitian_basis(size: int, real: bool) -> Array:
+    """Return an orthonormal basis of the real symmetric or the Hermitian matrices."""
+    units = np.eye(size * size).reshape(size, size, size, size)
+    rows, columns = np.triu_indices(size, 1)
+    upper = np.sqrt(2) * units[rows, columns]
+    parts = [units[np.arange(size), np.arange(size)], hermitian_part(upper)]
+    return np.concatenate(parts if real else [*parts, hermitian_part(1j * upper)])
+
+
+def least_squares(design: Array, values: Array, cutoff: float = 1e-14) -> Array:
+    """Solve design @ x = values along the first axis, with columns of any scale."""
+    norms = np.linalg.norm(design, axis=0)
+    norms[norms == 0] = 1
+    solution = np.linalg.lstsq(design / norms, values.reshape(len(values), -1), rcond=cutoff)[0]
+    return (solution / norms[:, None]).reshape(-1, *values.shape[1:])
+
+
+def real_rows(kernel: Array) -> Array:
+    """Stack the real parts on the imaginary ones."""
+    return np.concatenate([kernel.real, kernel.imag])
+
+
+def hermitian_rows(samples: Samples) -> Array:
+    """Stack the matrix analogues of both parts: sum_j K_j M_j with Hermitian M_j becomes `real_rows(K) @ M`."""
+    return np.concatenate([hermitian_part(samples), -damping(samples)])

@@ -57,6 +57,11 @@ def _ranks_on_this_machine() -> int:
     return int(world().Split_type(MPI.COMM_TYPE_SHARED).size)
 
 
+def ranks_sharing_memory() -> int:
+    """Return how many ranks run on this machine, as far as `together` has found out."""
+    return _ranks_on_this_machine() if _ranks_on_this_machine.cache_info().currsize else 1
+
+
 @contextmanager
 def _fair_share_of_threads() -> Iterator[None]:
     import numba

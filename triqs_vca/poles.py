@@ -79,3 +79,7 @@ class Poles:
     def mirrored(self) -> "Poles":
         """Return the particle-hole image -F(-z)^T."""
         return Poles(-self.energies, self.amplitudes.conj())
+
+    def discretised(self) -> "Poles":
+        """Return the poles themselves, as every hybridization can."""
+        return self

@@ -6,11 +6,14 @@ from typing import Any
 
 import numba
 
-_THREADED_SIZE = 30_000
+_THREADED_SIZE = 150_000
 """Below this many states, waking the threads costs more than they save."""
 
 _FAST = {"contract", "reassoc", "nsz", "arcp"}
 """Lets sums vectorise, but keeps NaN and infinity."""
+
+_ONLY_PRANGE = dict.fromkeys(("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False)
+"""Otherwise Numba wakes its threads for every small array expression."""
 
 
 def compiled(parallel: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -18,7 +21,7 @@ def compiled(parallel: bool = False, inline: bool = False) -> Callable[[Callable
 
     def decorate(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "nogil": True}
-        options |= {"parallel": parallel, "inline": "always" if inline else "never"}
+        options |= {"parallel": parallel and dict(_ONLY_PRANGE), "inline": "always" if inline else "never"}
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # Neither the installation nor the home directory is writable.

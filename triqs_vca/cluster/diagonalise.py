@@ -1,7 +1,7 @@
 """A reference system in, its ground states and self-energy out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,30 +23,33 @@ class Cluster:
     """A diagonalised reference system. Everything is averaged over the ground multiplet.
 
     Attributes:
+        reference: The system.
+        energy: Its ground-state energy.
+        gap: The distance to the next state that the search over sectors met, or infinity.
+        self_energy: Sigma on the impurity modes.
         converged: False if an iteration ran out of steps.
+        states: The ground multiplet.
     """
 
-    hamiltonian: Hamiltonian
-    states: Sequence[State]
+    reference: Reference
+    energy: float
+    gap: float
     self_energy: SelfEnergy
     converged: bool
-
-    @property
-    def reference(self) -> Reference:
-        return self.hamiltonian.reference
-
-    @property
-    def energy(self) -> float:
-        return min(state.energy for state in self.states)
+    states: Sequence[State]
 
     @property
     def degeneracy(self) -> int:
         return len(self.states)
 
+    def without_states(self) -> "Cluster":
+        """Return a light copy, which can neither start another solve nor give expectation values."""
+        return replace(self, states=())
+
     def expectation(self, tensor: Array) -> float:
         """Return the mean of a Hermitian two-body operator, given as the interaction is."""
         monomials, coefficients = terms_of(tensor, 2)
-        hamiltonian, home = self.hamiltonian, self.states[0].sector
+        hamiltonian, home = Hamiltonian(self.reference), self.states[0].sector
         kept = [k for k, monomial in enumerate(monomials) if hamiltonian.reached(home, monomial) == home]
         coefficients = coefficients if hamiltonian.dtype.kind == "c" else coefficients.real
         terms, total = Terms(tuple(monomials[k] for k in kept), coefficients[kept]), 0.0
@@ -111,16 +114,19 @@ def diagonalise(reference: Reference, nearby: Cluster | None = None, search: boo
     """
     hamiltonian = Hamiltonian(reference)
     states: list[State] = []
-    if nearby is not None and nearby.hamiltonian.basis is hamiltonian.basis:
+    gap = np.inf
+    if nearby is not None and nearby.states and Hamiltonian(nearby.reference).basis is hamiltonian.basis:
         states = follow(hamiltonian, nearby.states)
     if search or not states:
-        states = ground_states(hamiltonian, states)
+        states, gap = ground_states(hamiltonian, states)
     while True:
         try:
             sigma, converged = _self_energy(hamiltonian, states, depth)
         except LowerState as lower:
-            energy, states = states[0].energy, ground_states(hamiltonian, hints=[lower.sector])
+            energy = states[0].energy
+            states, gap = ground_states(hamiltonian, hints=[lower.sector])
             if states[0].energy >= energy:
                 raise RuntimeError("The cluster has a state below the lowest that could be found.") from None
         else:
-            return Cluster(hamiltonian, states, sigma, converged and all(state.converged for state in states))
+            converged = converged and all(state.converged for state in states)
+            return Cluster(reference, min(state.energy for state in states), gap, sigma, converged, states)

@@ -49,6 +49,7 @@ class _Search:
         self.hamiltonian, self.best = hamiltonian, list(states)
         self.margin = DEGENERATE * hamiltonian.reference.scale
         self.seen = {state.sector for state in states}
+        self.energies = [state.energy for state in states]
 
     @property
     def ceiling(self) -> float:
@@ -57,9 +58,14 @@ class _Search:
     def _equivalents(self, sector: Sector) -> list[Sector]:
         return self.hamiltonian.basis.charges.equivalents(sector, self.hamiltonian.reference.symmetries)
 
-    def _candidate(self, sector: Sector, known: Sequence[State] = ()) -> list[State]:
+    def _candidate(self, sector: Sector, known: Sequence[State] = ()) -> State:
+        """Return the sector's next state; its vector is dropped unless it may be a ground state."""
         state = lowest_state(self.hamiltonian, sector, [state.vector for state in known], ceiling=self.ceiling)
-        return [state] if state.energy <= self.ceiling else []
+        return state if state.energy <= self.ceiling else state._replace(vector=np.zeros(0))
+
+    def _consider(self, states: Sequence[State]) -> None:
+        self.energies += [state.energy for state in states]
+        self.best = _lowest_of([*self.best, *states], self.margin)
 
     def visit(self, sectors: Sequence[Sector]) -> bool:
         """Look at one of each set of equivalent new sectors; return whether there were any."""
@@ -69,8 +75,7 @@ class _Search:
                 new.append(sector)
                 self.seen.update(self._equivalents(sector))
         for first in range(0, len(new), parallel.team_size()):
-            for found in parallel.share(self._candidate, new[first : first + parallel.team_size()]):
-                self.best = _lowest_of(self.best + found, self.margin)
+            self._consider(parallel.share(self._candidate, new[first : first + parallel.team_size()]))
         return bool(new)
 
     def descend(self) -> None:
@@ -82,15 +87,17 @@ class _Search:
     def _multiplet(self, sector: Sector) -> list[State]:
         states = [state for state in self.best if state.sector == sector] or [lowest_state(self.hamiltonian, sector)]
         while not _has_unique_ground_state(self.hamiltonian) and len(states) < self.hamiltonian.basis.space(sector).dimension:
-            if not (found := self._candidate(sector, states)):
+            states.append(self._candidate(sector, states))
+            if states[-1].energy > self.ceiling:
                 break
-            states += found
         return states
 
-    def complete(self) -> list[State]:
+    def complete(self) -> None:
         """Add the degenerate partners, in the same sectors and in equivalent ones."""
         sectors = list(dict.fromkeys(image for state in self.best for image in self._equivalents(state.sector)))
-        return _lowest_of([state for part in parallel.share(self._multiplet, sectors) for state in part], self.margin)
+        multiplets = parallel.share(self._multiplet, sectors)
+        self.best = []
+        self._consider([state for multiplet in multiplets for state in multiplet])
 
 
 def _has_unique_ground_state(hamiltonian: Hamiltonian) -> bool:
@@ -113,8 +120,8 @@ def follow(hamiltonian: Hamiltonian, nearby: Sequence[State]) -> list[State]:
     return _lowest_of([state for part in parts for state in part], DEGENERATE * hamiltonian.reference.scale)
 
 
-def ground_states(hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: Sequence[Sector] = ()) -> list[State]:
-    """Return an orthonormal basis of the ground multiplet.
+def ground_states(hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: Sequence[Sector] = ()) -> tuple[list[State], float]:
+    """Return an orthonormal basis of the ground multiplet, and the gap to the next state that the search met.
 
     Args:
         hamiltonian: The system.
@@ -125,4 +132,6 @@ def ground_states(hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: 
     search.visit([*hints, _mean_field_sector(hamiltonian)])
     search.visit([_atomic_sector(hamiltonian)])
     search.descend()
-    return search.complete()
+    search.complete()
+    ceiling = search.ceiling
+    return search.best, min((energy - ceiling for energy in search.energies if energy > ceiling), default=np.inf)

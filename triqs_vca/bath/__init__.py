@@ -1,0 +1,7 @@
+"""Hybridizations: in closed form, as poles, or from values on one of three axes."""
+
+from triqs_vca.bath.hybridization import Density, Semicircle, Sum
+from triqs_vca.bath.samples import Matsubara
+from triqs_vca.poles import Poles
+
+__all__ = ["Density", "Matsubara", "Poles", "Semicircle", "Sum"]

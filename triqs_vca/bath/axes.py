@@ -1,0 +1,117 @@
+"""From imaginary time and the real axis to a hybridization, and from a causal function to imaginary time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ive
+
+from triqs_vca.bath.channels import find_channels
+from triqs_vca.bath.hybridization import Density, Hybridization, combined
+from triqs_vca.bath.recognition import as_semicircle
+from triqs_vca.bath.samples import EQUAL, checked_values
+from triqs_vca.linalg import (
+    Array, Samples, chop, dagger, damping, hermitian_part, hermitian_rows, largest, least_squares, real_rows, square_root,
+)  # fmt: skip
+
+_LEVEL_SPACING = 0.15
+"""Spacing in ln(energy) of the levels that span every causal function to round-off."""
+
+
+def matsubara_frequencies(beta: float, count: int) -> Array:
+    """Return the first positive fermionic frequencies."""
+    return (2 * np.arange(count) + 1) * np.pi / beta
+
+
+@dataclass(frozen=True, eq=False)
+class Lehmann:
+    """F(iw_n) = sum_k R_k / (iw_n - e_k), with levels fixed in advance and residues of either sign.
+
+    This is an interpolation on the Matsubara and time axes, whose transforms are closed forms.
+    """
+
+    beta: float
+    energies: Array
+    residues: Array
+
+    @staticmethod
+    def _levels(beta: float, top: float) -> Array:
+        count = np.ceil(np.arcsinh(beta * top / 4) / _LEVEL_SPACING) + 10
+        return 4 / beta * np.sinh(_LEVEL_SPACING * np.arange(-count, count + 1))
+
+    @staticmethod
+    def _time_kernel(beta: float, energies: Array, tau: Array) -> Array:
+        exponent = np.where(energies > 0, tau[:, None], beta - tau[:, None]) * -np.abs(energies)
+        return -np.exp(np.maximum(exponent, -100)) / (1 + np.exp(-beta * np.abs(energies)))
+
+    @staticmethod
+    def of_function(function: Callable[[Array], Samples], beta: float, top: float) -> "Lehmann":
+        """Interpolate a causal function whose spectrum lies within +-top."""
+        energies = Lehmann._levels(beta, top)
+        index = np.unique(np.rint(4 * np.sinh(np.arange(0, np.arcsinh(30 * beta * energies[-1]), _LEVEL_SPACING / 2))))
+        z = 1j * (2 * index + 1) * np.pi / beta
+        weight = np.abs(z)[:, None]  # Each decade counts equally in imaginary time.
+        rows = hermitian_rows(weight[..., None] * function(z))
+        return Lehmann(beta, energies, least_squares(real_rows(weight / (z[:, None] - energies)), rows, 1e-13))
+
+    @staticmethod
+    def of_times(tau: Array, values: Samples, beta: float) -> "Lehmann":
+        """Fit values in imaginary time; features faster than the mesh resolves are left out."""
+        energies = Lehmann._levels(beta, 1 / np.diff(np.unique(np.r_[0, tau])).min())
+        kernel = Lehmann._time_kernel(beta, energies, tau)
+        return Lehmann(beta, energies, least_squares(kernel, hermitian_part(values), 1e-13))
+
+    def at_frequencies(self, w: Array) -> Samples:
+        return np.tensordot(1 / (1j * w[:, None] - self.energies), self.residues, 1)
+
+    def at_times(self, tau: Array) -> Samples:
+        return np.tensordot(self._time_kernel(self.beta, self.energies, tau), self.residues, 1)
+
+    def legendre(self, count: int) -> Samples:
+        """Return TRIQS's coefficients, sqrt(2l + 1) times the integral of P_l(2 tau / beta - 1) F(tau)."""
+        l, x = np.arange(count)[:, None], np.maximum(self.beta * np.abs(self.energies) / 2, 1e-30)
+        bessel = np.sqrt(np.pi / (2 * x)) * ive(l + 0.5, x)  # exp(-x) i_l(x)
+        kernel = -self.beta * np.sqrt(2 * l + 1) * np.where(self.energies > 0, -1, 1) ** l * bessel / (1 + np.exp(-2 * x))
+        return np.tensordot(kernel, self.residues, 1)
+
+
+def _real_axis_channel(w: Array, values: Samples) -> tuple[Array, Hybridization, float]:
+    """Return the constant, the bath, and by how much the real part violates Kramers-Kronig."""
+    height = largest(damping(values))
+    if height and (found := as_semicircle(w + 0j, values, np.full(len(w), 1e-6 * height))):
+        return *found, 0.0
+    root = square_root(damping(values) / np.pi)
+    density = Density(w, chop(root @ root, 1e-12 * height))
+    inner = np.unique(np.linspace(1, len(w) - 2, 200).astype(int))
+    offsets = hermitian_part(values[inner] - density(w[inner] + 1e-9j * np.diff(w).min()))
+    # The median passes over band edges and end points, where a grid's real part is often wrong.
+    constant = np.median(offsets.real, axis=0) + 1j * np.median(offsets.imag, axis=0)
+    scatter = float(np.median(np.abs(offsets - constant).max(axis=(1, 2))))
+    return chop(constant, 3 * scatter), density, scatter
+
+
+def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridization, list[str]]:
+    """Return the constant and the hybridization behind retarded values on any real grid, and any doubts."""
+    if np.ndim(w) != 1 or len(w) < 4 or not np.all(np.isfinite(w)) or len(np.unique(w)) < len(w):
+        raise ValueError(f"{name} needs a grid of at least four distinct, finite real frequencies.")
+    values, w = checked_values(values, len(w), name)[np.argsort(w)], np.sort(w)
+    rates = np.linalg.eigvalsh(damping(values))
+    height, doubts = largest(rates), []
+    if -rates.min() > 0.2 * height:
+        raise ValueError(f"Im {name} is positive (up to {-rates.min():.3g}); it must be negative. Is the sign reversed?")
+    if -rates.min() > 1e-6 * height:
+        doubts.append(f"Im {name} is positive in places, by up to {-rates.min() / height:.1e} of its size; it was set to zero there.")
+    basis, channels = find_channels(values, np.full(len(w), EQUAL * (largest(values) or 1)))
+    offset = np.median(hermitian_part(values).real, axis=0) + 1j * np.median(hermitian_part(values).imag, axis=0)
+    constant, parts, scatter = offset, [], 0.0
+    for vectors in (basis[:, channel] for channel in channels):
+        level, bath, violation = _real_axis_channel(w, dagger(vectors) @ values @ vectors)
+        constant = constant + vectors @ (level - dagger(vectors) @ offset @ vectors) @ dagger(vectors)
+        parts.append(bath.transformed(vectors))
+        scatter = max(scatter, violation)
+    if scatter > 1e-2 * height + EQUAL * largest(values):
+        doubts.append(
+            f"The real part of {name} differs by {scatter:.2g} from what its imaginary part implies, and only the "
+            "imaginary part was used. Does the grid cover and resolve the whole band?"
+        )
+    return constant, combined(parts), doubts

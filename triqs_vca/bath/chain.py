@@ -1,0 +1,88 @@
+"""A discrete bath as a chain, the form in which its parameters are varied."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.linalg import ROUND_OFF, Array, Samples, chop, dagger, hermitian_part, inverse, krylov_blocks, largest
+from triqs_vca.poles import Poles
+
+
+def _typical(hopping: Array) -> float:
+    """Return the root mean square of a hopping's singular values: for a number, the number."""
+    return float(np.linalg.norm(hopping) / np.sqrt(len(hopping)))
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Sites in a row, each with as many orbitals as the bath has use for.
+
+    Attributes:
+        size: The number of impurity orbitals.
+        levels: The one-body matrix of each site.
+        hoppings: The matrix that leads into each site: from the impurity for the first (V), then t.
+    """
+
+    size: int
+    levels: tuple[Array, ...]
+    hoppings: tuple[Array, ...]
+
+    @staticmethod
+    def of(bath: Hybridization, length: int) -> "Chain":
+        """Return the first sites of a bath's own chain, or all of them if it has fewer."""
+        poles = bath.discretised()
+        energies, before = poles.energies[:, None], dagger(poles.amplitudes)
+        levels, hoppings = [], []
+        for site in krylov_blocks(lambda x: energies * x, before, length):
+            hoppings.append(dagger(site) @ before)
+            before = energies * site
+            levels.append(chop(hermitian_part(dagger(site) @ before), ROUND_OFF * np.linalg.norm(before)))
+        return Chain(bath.size, tuple(levels), tuple(hoppings))
+
+    @property
+    def V(self) -> float:
+        """The first hopping."""
+        return _typical(self.hoppings[0]) if self.hoppings else 0.0
+
+    @property
+    def t(self) -> float:
+        """The smallest of the other hoppings."""
+        return min(map(_typical, self.hoppings[1:]), default=0.0)
+
+    def shifted(self, V: float = 0.0, t: float = 0.0, eps_s: float = 0.0) -> "Chain":
+        """Return the chain with these amounts added to the first hopping, the others, and the levels."""
+        hoppings = (h * (1 + (t if site else V) / _typical(h)) for site, h in enumerate(self.hoppings))
+        return Chain(self.size, tuple(level + eps_s * np.eye(len(level)) for level in self.levels), tuple(hoppings))
+
+    def matrix(self) -> Array:
+        """Return the one-body matrix of the impurity (with zero levels) and the sites."""
+        matrix = block_diag(np.zeros((self.size, self.size)), *self.levels)
+        matrix = matrix.astype(np.result_type(matrix, *self.hoppings))
+        edges = np.cumsum([0, self.size, *map(len, self.levels)])
+        for hopping, (before, site) in zip(self.hoppings, pairwise(slice(*ends) for ends in pairwise(edges))):
+            matrix[site, before], matrix[before, site] = hopping, dagger(hopping)
+        return matrix
+
+    def poles(self) -> Poles:
+        """Return the chain in its eigenbasis, each level's strongest coupling positive."""
+        if not self.levels:
+            return Poles.none(self.size)
+        matrix = self.matrix()
+        energies, states = np.linalg.eigh(matrix[self.size :, self.size :])
+        amplitudes = matrix[: self.size, self.size :] @ states
+        strongest = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(energies))]
+        amplitudes = chop(amplitudes * np.exp(-1j * np.angle(strongest)), ROUND_OFF * largest(amplitudes))
+        poles = Poles(chop(energies, ROUND_OFF * largest(matrix)), amplitudes)
+        return poles.select(poles.weights > 0)
+
+    def ends(self, z: Array) -> list[Samples]:
+        """Return for each site its Green's function when the sites before it are cut off."""
+        ends: list[Samples] = []
+        beyond: Samples | float = 0.0
+        for level, hopping in zip(self.levels[::-1], self.hoppings[::-1]):
+            ends.append(inverse(z[:, None, None] * np.eye(len(level)) - level - beyond))
+            beyond = dagger(hopping) @ ends[-1] @ hopping
+        return ends[::-1]

@@ -1,0 +1,164 @@
+"""The cluster's bath, fitted to the hybridization with even weight on a logarithmic grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import leastsq
+
+from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.linalg import (
+    Array, Samples, chop, dagger, damping, hermitian_rows, largest, least_squares, real_rows, square_root,
+)  # fmt: skip
+from triqs_vca.poles import Poles
+
+_GRID_POINTS = 48
+
+_FARTHEST = 100
+"""Levels stay within this multiple of the grid's top; one that ran off to imitate a constant would slow Lanczos."""
+
+_CLEARLY_BETTER = 0.95
+"""Another local minimum replaces the current one only below this ratio of errors, so DMFT cannot flip between two."""
+
+_PERFECT = 1e-6
+"""A relative error that more sites need not improve."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What is to be fitted, and the form that the fit must have.
+
+    Attributes:
+        bath: The hybridization of one channel, of full rank.
+        n_bath: The most sites per orbital.
+        metallic: How many of its orbitals have states at the Fermi level. Each gets a level at
+            exactly zero. No quasiparticle level can then cross zero, so the cluster keeps a closed shell.
+        mirror: The matrix of the channel's particle-hole symmetry, if it has one.
+        w_max: The top of the grid.
+        w_local: The energy above which the impurity cannot be excited, and the weight fades.
+    """
+
+    bath: Hybridization
+    n_bath: int
+    metallic: int
+    mirror: Array | None
+    w_max: float
+    w_local: float
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A discrete bath and its weighted root-mean-square error.
+
+    Attributes:
+        free: The independent poles, those held at zero first. A mirror adds their images.
+    """
+
+    poles: Poles
+    error: float
+    free: Poles
+
+
+class _Problem:
+    """The least-squares problem on one grid."""
+
+    def __init__(self, target: Target, w_min: float) -> None:
+        self.target, self.w_min = target, w_min
+        self.w = np.geomspace(w_min, target.w_max, _GRID_POINTS)
+        self.values = target.bath(1j * self.w)
+        size = np.linalg.norm(self.values, axis=(1, 2))
+        weight = 1 / (size * (1 + self.w / target.w_local))
+        self.weight = weight / np.linalg.norm(weight * size)
+        self.real = largest(hermitian_rows(self.values).imag * np.tile(self.weight, 2)[:, None, None]) < 1e-10
+        self.limit = np.arcsinh(_FARTHEST * target.w_max / w_min)
+
+    def _rows(self, model: Samples) -> Array:
+        """Turn samples of the independent poles, or of their derivatives, into weighted real numbers."""
+        if self.target.mirror is not None:
+            model = model - self.target.mirror @ model.conj() @ self.target.mirror.T
+        return np.ascontiguousarray(model * self.weight[:, None, None]).reshape(*model.shape[:-3], -1).view(float)
+
+    def polish(self, start: Poles, tolerance: float = 1e-13) -> Fit:
+        """Descend to the nearest minimum, by Levenberg-Marquardt in the amplitudes and the logarithmic levels."""
+        pinned, count, size = self.target.metallic, len(start), start.size
+        phases = np.array([1.0] if self.real else [1, 1j])
+        z, data = 1j * self.w[:, None], (self.values * self.weight[:, None, None]).ravel().view(float)
+
+        def unpack(x: Array) -> tuple[Array, Array]:
+            energies = self.w_min * np.sinh(self.limit * np.sin(x[: count - pinned]))
+            amplitudes = (phases @ x[count - pinned :].reshape(len(phases), -1)).reshape(count, size)
+            return np.concatenate([np.zeros(pinned), energies]), amplitudes
+
+        def residual(x: Array) -> Array:
+            energies, v = unpack(x)
+            return self._rows(np.einsum("zk,ka,kb->zab", 1 / (z - energies), v, v.conj())) - data
+
+        def jacobian(x: Array) -> Array:
+            (energies, v), angles = unpack(x), x[: count - pinned]
+            resolvent = (1 / (z - energies)).T
+            speed = self.w_min * np.cosh(self.limit * np.sin(angles)) * self.limit * np.cos(angles)
+            by_level = np.einsum("k,kz,ka,kb->kzab", speed, resolvent[pinned:] ** 2, v[pinned:], v[pinned:].conj())
+            half = np.einsum("p,ca,kb->pkcab", phases, np.eye(size), v.conj())
+            by_amplitude = resolvent[:, None, :, None, None] * (half + dagger(half))[:, :, :, None]
+            return self._rows(np.concatenate([by_level, by_amplitude.reshape(-1, *self.values.shape)]))
+
+        angles = np.arcsin(np.clip(np.arcsinh(start.energies[pinned:] / self.w_min) / self.limit, -0.99, 0.99))
+        x = np.concatenate([angles, *((start.amplitudes.T / phase).real.ravel() for phase in phases)])
+        x = leastsq(residual, x, Dfun=jacobian, col_deriv=True, full_output=True, ftol=tolerance, xtol=tolerance, maxfev=300, factor=1)[0]
+        energies, v = unpack(x)
+        free = Poles(energies, v.T)
+        return Fit(self._complete(free), float(np.linalg.norm(residual(x))), free)
+
+    def _complete(self, free: Poles) -> Poles:
+        """Add the mirror images, and drop the poles that make no difference."""
+        if self.target.mirror is not None:
+            free = Poles.joined([free, free.mirrored().transformed(self.target.mirror)])
+        effect = np.abs(self.weight[:, None] / (1j * self.w[:, None] - free.energies)).max(axis=0) * free.weights
+        return free.select(effect > _PERFECT / _GRID_POINTS)
+
+    def guess(self, below: int, above: int) -> Poles:
+        """Spread shells of levels evenly on the logarithmic axis, with the residues that fit best."""
+        size, pinned = self.values.shape[-1], self.target.metallic
+        height = np.trace(damping(self.values), axis1=1, axis2=2).real
+        top = self.w[height >= height.max() / 2].max() / 2
+        bottom = self.w[height >= height.max() / 4].min()
+        spread = [bottom * (top / bottom) ** (np.arange(1, n + 1) / (n + 0.25)) for n in (below, above)]
+        energies = np.concatenate([np.zeros(min(pinned, 1)), -spread[0], spread[1]])
+        at = np.maximum(np.abs(energies), self.w_min)
+        # A level stands for the states within about its own energy, and Im Delta there measures those.
+        residues = damping(self.target.bath(1j * at)) * at[:, None, None] / (2 if self.target.mirror is not None else 1)
+        weights, directions = np.linalg.eigh(chop(residues, 1e-10 * largest(residues[0])))
+        amplitudes = (directions * np.sqrt(np.maximum(weights, 0))[:, None, :])[..., ::-1]
+        poles = Poles(np.repeat(energies, size), np.hstack(list(amplitudes)))
+        return poles.select(np.r_[:pinned, size * min(pinned, 1) : len(poles)])
+
+    def search(self, n_bath: int) -> Fit:
+        """Try each way to share the levels between the two sides of the Fermi level."""
+        shells = n_bath - min(self.target.metallic, 1)
+        if self.target.mirror is None:
+            starts = [self.guess(below, shells - below) for below in range(shells + 1)]
+        elif shells > 1 or self.target.metallic:
+            starts = [self.guess(0, shells // 2)]
+        else:
+            return Fit(Poles.none(self.target.bath.size), 1.0, Poles.none(self.target.bath.size))
+        best = self.polish(min((self.polish(start, 1e-4) for start in starts), key=lambda fit: fit.error).free)
+        if best.error < _PERFECT and n_bath > 2 and (fewer := self.search(n_bath - 2)).error < _PERFECT:
+            return fewer
+        return best
+
+
+def fit_bath(target: Target, w_min: float, nearby: Fit | None = None, search: bool = True) -> Fit:
+    """Return the discrete bath that best fits the target above `w_min`.
+
+    Args:
+        target: The hybridization and the form of the fit.
+        w_min: The bottom of the grid.
+        nearby: The fit of a similar target, to continue from.
+        search: Whether to look for a better minimum than the one `nearby` leads to.
+    """
+    problem = _Problem(target, w_min)
+    if nearby is None or not len(nearby.free):
+        return problem.search(target.n_bath)
+    continued = problem.polish(nearby.free)
+    if search and (fresh := problem.search(target.n_bath)).error < _CLEARLY_BETTER * continued.error:
+        return fresh
+    return continued

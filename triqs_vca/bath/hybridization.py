@@ -1,0 +1,169 @@
+"""Hybridizations as causal matrix functions of the complex frequency z."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from triqs_vca.linalg import Array, Samples, chop, dagger, hermitian_matrix, largest, square_root
+from triqs_vca.poles import Poles
+
+_QUADRATURE_NODES = 200
+"""Gauss nodes for a semicircle: its chain is exact to this length."""
+
+
+def _as_poles(energies: Array, residues: Array) -> Poles:
+    return Poles(np.repeat(energies, residues.shape[-1]), np.hstack(list(square_root(residues))))
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Semicircle:
+    """Delta(z) = 2 V2 / (x + sqrt(x^2 - D^2)) with x = z - centre: the end of a uniform chain.
+
+    Args:
+        V2: The total weight V^2, a number or a positive matrix.
+        D: The half-bandwidth, twice the chain's hopping.
+        centre: The middle of the band.
+
+    >>> Semicircle(V2=0.1, D=2)(np.array([1e-12j])).imag.round(9)
+    array([[[-0.1]]])
+    """
+
+    V2: Array
+    D: float
+    centre: float
+
+    def __init__(self, V2: ArrayLike, D: float, centre: float = 0.0) -> None:
+        weight = hermitian_matrix(V2, "The semicircle's V2")
+        if not (0 < D < np.inf and np.isfinite(centre)):
+            raise ValueError(f"A semicircle needs a finite D > 0 and a finite centre; got D = {D}, centre = {centre}.")
+        if np.linalg.eigvalsh(weight)[0] < -1e-10 * largest(weight):
+            raise ValueError("The semicircle's V2 is negative, which is not causal. Is the sign reversed?")
+        for name, value in (("V2", weight), ("D", float(D)), ("centre", float(centre))):
+            object.__setattr__(self, name, value)
+
+    @property
+    def size(self) -> int:
+        return len(self.V2)
+
+    def __call__(self, z: Array) -> Samples:
+        x = np.asarray(z, complex) - self.centre
+        return (2 / (x + np.sqrt(x - self.D) * np.sqrt(x + self.D)))[:, None, None] * self.V2
+
+    def transformed(self, matrix: Array) -> "Semicircle":
+        """Return M Delta M^dagger."""
+        return Semicircle(_sandwich(matrix, self.V2), self.D, self.centre)
+
+    def mirrored(self) -> "Semicircle":
+        """Return the particle-hole image -Delta(-z)^T."""
+        return Semicircle(self.V2.T, self.D, -self.centre)
+
+    def discretised(self) -> Poles:
+        """Return poles that have the same moments."""
+        angles = np.pi * np.arange(1, _QUADRATURE_NODES + 1) / (_QUADRATURE_NODES + 1)
+        weights = 2 * np.sin(angles) ** 2 / (_QUADRATURE_NODES + 1)
+        return _as_poles(self.centre + self.D * np.cos(angles), weights[:, None, None] * self.V2)
+
+
+def _sandwich(matrix: Array, inner: Array) -> Array:
+    """Return M X M^dagger, without the round-off that would leave a trace of a projected-out band."""
+    return chop(matrix @ inner @ dagger(matrix), 1e-14 * largest(inner) * largest(matrix) ** 2)
+
+
+def hat_transforms(nodes: Array, z: Array) -> Array:
+    """Return the integral of hat_j(e) / (z - e) for the piecewise linear hats on the nodes; shape (z, nodes)."""
+    half, middle = np.diff(nodes) / 2, (nodes[1:] + nodes[:-1]) / 2
+    u = half / (z[:, None] - middle)
+    square = u * u
+    tilt = square * (1 / 3 + square * (1 / 5 + square * (1 / 7 + square / 9)))  # artanh(u) / u - 1
+    near = np.abs(square) > 2e-3  # Beyond this the series is exact to round-off, and the closed form is not.
+    tilt[near] = np.arctanh(u[near]) / u[near] - 1
+    flat = u * (1 + tilt)
+    transforms = np.zeros((len(z), len(nodes)), complex)
+    transforms[:, :-1] = flat - tilt
+    transforms[:, 1:] += flat + tilt
+    return transforms
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """Delta(z) = integral of rho(e) / (z - e), with rho linear between the nodes and zero outside.
+
+    Attributes:
+        nodes: Increasing energies, evenly spaced or not.
+        rho: -Im Delta / pi at the nodes, as non-negative matrices; shape (nodes, n, n).
+    """
+
+    nodes: Array
+    rho: Array
+
+    @property
+    def size(self) -> int:
+        return self.rho.shape[-1]
+
+    def __call__(self, z: Array) -> Samples:
+        pieces = np.array_split(np.asarray(z, complex), 1 + len(z) * len(self.nodes) // 20_000)  # cache-sized
+        flat = self.rho.reshape(len(self.nodes), -1)
+        return np.vstack([hat_transforms(self.nodes, part) @ flat for part in pieces]).reshape(-1, self.size, self.size)
+
+    def transformed(self, matrix: Array) -> "Density":
+        """Return M Delta M^dagger."""
+        return Density(self.nodes, _sandwich(matrix, self.rho))
+
+    def mirrored(self) -> "Density":
+        """Return the particle-hole image -Delta(-z)^T."""
+        return Density(-self.nodes[::-1], self.rho[::-1].conj())
+
+    def discretised(self) -> Poles:
+        """Return poles that have the same moments, by Gauss quadrature on each interval."""
+        points, weights = np.polynomial.legendre.leggauss(max(2, _QUADRATURE_NODES // len(self.nodes)))
+        share, width = (1 + points[:, None]) / 2, np.diff(self.nodes)
+        rho = self.rho[:-1] + share[..., None, None] * np.diff(self.rho, axis=0)
+        residues = (weights[:, None] * width / 2)[..., None, None] * rho
+        return _as_poles((self.nodes[:-1] + share * width).ravel(), residues.reshape(-1, self.size, self.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """Several baths on the same orbitals, such as two bands: `Sum([first, second])`."""
+
+    parts: Sequence["Hybridization"]
+
+    @property
+    def size(self) -> int:
+        return self.parts[0].size
+
+    def __call__(self, z: Array) -> Samples:
+        return np.sum([part(z) for part in self.parts], axis=0)
+
+    def transformed(self, matrix: Array) -> "Hybridization":
+        """Return M Delta M^dagger."""
+        return combined([part.transformed(matrix) for part in self.parts])
+
+    def mirrored(self) -> "Sum":
+        """Return the particle-hole image -Delta(-z)^T."""
+        return Sum([part.mirrored() for part in self.parts])
+
+    def discretised(self) -> Poles:
+        """Return poles that have the same moments."""
+        return Poles.joined([part.discretised() for part in self.parts])
+
+
+Hybridization = Semicircle | Density | Poles | Sum
+
+
+def combined(parts: Sequence[Hybridization]) -> Hybridization:
+    """Return the sum in its simplest form."""
+    present = [part for part in parts if part(np.array([1j])).any()]
+    if all(isinstance(part, Poles) for part in present):
+        poles = Poles.joined([Poles.none(parts[0].size), *(part.discretised() for part in present)])
+        return poles.select(poles.weights > 0)
+    return present[0] if len(present) == 1 else Sum(present)
+
+
+def side_by_side(blocks: Sequence[Hybridization]) -> Hybridization:
+    """Return the block-diagonal hybridization."""
+    places = np.split(block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1)
+    return combined([block.transformed(place) for block, place in zip(blocks, places)])

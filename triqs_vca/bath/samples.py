@@ -1,0 +1,137 @@
+"""Hybridizations that are known by their values only."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from triqs_vca.bath.channels import find_channels
+from triqs_vca.bath.continuation import continue_samples, extrapolate
+from triqs_vca.bath.hybridization import Hybridization, combined
+from triqs_vca.bath.recognition import as_poles, as_semicircle
+from triqs_vca.linalg import Array, Samples, dagger, damping, hermitian_part, hermitian_rows, largest, real_rows
+from triqs_vca.poles import Poles
+
+FEWEST_FREQUENCIES = 8
+
+EQUAL = 1e-8
+"""Noise-free inputs that agree this well, relative to the energy scale, are meant to be equal."""
+
+_NOISE_PEAK = 5
+"""Standard deviations that the noise of a few hundred values stays below."""
+
+
+def checked_values(values: ArrayLike, count: int, name: str) -> Samples:
+    """Return a user's values as `count` finite square matrices."""
+    array = np.array(values, complex)
+    array = array[:, None, None] if array.ndim == 1 else array
+    if array.ndim != 3 or len(array) != count or array.shape[1] != array.shape[2]:
+        raise ValueError(f"{name} must have the shape ({count},) or ({count}, n, n), but has {array.shape}.")
+    if not np.isfinite(array).all():
+        bad = np.sum(~np.isfinite(array).all(axis=(1, 2)))
+        raise ValueError(f"{name} contains NaN or infinity at {bad} of {count} points.")
+    return array
+
+
+def _snapped(w: Array) -> Array:
+    """Restore the digits that Matsubara frequencies lose in a text file."""
+    odd = 2 * np.rint((w / w[0] - 1) / 2) + 1
+    exact = odd * np.mean(w / odd)
+    return exact if 1e-13 < largest(w / exact - 1) < 1e-4 else w
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Matsubara:
+    """A hybridization given at imaginary frequencies. It may include a constant, which is a level.
+
+    Args:
+        w: The real numbers w_n, in any order. Negative ones are mapped by Delta(-iw) = Delta(iw)^dagger.
+        values: Delta(i w_n), with shape (len(w),) or (len(w), n, n).
+
+    Attributes:
+        asymmetry: How far the values at w and -w, which are averaged, were from being conjugates.
+    """
+
+    w: Array
+    values: Samples
+    asymmetry: float
+
+    def __init__(self, w: ArrayLike, values: ArrayLike) -> None:
+        given = np.asarray(w)
+        if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.all(np.isfinite(given) & (given != 0)):
+            raise ValueError("The frequencies must be the real, finite, non-zero numbers w_n of a fermionic mesh.")
+        samples = checked_values(values, len(given), "The hybridization")
+        samples[given < 0] = dagger(samples[given < 0])
+        positive, place, count = np.unique(np.abs(given), return_inverse=True, return_counts=True)
+        if len(positive) < FEWEST_FREQUENCIES:
+            raise ValueError(f"The mesh has {len(positive)} positive frequencies; {FEWEST_FREQUENCIES} are needed.")
+        mean = np.zeros((len(positive), *samples.shape[1:]), complex)
+        np.add.at(mean, place, samples / count[place, None, None])
+        fields = {"w": _snapped(positive.astype(float)), "values": mean, "asymmetry": largest(samples - mean[place])}
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-1]
+
+    def thinned(self) -> "Matsubara":
+        """Return the lowest frequencies and a logarithmic selection of the others, which say as much."""
+        count = len(self.w)
+        picks = np.unique(np.r_[: min(count, 20), np.geomspace(min(count, 20), count, 50).round().astype(int) - 1])
+        return Matsubara(self.w[picks], self.values[picks])
+
+    @cached_property
+    def noise(self) -> Array:
+        """The standard deviation at each frequency: what no sum of real poles, causal or not, explains."""
+        w = self.w
+        levels = np.geomspace(w[0] / 4, 30 * w[-1], int(4 * np.log(120 * w[-1] / w[0])))
+        kernel = np.abs(1j * w[0] - np.r_[0, levels, -levels]) / (1j * w[:, None] - np.r_[0, levels, -levels])
+        span, singular, _ = np.linalg.svd(real_rows(np.column_stack([kernel, np.ones(len(w))])), full_matrices=False)
+        span, rows = span[:, singular > 1e-13 * singular[0]], hermitian_rows(self.values).reshape(2 * len(w), -1)
+        squares = np.sum(np.max(np.abs(rows - span @ (span.T @ rows)) ** 2, axis=1).reshape(2, -1), axis=0)
+        freedom = np.sum((1 - np.sum(span**2, axis=1)).reshape(2, -1), axis=0)
+        nearby = 1 / (1 + (np.subtract.outer(*[np.arange(len(w))] * 2) / 10) ** 4)
+        round_off = 1e-15 * (w + largest(self.values))  # z - 1/G0 loses this much.
+        return np.sqrt(nearby @ squares / np.maximum(nearby @ freedom, 1e-3)) + round_off
+
+    def tolerance(self, scale: float) -> Array:
+        """Return the difference at each frequency that noise or round-off may explain."""
+        return EQUAL * scale + _NOISE_PEAK * self.noise
+
+
+def fermi_level_doubt(w: Array, values: Samples, noise: Array) -> float:
+    """Return the uncertainty of Delta(0) that the gap below the first frequency leaves."""
+    size = largest(values) or 1.0
+    return float(extrapolate(w, values / size, noise / size + EQUAL)[2][0] * size)
+
+
+def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, Hybridization]:
+    size, height = values.shape[-1], largest(damping(values))
+    weights, directions = np.linalg.eigh(damping(values).sum(axis=0))
+    coupled = directions[:, weights > max(EQUAL * height * len(w), _NOISE_PEAK * np.linalg.norm(noise))]
+    if coupled.shape[1] == 0:
+        return hermitian_part(values.mean(axis=0)), Poles.none(size)
+    if coupled.shape[1] < size:
+        _, inner = _represent_channel(w, dagger(coupled) @ values @ coupled, noise)
+        bath = inner.transformed(coupled)
+        return hermitian_part(values - bath(1j * w))[len(w) // 2 :].mean(axis=0), bath
+    slack = _NOISE_PEAK * noise
+    # Noisy data cannot tell a closed form from its neighbours, so none is claimed for them.
+    if np.median(noise) < 1e-5 * height:
+        found = as_semicircle(1j * w, values, slack + 1e-7 * height) or as_poles(1j * w, values, slack + 1e-10 * height)
+        if found:
+            return found
+    return continue_samples(w, values, noise)
+
+
+def represent(w: Array, values: Samples, noise: Array) -> tuple[Array, Hybridization]:
+    """Split values at z = iw into a constant and a causal hybridization, in closed form if there is one."""
+    basis, channels = find_channels(values, EQUAL * largest(damping(values)) + _NOISE_PEAK * noise)
+    constant, parts = hermitian_part(values[-1]), []
+    for vectors in (basis[:, channel] for channel in channels):
+        level, bath = _represent_channel(w, dagger(vectors) @ values @ vectors, noise)
+        constant = constant + vectors @ (level - dagger(vectors) @ constant @ vectors) @ dagger(vectors)
+        parts.append(bath.transformed(vectors))
+    return constant, combined(parts)

@@ -1,0 +1,92 @@
+"""The one-body input as one matrix function on the imaginary axis, checked for causality."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from triqs_vca.bath.hybridization import Hybridization, side_by_side
+from triqs_vca.bath.samples import EQUAL, Matsubara
+from triqs_vca.impurity.problem import Impurity, block_slices
+from triqs_vca.linalg import Array, Samples, damping, largest
+
+_GROSS = 0.2
+"""A violation of causality or hermiticity above this share of Delta is a mistake, not noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class OneBody:
+    """Levels plus hybridization of all spin-orbitals, the interaction's one-body part included.
+
+    Attributes:
+        w: Frequencies, spread logarithmically.
+        values: The function at z = iw.
+        noise: Their standard deviation.
+        tolerance: Differences that count as zero.
+        floor: The part of the tolerance that is not due to noise.
+        levels: The known constant; samples may hold a further one.
+        bath: The hybridization in closed form, or None if it was sampled.
+        given: If it was sampled, the function at all the frequencies given.
+    """
+
+    w: Array
+    values: Samples
+    noise: Array
+    tolerance: Array
+    floor: float
+    levels: Array
+    bath: Hybridization | None
+    given: Matsubara | None
+
+
+def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
+    """Refuse gross violations of causality and hermiticity, and describe slight ones."""
+    rates = np.linalg.eigvalsh(damping(bath.values))
+    height, acausal = largest(rates), -rates.min()
+    floor = EQUAL * scale + 1e-14 * bath.w[-1]
+    if acausal > max(_GROSS * height, floor):
+        raise ValueError(
+            f"Im Delta(iw) is positive for w > 0 in block {name!r} (up to {acausal:.3g}); "
+            "TRIQS expects it negative. Is the sign reversed?"
+        )
+    if bath.asymmetry > max(_GROSS * height, floor):
+        raise ValueError(
+            f"The bath of block {name!r} is not Hermitian: its values at iw and -iw differ from conjugates by "
+            f"{2 * bath.asymmetry:.3g}. Were both halves of the mesh filled?"
+        )
+    if bath.asymmetry > max(1e-6 * height, floor):
+        return [f"The bath of block {name!r} is not Hermitian, by {bath.asymmetry / height:.1e} of its size; its Hermitian part was used."]
+    return []
+
+
+def _energy_scale(problem: Impurity, values: Samples) -> float:
+    return max(largest(problem.interaction.tensor), largest(values)) or 1.0
+
+
+def _sampled(problem: Impurity, levels: Array) -> tuple[OneBody, list[str]]:
+    sampled = {name: bath for name, bath in problem.baths.items() if isinstance(bath, Matsubara)}
+    w = next(iter(sampled.values())).w
+    if any(len(bath.w) != len(w) or largest(bath.w / w - 1) > 1e-9 for bath in sampled.values()):
+        raise ValueError(f"The blocks {list(sampled)} are given on different meshes; they must share one.")
+    values = np.tile(levels.astype(complex), (len(w), 1, 1))
+    for place, bath in zip(block_slices(problem.sizes).values(), problem.baths.values()):
+        values[:, place, place] += bath.values if isinstance(bath, Matsubara) else bath(1j * w)
+    scale = _energy_scale(problem, values)
+    doubts = [doubt for name, bath in sampled.items() for doubt in _check(name, bath, scale)]
+    given = Matsubara(w, values)
+    thin = given.thinned()
+    return OneBody(thin.w, thin.values, thin.noise, thin.tolerance(scale), EQUAL * scale, levels, None, given), doubts
+
+
+def one_body_of(problem: Impurity) -> tuple[OneBody, list[str]]:
+    """Return the problem's one-body part and any doubts about it."""
+    levels = problem.level_matrix + problem.interaction.static
+    closed = [bath for bath in problem.baths.values() if not isinstance(bath, Matsubara)]
+    if len(closed) < len(problem.baths):
+        return _sampled(problem, levels)
+    bath = side_by_side(closed)
+    poles = bath.discretised()
+    scale = max(_energy_scale(problem, levels), np.sqrt(largest(poles.moment(0))))
+    w = np.geomspace(1e-4 * scale, 30 * max(scale, largest(poles.energies)), 30)
+    values = levels + bath(1j * w)
+    tolerance = EQUAL * np.maximum(scale, np.abs(values).max(axis=(1, 2))) / 100
+    return OneBody(w, values, 0 * w, tolerance, tolerance.min(), levels, bath, None), []

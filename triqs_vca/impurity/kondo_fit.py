@@ -1,0 +1,164 @@
+"""The fitted reference: a bath that reaches down to the problem's own quasiparticle scale.
+
+Two errors compete. Cutting the fit off at w_min misses a share w_min / w* of the resonance of
+width w*, and spreading a few levels over a wider range raises the fit's relative error. The
+bottom of the grid is put where they are alike, w_min = constant x error x w*. All of these depend on
+w_min and w* on the cluster's Z, so the equation is solved by iteration.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from triqs_vca.bath.chain import Chain
+from triqs_vca.bath.fit import Fit, Target, fit_bath
+from triqs_vca.cluster import Cluster, diagonalise
+from triqs_vca.impurity.model import Model
+from triqs_vca.impurity.references import family_of
+from triqs_vca.linalg import Array, largest
+from triqs_vca.symmetry import half_filled_hartree, own_mirror
+from triqs_vca.variational.parameters import Family
+
+_BALANCE = 2.0
+"""The constant above. The cut-off lowers m* by about 0.4 w_min / w*, which is then about the fit's error."""
+
+_RANGE_PER_SITE = 1.75
+"""The most ln(w) that a site can cover; neighbouring levels then differ by a factor of about 50."""
+
+_WIDEST_RANGE = 12.0
+"""Beyond this range of ln(w), Lanczos takes too long and round-off hides the ground state."""
+
+_SETTLED = 3e-3
+"""The last change of ln(w_min). It is still made, and G depends on w_min only at the level of its error."""
+
+_MOST_ROUNDS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The outcome of the iteration, from which a similar problem can start.
+
+    Attributes:
+        fits: By channel, for the inequivalent ones.
+        log_w_min: The solution of the equation, or its lower limit.
+        slope: The derivative of the equation's mismatch there.
+        w_min: The bottom of the grid that was used.
+        resolved: False if the quasiparticle scale lies below what the cluster can reach.
+    """
+
+    fits: dict[int, Fit]
+    log_w_min: float
+    slope: float
+    w_min: float
+    resolved: bool
+
+
+def _crossing(rising: Array, w: Array) -> float:
+    """Return the first w at which a function rises through zero."""
+    return float(np.exp(np.interp(0, np.maximum.accumulate(rising), np.log(w))))
+
+
+def _half_heights(model: Model, channel: int) -> tuple[float, float]:
+    """Return the lowest and highest trusted w at which -Im Delta is half of its maximum."""
+    w, rate = model.physical.integrate.w[model.trusted], model.damping[channel][model.trusted]
+    level = np.log(np.maximum(2 * rate / rate.max(), 1e-30))
+    return _crossing(level, w), _crossing(level[::-1], w[::-1])
+
+
+def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
+    """Return the solution of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance."""
+    w, modes, sigma = model.physical.integrate.w, model.channels[channel], cluster.self_energy
+    energy = (model.levels + sigma(1j * w[:1]).real + model.physical.Delta)[:, modes[:, None], modes]
+    size = np.linalg.norm(energy, axis=(1, 2)) / np.sqrt(len(modes))
+    return _crossing(np.log(w * min(sigma.mass()[modes].mean(), 1e30) / size), w)
+
+
+class _Fitter:
+    """The fits of all channels. They share one grid, or it would act as a field between the spins."""
+
+    def __init__(self, model: Model, n_bath: int, fits: dict[int, Fit], report: Callable[[str], None]) -> None:
+        self.model, self.n_bath, self.fits, self.report = model, n_bath, dict(fits), report
+        self.ranks = {k: model.metallic_rank(k) for k, rate in enumerate(model.damping) if rate.any()}
+        self.cluster: Cluster | None = None
+        w = model.physical.integrate.w
+        broadening = max(_crossing(np.log(w / model.damping[channel]), w) for channel in self.ranks)
+        centred = model.levels + half_filled_hartree(model.interaction)
+        self.local = max(largest(model.interaction), largest(centred), broadening)
+        width = max(_half_heights(model, channel)[1] for channel in self.ranks)
+        self.top = min(max(width, self.local), 10 * self.local)
+        self.highest = np.log(min(self.top, 3 * width) / 10)
+        self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, _WIDEST_RANGE)
+
+    def family(self, w_min: float, search: bool) -> Family:
+        def make(channel: int) -> Chain:
+            bath = self.model.baths[channel]
+            if channel not in self.ranks:
+                return Chain.of(bath, 0)
+            mirror, rank = self.model.mirror(channel), self.ranks[channel]
+            # Mirrored pairs may leave a site over, which is better used unless the whole problem has the symmetry.
+            if (self.n_bath - min(rank, 1)) % 2 and not own_mirror(self.model.channels[channel], self.model.symmetries):
+                mirror = None
+            target = Target(bath, self.n_bath, rank, mirror, 10 * self.top, self.local)
+            self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel), search)
+            return Chain.of(self.fits[channel].poles, self.n_bath)
+
+        return family_of(self.model, make)
+
+    def _miss(self, u: float, search: bool) -> float:
+        """Return how far the ln(w_min) that the solution at u asks for lies above u."""
+        wanted = [_half_heights(self.model, k)[0] / 4 for k, rank in self.ranks.items() if not rank]
+        if any(self.ranks.values()):
+            self.cluster = diagonalise(self.family(np.exp(u), search).reference({}), self.cluster, search)
+            self.report(f"bath fitted down to {np.exp(u):.3g}")
+            for k in (k for k in self.fits if self.ranks[k]):
+                wanted.append(_BALANCE * min(self.fits[k].error, 0.25) * quasiparticle_scale(self.model, k, self.cluster))
+        return float(np.log(max(min(wanted), 1e-300)) - u)
+
+    def settle(self, u: float, slope: float) -> tuple[float, float, float]:
+        """Solve for u = ln(w_min) by secants; return u, the slope, and how far below its limit u should be."""
+        u, last, searched = np.clip(u, self.lowest, self.highest), None, np.nan
+        for _ in range(_MOST_ROUNDS):
+            search = not abs(u - searched) < 0.3  # The best local minimum changes only slowly with the grid.
+            searched, miss = u if search else searched, self._miss(u, search)
+            if last is not None:
+                slope = float(np.clip((miss - last[1]) / (u - last[0]), -5, -0.3))
+            last, u = (u, miss), np.clip(u - np.clip(miss / slope, -3, 3), self.lowest, self.highest)
+            if abs(u - last[0]) < _SETTLED:
+                break
+        return float(u), slope, max(-miss, 0.0) if u <= self.lowest and any(self.ranks.values()) else 0.0
+
+    def empty_the_gaps(self, w: float) -> bool:
+        """Treat as gapped each metallic channel that is depleted at w; return whether there was one."""
+        depleted = [k for k, rank in self.ranks.items() if rank and _half_heights(self.model, k)[0] > 3 * w]
+        for channel in depleted:
+            self.ranks[channel] = 0
+            self.fits.pop(channel, None)
+        return bool(depleted)
+
+
+def fit_to_kondo_scale(
+    model: Model, n_bath: int, lowest_wanted: float, before: Fitted | None, report: Callable[[str], None]
+) -> tuple[Family, Cluster | None, Fitted]:
+    """Return the fitted reference, a solved cluster close to it if there is one, and the state of the iteration.
+
+    Args:
+        model: The problem; at least one of its channels has a bath.
+        n_bath: The most sites per orbital.
+        lowest_wanted: The first Matsubara frequency, or zero. If the Kondo scale is out of reach,
+            the sites are spent on the frequencies from here on.
+        before: The outcome for a similar problem.
+        report: Takes a line of progress.
+    """
+    fitter = _Fitter(model, n_bath, before.fits if before else {}, report)
+    guess = (before.log_w_min, before.slope) if before else (fitter.highest - n_bath / 2, -1.0)
+    u, slope, deficit = fitter.settle(*guess)
+    retreat = np.clip(np.log(lowest_wanted / 4) if lowest_wanted else -np.inf, fitter.lowest, fitter.highest)
+    # The retreat is gradual, so that G stays continuous.
+    w_min = np.exp(max(u, min(u + 3 * deficit, retreat)))
+    # A few states in a gap, too few to screen the moment within reach, would be kept alive by the fit's own error.
+    if deficit and fitter.empty_the_gaps(4 * np.exp(retreat)):
+        w_min = np.exp(fitter.settle(u, -1.0)[0])
+    family = fitter.family(w_min, search=deficit > 0 or fitter.cluster is None)
+    fits = {k: fit for k, fit in fitter.fits.items() if fitter.ranks[k] == model.metallic_rank(k)}
+    return family, fitter.cluster, Fitted(fits, u, slope, float(w_min), resolved=deficit == 0)

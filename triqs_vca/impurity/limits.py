@@ -1,0 +1,55 @@
+"""How large a cluster is by default, and how large it may be."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from triqs_vca import parallel
+from triqs_vca.cluster import log_bytes_needed
+from triqs_vca.impurity.model import Model
+from triqs_vca.impurity.references import own_chain
+from triqs_vca.variational.parameters import Family
+
+MOST_SPIN_ORBITALS = 14
+
+_DEFAULT_N_BATH = {1: 7, 2: 4, 3: 3}
+"""By orbital count; more orbitals get one site each."""
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def default_n_bath(model: Model) -> int:
+    """Return the number of bath sites per orbital that solves in seconds to a minute."""
+    return _DEFAULT_N_BATH.get((len(model.modes) + 1) // 2, 1)
+
+
+def available_bytes() -> float:
+    """Return this process's share of the machine's or the container's memory."""
+    limits = [np.inf]
+    with suppress(AttributeError, ValueError):  # Not every system has sysconf.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits) / parallel.ranks_sharing_memory()
+
+
+def _gigabytes(log_bytes: float) -> str:
+    exponent = log_bytes / np.log(10) - 9
+    return f"{10**exponent:.3g} GB" if exponent < 100 else f"1e{exponent:.0f} GB"
+
+
+def check_memory(model: Model, n_bath: int, whole: Family | None, flips_spin: bool) -> None:
+    """Refuse a cluster that will not fit. `whole` is the physical system, if the cluster holds all of it."""
+    family = whole or own_chain(model, 1)
+    outline = family.reference({"B_x": np.ones(1)} if flips_spin else {})
+    sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in family.chains])[family.channel_of]
+    needed, available = log_bytes_needed(outline, sites * (1 if whole else n_bath)), np.log(available_bytes())
+    if needed > available:
+        fitting = max(n for n in range(32) if n == 0 or log_bytes_needed(outline, n * np.sign(sites)) <= available)
+        raise ValueError(
+            f"A cluster with n_bath={n_bath} needs about {_gigabytes(needed)} of memory, but only "
+            f"{_gigabytes(available)} are available. The largest that fits is n_bath={fitting}."
+        )

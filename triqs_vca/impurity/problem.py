@@ -1,0 +1,120 @@
+"""The impurity problem, as arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.bath.samples import Matsubara
+from triqs_vca.linalg import Array, chop, hermitian_matrix, largest
+
+
+def block_slices(sizes: Mapping[str, int]) -> dict[str, slice]:
+    """Return where each block lies among all spin-orbitals."""
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends)}
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """H_int = (1/2) sum U_abcd c+_a c+_b c_d c_c + sum one_body_ab c+_a c_b + constant.
+
+    The indices run over all spin-orbitals, block after block. The one-body part acts as a level,
+    but is reported as part of Sigma.
+    """
+
+    U: Array
+    one_body: Array | None = None
+    constant: float = 0.0
+
+    def __post_init__(self) -> None:
+        shape = np.shape(self.U)
+        if len(shape) != 4 or len(set(shape)) != 1:
+            raise ValueError(f"The interaction must be a tensor of shape (n, n, n, n), but has the shape {shape}.")
+        if not (np.isfinite(self.U).all() and np.isfinite(self.constant)):
+            raise ValueError("The interaction contains NaN or infinity.")
+        hermitian_matrix(self._antisymmetrised().reshape(shape[0] ** 2, -1), "The interaction")
+        if self.static.shape != shape[:2]:
+            raise ValueError(f"The interaction's one-body part has the shape {self.static.shape}, not {shape[:2]}.")
+
+    @staticmethod
+    def kanamori(orbitals: int, U: float, J: float = 0.0) -> "Interaction":
+        """Return the rotationally invariant interaction with U' = U - 2J. All spin-up orbitals come first."""
+        tensor = np.zeros((2 * orbitals,) * 4)
+        for a, b, s, t in product(range(orbitals), range(orbitals), (0, orbitals), (0, orbitals)):
+            tensor[a + s, b + t, a + s, b + t] = U if a == b else U - 2 * J
+            if a != b:
+                tensor[a + s, b + t, b + s, a + t] = tensor[a + s, a + t, b + s, b + t] = J
+        return Interaction(tensor)
+
+    def _antisymmetrised(self) -> Array:
+        tensor = np.asarray(self.U) - np.transpose(self.U, (1, 0, 2, 3))
+        return (tensor - tensor.transpose(0, 1, 3, 2)) / 2
+
+    @cached_property
+    def tensor(self) -> Array:
+        """The antisymmetric form, in which the prefactor is 1/4."""
+        tensor = self._antisymmetrised()
+        return chop((tensor + tensor.transpose(2, 3, 0, 1).conj()) / 2, 1e-12 * largest(tensor))
+
+    @cached_property
+    def static(self) -> Array:
+        """The one-body part as a matrix."""
+        if self.one_body is None:
+            return np.zeros(np.shape(self.U)[:2])
+        return hermitian_matrix(self.one_body, "The interaction's one-body part")
+
+
+@dataclass(frozen=True, eq=False)
+class Impurity:
+    """An impurity with G0^-1 = z - levels - Delta(z). The chemical potential is inside the levels.
+
+    Attributes:
+        levels: A matrix for each block by name, or one matrix over all spin-orbitals.
+        baths: The hybridization of each block by name.
+        interaction: The interaction.
+        mesh: The positive Matsubara frequencies at which G is wanted, if any. The error estimate
+            refers to them. By default they are those at which the bath was given.
+    """
+
+    levels: Mapping[str, ArrayLike] | Array
+    baths: Mapping[str, Hybridization | Matsubara]
+    interaction: Interaction
+    mesh: Array | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, bath in self.baths.items():
+            if not isinstance(bath, Hybridization | Matsubara):
+                raise TypeError(f"The bath of block {name!r} is a {type(bath).__name__}, not one of triqs_vca.bath's.")
+        if not isinstance(self.interaction, Interaction):
+            raise TypeError(f"The interaction must be an Interaction, not a {type(self.interaction).__name__}.")
+        size = sum(self.sizes.values())
+        for name, found in (("levels", len(self.level_matrix)), ("interaction", len(self.interaction.tensor))):
+            if found != size:
+                raise ValueError(f"The baths have {size} spin-orbitals, but the {name} {found}.")
+
+    @staticmethod
+    def anderson(U: float, eps_f: float, bath: Hybridization | Matsubara, B: float = 0.0) -> "Impurity":
+        """Return the one-orbital model with blocks "up" and "down", whose levels are eps_f +- B/2."""
+        levels = {"up": eps_f + B / 2, "down": eps_f - B / 2}
+        return Impurity(levels, {"up": bath, "down": bath}, Interaction.kanamori(1, U))
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The number of spin-orbitals in each block."""
+        return {name: bath.size for name, bath in self.baths.items()}
+
+    @cached_property
+    def level_matrix(self) -> Array:
+        """The levels as one matrix over all spin-orbitals."""
+        if not isinstance(self.levels, Mapping):
+            return hermitian_matrix(self.levels, "The level matrix")
+        blocks = {name: hermitian_matrix(level, f"The level of block {name!r}") for name, level in self.levels.items()}
+        if (found := {name: len(block) for name, block in blocks.items()}) != self.sizes:
+            raise ValueError(f"The levels have the blocks {found}, but the baths {self.sizes}.")
+        return block_diag(*(blocks[name] for name in self.sizes))

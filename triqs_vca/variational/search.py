@@ -1,0 +1,96 @@
+"""Newton's method for the reference system's parameters."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from triqs_vca import parallel
+from triqs_vca.cluster import Cluster, diagonalise
+from triqs_vca.linalg import Array, largest
+from triqs_vca.variational.conditions import STEP, Condition, Point
+from triqs_vca.variational.embedding import Embedding, Physical
+from triqs_vca.variational.parameters import Family, Parameter, Shifts, moved
+
+_TOLERANCE = 3e-4
+"""The last step, in the parameters' units. It is still taken, so the error is a small part of this."""
+
+_LONGEST_STEP = 0.5
+
+_MOST_STEPS = 40
+
+_FLAT = 1e-10
+"""Curvatures this small, relative to the largest, belong to directions that Sigma does not depend on."""
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """The embedded solution as a function of the coordinates x, which may go as far as `reach`."""
+
+    physical: Physical
+    family: Family
+    start: Shifts
+    parameters: Sequence[Parameter]
+    reach: float
+
+    def at(self, x: Array, nearby: Cluster | None = None, search: bool = True, depth: int = 0) -> Point:
+        """Solve the reference at x; the other arguments are those of `diagonalise`."""
+        shifts = moved(self.start, self.parameters, x)
+        cluster = diagonalise(self.family.reference(shifts), nearby, search, depth)
+        return Point(shifts, Embedding(self.physical, cluster))
+
+    def around(self, x: Array, centre: Point) -> list[Point]:
+        """Solve the references one finite difference away along each axis."""
+
+        def solve(axis: Array) -> Cluster:
+            reference = self.family.reference(moved(self.start, self.parameters, x + STEP * axis))
+            return diagonalise(reference, centre.embedding.cluster, search=False).without_states()
+
+        axes = list(np.eye(len(x)))
+        return [
+            Point(moved(self.start, self.parameters, x + STEP * axis), Embedding(self.physical, cluster))
+            for axis, cluster in zip(axes, parallel.share(solve, axes))
+        ]
+
+
+def _towards_minimum(hessian: Array, descending: Array) -> Array:
+    """Make the curvature positive along the `descending` axes, with the others at their stationary values.
+
+    Newton's method then leaves the trivial maxima of Omega, at V' = 0 and at B_x = 0, and does not seek them.
+    """
+    own, others = np.ix_(descending, descending), np.ix_(~descending, ~descending)
+    cross = hessian[np.ix_(descending, ~descending)]
+    reduced = hessian[own] - cross @ np.linalg.pinv(hessian[others], _FLAT) @ cross.T
+    values, vectors = np.linalg.eigh(reduced)
+    hessian = hessian.copy()
+    hessian[own] -= 2 * (vectors * np.minimum(values, 0)) @ vectors.T
+    return hessian
+
+
+def newton(
+    landscape: Landscape, condition: Condition, x: Array, point: Point, descending: Array, report: Callable[[str], None]
+) -> tuple[Array | None, Point]:
+    """Solve the condition, starting from `point` at x.
+
+    Returns:
+        The solution, or None if there is none within reach; and the last point that was solved.
+    """
+    radius, last = _LONGEST_STEP, np.zeros_like(x)
+    for count in range(1, _MOST_STEPS + 1):
+        residual, jacobian = condition.linearise(x, point, landscape.around(x, point))
+        guided = _towards_minimum(jacobian, descending) if descending.any() else jacobian
+        step = -np.linalg.lstsq(guided, residual, rcond=_FLAT)[0]
+        report(f"search step {count}: distance {largest(step):.1e}")
+        if os.environ.get("DBG"): print(x, residual, np.linalg.eigvals(jacobian), step, point.embedding.cluster.degeneracy,point.embedding.cluster.states[0].sector)
+        if largest(step) < _TOLERANCE:
+            return x + step, point
+        # Turning back by most of the last step means that the model does not hold that far.
+        overshot = step @ last < -0.5 * last @ last
+        radius = largest(last) / 2 if overshot else min(1.5 * radius, _LONGEST_STEP)
+        last = step * min(1, radius / largest(step))
+        x = x + last
+        if largest(x) > landscape.reach or radius < _TOLERANCE / 10:
+            break
+        point = landscape.at(x, point.embedding.cluster, search=False)
+    return None, point
