@@ -1,5 +1,12 @@
-"""A zero-temperature impurity solver for TRIQS, by the variational cluster approach."""
+"""A zero-temperature impurity solver for TRIQS, by the variational cluster approach.
+
+`VCASolver` has CT-HYB's interface. `triqs_vca.impurity` and `triqs_vca.bath` do the same with NumPy arrays.
+"""
 
 from triqs_vca.errors import VCAWarning
+from triqs_vca.solver import VCASolver, solve_generic
+from triqs_vca.version import version as __version__
 
-__all__ = ["VCAWarning"]
+Solver = VCASolver
+
+__all__ = ["Solver", "VCASolver", "VCAWarning", "__version__", "solve_generic"]

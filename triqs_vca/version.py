@@ -2,9 +2,15 @@
 
 version = "0.1.0"
 
+triqs_hash = triqs_vca_hash = ""
+"""Empty: the package is not compiled against TRIQS, and is identified by its version."""
+
 
 def show_version() -> None:
-    """Print the version of the package and the TRIQS that it runs on."""
-    from triqs_vca.compat import BACKEND
+    """Print the package's version."""
+    print(f"You are using triqs_vca version {version}")
 
-    print(f"You are using triqs_vca version {version} (backend: {BACKEND})")
+
+def show_git_hash() -> None:
+    """Print what identifies this installation."""
+    print(f"triqs_vca {version} is pure Python and records no git hash")

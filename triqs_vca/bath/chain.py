@@ -7,7 +7,17 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.linalg import ROUND_OFF, Array, Samples, chop, dagger, hermitian_part, inverse, krylov_blocks, largest
+from triqs_vca.linalg import (
+    ROUND_OFF,
+    Array,
+    Samples,
+    chop,
+    dagger,
+    hermitian_part,
+    inverse,
+    krylov_blocks,
+    largest,
+)
 from triqs_vca.poles import Poles
 
 
@@ -54,8 +64,14 @@ class Chain:
 
     def shifted(self, V: float = 0.0, t: float = 0.0, eps_s: float = 0.0) -> "Chain":
         """Return the chain with these amounts added to the first hopping, the others, and the levels."""
-        hoppings = (h * (1 + (t if site else V) / _typical(h)) for site, h in enumerate(self.hoppings))
-        return Chain(self.size, tuple(level + eps_s * np.eye(len(level)) for level in self.levels), tuple(hoppings))
+        factors = chop(
+            np.array([1 + (t if site else V) / _typical(h) for site, h in enumerate(self.hoppings)]),
+            ROUND_OFF,
+        )
+        hoppings = (h * factor for h, factor in zip(self.hoppings, factors))
+        return Chain(
+            self.size, tuple(level + eps_s * np.eye(len(level)) for level in self.levels), tuple(hoppings)
+        )
 
     def matrix(self) -> Array:
         """Return the one-body matrix of the impurity (with zero levels) and the sites."""
@@ -74,7 +90,7 @@ class Chain:
         energies, states = np.linalg.eigh(matrix[self.size :, self.size :])
         amplitudes = matrix[: self.size, self.size :] @ states
         strongest = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(energies))]
-        amplitudes = chop(amplitudes * np.exp(-1j * np.angle(strongest)), ROUND_OFF * largest(amplitudes))
+        amplitudes = chop(amplitudes * np.exp(-1j * np.angle(strongest)), ROUND_OFF * largest(matrix))
         poles = Poles(chop(energies, ROUND_OFF * largest(matrix)), amplitudes)
         return poles.select(poles.weights > 0)
 

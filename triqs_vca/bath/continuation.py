@@ -11,7 +11,16 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from triqs_vca.bath.hybridization import Density, hat_transforms
-from triqs_vca.linalg import Array, Samples, dagger, damping, hermitian_basis, hermitian_rows, largest, real_rows
+from triqs_vca.linalg import (
+    Array,
+    Samples,
+    dagger,
+    damping,
+    hermitian_basis,
+    hermitian_rows,
+    largest,
+    real_rows,
+)
 
 _NODE_SPACING = 0.06
 """Relative distance between nodes. A level that is really sharp gets a variance of 6e-4 of its energy squared."""
@@ -108,7 +117,9 @@ def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples
     return below, np.einsum("kz,kzab->zab", trust, guesses[2:]), np.sqrt(np.sum(trust * variances, axis=0))
 
 
-def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width: float) -> tuple[float, Array, Density]:
+def _most_entropic(
+    w: Array, values: Samples, error: Array, nodes: Array, width: float
+) -> tuple[float, Array, Density]:
     """Return the mean squared misfit in units of the error, the constant and the density."""
     envelope = 1 / (1 + (nodes / width) ** 2)
     default, measure = largest(damping(values)) / np.pi * envelope, np.gradient(nodes) * envelope / width
@@ -133,7 +144,9 @@ def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width:
         before, misfit = misfit, np.mean((free_kernel @ shape - free_data) ** 2)
         if misfit < before:
             c = trial
-        if misfit < 1 or (misfit > 0.7 * before and weight < 1e-6):  # Fitted, or no causal density does better.
+        if misfit < 1 or (
+            misfit > 0.7 * before and weight < 1e-6
+        ):  # Fitted, or no causal density does better.
             break
 
     # Far tails that the data can hardly see would still dominate the high moments, and with them the chain.
@@ -141,7 +154,9 @@ def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width:
     effect = free_kernel * np.trace(shape, axis1=1, axis2=2).real
     left_tail, right_tail = (np.abs(np.cumsum(e, axis=1)).max(axis=0) > 1 for e in (effect, effect[:, ::-1]))
     band = slice(max(left_tail.argmax() - 1, 0), len(nodes) + 1 - right_tail.argmax())
-    level = np.tensordot(projector @ data, basis, 1) - np.tensordot(projector @ kernel[:, band], shape[band], 1)
+    level = np.tensordot(projector @ data, basis, 1) - np.tensordot(
+        projector @ kernel[:, band], shape[band], 1
+    )
     return min(misfit, before), level, Density(nodes[band], (default[:, None, None] * shape)[band])
 
 
@@ -156,7 +171,9 @@ def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, De
     fits = []
     for reach in (_NEAR * width, _FAR * w[-1]):
         count = np.ceil(np.arcsinh(4 * reach / w[0]) / _NODE_SPACING)
-        fits.append(_most_entropic(*data, w[0] / 4 * np.sinh(_NODE_SPACING * np.arange(-count, count + 1)), width))
+        fits.append(
+            _most_entropic(*data, w[0] / 4 * np.sinh(_NODE_SPACING * np.arange(-count, count + 1)), width)
+        )
         if fits[0][0] < 10:
             break
     return fits[-1 if fits[-1][0] < fits[0][0] / 4 else 0][1:]

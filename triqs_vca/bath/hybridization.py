@@ -38,7 +38,9 @@ class Semicircle:
     def __init__(self, V2: ArrayLike, D: float, centre: float = 0.0) -> None:
         weight = hermitian_matrix(V2, "The semicircle's V2")
         if not (0 < D < np.inf and np.isfinite(centre)):
-            raise ValueError(f"A semicircle needs a finite D > 0 and a finite centre; got D = {D}, centre = {centre}.")
+            raise ValueError(
+                f"A semicircle needs a finite D > 0 and a finite centre; got D = {D}, centre = {centre}."
+            )
         if np.linalg.eigvalsh(weight)[0] < -1e-10 * largest(weight):
             raise ValueError("The semicircle's V2 is negative, which is not causal. Is the sign reversed?")
         for name, value in (("V2", weight), ("D", float(D)), ("centre", float(centre))):
@@ -106,7 +108,9 @@ class Density:
     def __call__(self, z: Array) -> Samples:
         pieces = np.array_split(np.asarray(z, complex), 1 + len(z) * len(self.nodes) // 20_000)  # cache-sized
         flat = self.rho.reshape(len(self.nodes), -1)
-        return np.vstack([hat_transforms(self.nodes, part) @ flat for part in pieces]).reshape(-1, self.size, self.size)
+        return np.vstack([hat_transforms(self.nodes, part) @ flat for part in pieces]).reshape(
+            -1, self.size, self.size
+        )
 
     def transformed(self, matrix: Array) -> "Density":
         """Return M Delta M^dagger."""
@@ -122,7 +126,9 @@ class Density:
         share, width = (1 + points[:, None]) / 2, np.diff(self.nodes)
         rho = self.rho[:-1] + share[..., None, None] * np.diff(self.rho, axis=0)
         residues = (weights[:, None] * width / 2)[..., None, None] * rho
-        return _as_poles((self.nodes[:-1] + share * width).ravel(), residues.reshape(-1, self.size, self.size))
+        return _as_poles(
+            (self.nodes[:-1] + share * width).ravel(), residues.reshape(-1, self.size, self.size)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,5 +171,7 @@ def combined(parts: Sequence[Hybridization]) -> Hybridization:
 
 def side_by_side(blocks: Sequence[Hybridization]) -> Hybridization:
     """Return the block-diagonal hybridization."""
-    places = np.split(block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1)
+    places = np.split(
+        block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1
+    )
     return combined([block.transformed(place) for block, place in zip(blocks, places)])

@@ -1,6 +1,6 @@
 """Exact diagonalisation of a reference system: `diagonalise(Reference) -> Cluster`."""
 
-from triqs_vca.cluster.diagonalise import Cluster, diagonalise
+from triqs_vca.cluster.solving import Cluster, diagonalise
 from triqs_vca.cluster.memory import log_bytes_needed
 from triqs_vca.cluster.reference import Reference
 

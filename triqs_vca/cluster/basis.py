@@ -61,7 +61,10 @@ class Half:
         self.modes = np.sort(modes)[::-1]
         self.impurity_modes = self.modes[self.modes < n_impurity]
         self.bit = {int(mode): bit for bit, mode in enumerate(self.modes)}
-        counts = self.occupations(np.arange(2 ** len(modes))) @ np.eye(len(charges.members))[charges.species[self.modes]]
+        counts = (
+            self.occupations(np.arange(2 ** len(modes)))
+            @ np.eye(len(charges.members))[charges.species[self.modes]]
+        )
         labels = charges.reduce(counts.astype(int))
         order = np.lexsort(labels.T)
         groups = np.split(order, np.flatnonzero(np.diff(labels[order], axis=0).any(axis=1)) + 1)
@@ -80,7 +83,9 @@ class Half:
         """Return the elements that lead into one class; sources are bit patterns."""
         codes = np.zeros((len(monomials), 4), np.int64)
         for row, monomial in zip(codes, monomials):
-            row[: len(monomial)] = [(self.bit[abs(code) - 1] + 1) * (1 if code > 0 else -1) for code in monomial]
+            row[: len(monomial)] = [
+                (self.bit[abs(code) - 1] + 1) * (1 if code > 0 else -1) for code in monomial
+            ]
         return Action(*_matrix_elements(self.classes[label], codes).copy())
 
 

@@ -12,7 +12,9 @@ _THREADED_SIZE = 150_000
 _FAST = {"contract", "reassoc", "nsz", "arcp"}
 """Lets sums vectorise, but keeps NaN and infinity."""
 
-_ONLY_PRANGE = dict.fromkeys(("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False)
+_ONLY_PRANGE = dict.fromkeys(
+    ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
+)
 """Otherwise Numba wakes its threads for every small array expression."""
 
 

@@ -60,7 +60,9 @@ class _Search:
 
     def _candidate(self, sector: Sector, known: Sequence[State] = ()) -> State:
         """Return the sector's next state; its vector is dropped unless it may be a ground state."""
-        state = lowest_state(self.hamiltonian, sector, [state.vector for state in known], ceiling=self.ceiling)
+        state = lowest_state(
+            self.hamiltonian, sector, [state.vector for state in known], ceiling=self.ceiling
+        )
         return state if state.energy <= self.ceiling else state._replace(vector=np.zeros(0))
 
     def _consider(self, states: Sequence[State]) -> None:
@@ -85,8 +87,13 @@ class _Search:
             pass
 
     def _multiplet(self, sector: Sector) -> list[State]:
-        states = [state for state in self.best if state.sector == sector] or [lowest_state(self.hamiltonian, sector)]
-        while not _has_unique_ground_state(self.hamiltonian) and len(states) < self.hamiltonian.basis.space(sector).dimension:
+        states = [state for state in self.best if state.sector == sector] or [
+            lowest_state(self.hamiltonian, sector)
+        ]
+        while (
+            not _has_unique_ground_state(self.hamiltonian)
+            and len(states) < self.hamiltonian.basis.space(sector).dimension
+        ):
             states.append(self._candidate(sector, states))
             if states[-1].energy > self.ceiling:
                 break
@@ -94,7 +101,9 @@ class _Search:
 
     def complete(self) -> None:
         """Add the degenerate partners, in the same sectors and in equivalent ones."""
-        sectors = list(dict.fromkeys(image for state in self.best for image in self._equivalents(state.sector)))
+        sectors = list(
+            dict.fromkeys(image for state in self.best for image in self._equivalents(state.sector))
+        )
         multiplets = parallel.share(self._multiplet, sectors)
         self.best = []
         self._consider([state for multiplet in multiplets for state in multiplet])
@@ -120,7 +129,9 @@ def follow(hamiltonian: Hamiltonian, nearby: Sequence[State]) -> list[State]:
     return _lowest_of([state for part in parts for state in part], DEGENERATE * hamiltonian.reference.scale)
 
 
-def ground_states(hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: Sequence[Sector] = ()) -> tuple[list[State], float]:
+def ground_states(
+    hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: Sequence[Sector] = ()
+) -> tuple[list[State], float]:
     """Return an orthonormal basis of the ground multiplet, and the gap to the next state that the search met.
 
     Args:
@@ -134,4 +145,6 @@ def ground_states(hamiltonian: Hamiltonian, known: Sequence[State] = (), hints: 
     search.descend()
     search.complete()
     ceiling = search.ceiling
-    return search.best, min((energy - ceiling for energy in search.energies if energy > ceiling), default=np.inf)
+    return search.best, min(
+        (energy - ceiling for energy in search.energies if energy > ceiling), default=np.inf
+    )

@@ -106,14 +106,22 @@ def _multiply_tiles(
         offset, row, column, width = h.tiles[tile]
         for state in range(h.repulsion.shape[1]):
             for k in range(LANES):
-                diagonal[LANES * state + k] = h.row_energy[row + k] + h.repulsion[h.row_impurity[row + k], state] - shift
+                diagonal[LANES * state + k] = (
+                    h.row_energy[row + k] + h.repulsion[h.row_impurity[row + k], state] - shift
+                )
 
         for j in range(0, width, LANES):
             lanes.transpose(turned, LANES * j, LANES, x, offset + j, width)
-        pointers, impurity, energy = h.column_pointers[column:], h.column_impurity[column:], h.column_energy[column:]
+        pointers, impurity, energy = (
+            h.column_pointers[column:],
+            h.column_impurity[column:],
+            h.column_energy[column:],
+        )
         for j in range(width):
             lanes.multiply(result, turned, LANES * j, diagonal, LANES * impurity[j], energy[j])
-            lanes.add_hops(result, LANES * j, turned, 0, h.column_origins, h.column_values, pointers[j], pointers[j + 1])
+            lanes.add_hops(
+                result, LANES * j, turned, 0, h.column_origins, h.column_values, pointers[j], pointers[j + 1]
+            )
         for j in range(0, width, LANES):
             lanes.transpose(turned, j, width, result, LANES * j, LANES)
 
@@ -133,7 +141,14 @@ def _multiply_tiles(
 
 @compiled()
 def _combine_tiles(
-    tiles: Array, vectors: Array, slots: Array, factors: Array, against: Array, dots: Array, first: int, last: int
+    tiles: Array,
+    vectors: Array,
+    slots: Array,
+    factors: Array,
+    against: Array,
+    dots: Array,
+    first: int,
+    last: int,
 ) -> None:
     for tile in range(first, last):
         part = slice(tiles[tile, 0], tiles[tile, 0] + LANES * tiles[tile, 3])
@@ -195,7 +210,14 @@ def _total(dots: Array) -> Array:
 
 @compiled(parallel=True)
 def multiply(
-    h: Tables, shift: float, vectors: Array, source: int, target: int, scale: float, keep: complex, against: Array
+    h: Tables,
+    shift: float,
+    vectors: Array,
+    source: int,
+    target: int,
+    scale: float,
+    keep: complex,
+    against: Array,
 ) -> Array:
     """Set target = scale (H - shift) source + keep target; return its overlaps with `against`.
 

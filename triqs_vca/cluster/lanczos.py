@@ -41,7 +41,9 @@ class Ladder(NamedTuple):
 
 
 @compiled()
-def _extend(h: Tables, energy: float, vectors: Array, norms: Array, band: Array, counts: Array, stop: int, tiny: float) -> None:
+def _extend(
+    h: Tables, energy: float, vectors: Array, norms: Array, band: Array, counts: Array, stop: int, tiny: float
+) -> None:
     """Run Ruhe's vector-by-vector recurrence until `stop` columns of the band are known.
 
     Lanczos vector j is row j modulo the number of rows, divided by its norm. `counts` holds how
@@ -117,11 +119,16 @@ def _residual(band: Array, shift: float) -> float:
     """Return the largest residual of (H - E + shift) x = starting vector."""
     width, steps = len(band) - 1, band.shape[1]
     x = solve_shifted(band, shift, np.eye(steps, width, dtype=band.dtype))
-    beyond = [sum(band[k, steps + row - k] * x[steps + row - k] for k in range(row + 1, width + 1)) for row in range(width)]
+    beyond = [
+        sum(band[k, steps + row - k] * x[steps + row - k] for k in range(row + 1, width + 1))
+        for row in range(width)
+    ]
     return largest(np.array(beyond))
 
 
-def excitations(hamiltonian: Hamiltonian, state: State, operators: Sequence[Terms], depth: int) -> Ladder | None:
+def excitations(
+    hamiltonian: Hamiltonian, state: State, operators: Sequence[Terms], depth: int
+) -> Ladder | None:
     """Return the spectrum of the operators acting on a state, or None if they all annihilate it.
 
     The run lasts until the lowest frequencies have converged, and at least `depth` steps.

@@ -50,7 +50,9 @@ class _Emitter:
         if scalar.type == _DOUBLE:
             return build.fmul(self.broadcast(scalar), vector, flags=_FUSED)
         count = self.vector.count
-        times_i = self.shuffle(vector, build.fneg(vector), [k - 1 if k % 2 else count + k + 1 for k in range(count)])
+        times_i = self.shuffle(
+            vector, build.fneg(vector), [k - 1 if k % 2 else count + k + 1 for k in range(count)]
+        )
         real, imag = (build.extract_value(scalar, part) for part in (0, 1))
         return self.plus(self.times(real, vector), self.times(imag, times_i))
 
@@ -114,7 +116,9 @@ def add_hops(
         out_of = builder.gep(out_of, [extra])
         with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
             origin, factor = (builder.load(builder.gep(table, [loop.index])) for table in (where, factors))
-            builder.store(code.plus(builder.load(total), code.times(factor, code.load(out_of, origin))), total)
+            builder.store(
+                code.plus(builder.load(total), code.times(factor, code.load(out_of, origin))), total
+            )
         code.store(builder.load(total), into, index)
 
     index = types.intp

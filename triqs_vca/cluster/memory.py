@@ -22,6 +22,8 @@ def log_bytes_needed(outline: Reference, bath_modes: Array) -> float:
     capacity = np.bincount(charges.species[: outline.size], 1 + bath_modes, len(charges.members))
     lanczos_vectors = 4 * max(len(block) for block in charges.blocks(outline.size))
     vectors = _KEPT_STATES + max(WORK_VECTORS, lanczos_vectors)
-    state = charges.log_largest_sector(capacity) + np.log(vectors * np.result_type(outline.moves.coefficients, float).itemsize)
+    state = charges.log_largest_sector(capacity) + np.log(
+        vectors * np.result_type(outline.moves.coefficients, float).itemsize
+    )
     # The basis lists every configuration of half of the modes, with its occupations.
     return float(np.logaddexp(state, np.log(2) * capacity.sum() / 2 + np.log(16 * capacity.sum())))

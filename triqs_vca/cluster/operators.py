@@ -61,7 +61,9 @@ def _pointers(targets: Array, count: int) -> Array:
     return np.searchsorted(targets, np.arange(count + 1))
 
 
-def _link_pattern(basis: Basis, source: Space, target: Space, factors: list[_Factor]) -> tuple[Links, _Values]:
+def _link_pattern(
+    basis: Basis, source: Space, target: Space, factors: list[_Factor]
+) -> tuple[Links, _Values]:
     groups = defaultdict(list)
     for factor in factors:
         groups[factor.row].append(factor)
@@ -123,7 +125,9 @@ class _SidePattern:
     def lowest(self, energy: Array, states: int) -> Array:
         """Return the lowest energy for each block and impurity configuration."""
         lowest = np.full((len(self.starts) - 1, states), PADDING_ENERGY)
-        np.minimum.at(lowest, (np.repeat(np.arange(len(lowest)), np.diff(self.starts)), self.impurity), energy)
+        np.minimum.at(
+            lowest, (np.repeat(np.arange(len(lowest)), np.diff(self.starts)), self.impurity), energy
+        )
         return lowest
 
 
@@ -182,7 +186,10 @@ class Hamiltonian:
     def lowest_diagonal(self, sector: Sector, tables: Tables) -> float:
         """Return the smallest diagonal element of H in a sector."""
         rows, columns, _, _ = _hamiltonian_pattern(self.basis, sector, self.reference.moves.monomials)
-        down, across = rows.lowest(tables.row_energy, len(self._repulsion)), columns.lowest(tables.column_energy, len(self._repulsion.T))
+        down, across = (
+            rows.lowest(tables.row_energy, len(self._repulsion)),
+            columns.lowest(tables.column_energy, len(self._repulsion.T)),
+        )
         return float((down[:, :, None] + across[:, None, :] + self._repulsion).min())
 
     def reached(self, sector: Sector, monomial: Monomial) -> Sector:

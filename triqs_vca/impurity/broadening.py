@@ -12,6 +12,11 @@ _REACH = 5
 """The kernel is cut at this many widths, where it has fallen to 1e-11."""
 
 
+def check_broadening(width: float) -> None:
+    if not (width == 0 or 0.01 <= width <= 2):
+        raise ValueError(f"broadening must be 0, or a relative width from 0.01 to 2; got {width}.")
+
+
 @dataclass(frozen=True, eq=False)
 class Broadened:
     """A self-energy whose poles are spread into log-Gaussians, each in proportion to its energy.
@@ -37,7 +42,13 @@ class Broadened:
             kernel = np.exp(-(((x[:, None] - logs) / width + width / 4) ** 2))
             kernel[[0, -1]] = 0
             nodes = np.exp(x)
-            rho = np.einsum("jk,ak,bk->jab", kernel / (np.gradient(nodes) @ kernel), side.amplitudes, side.amplitudes.conj(), optimize=True)
+            rho = np.einsum(
+                "jk,ak,bk->jab",
+                kernel / (np.gradient(nodes) @ kernel),
+                side.amplitudes,
+                side.amplitudes.conj(),
+                optimize=True,
+            )
             parts.append(Density(sign * nodes[::sign], rho[::sign]))
             zero = np.zeros(1, complex)  # The kernel keeps Sigma(0) only up to its discretisation.
             static = static + hermitian_part(side(zero) - parts[-1](zero))[0]

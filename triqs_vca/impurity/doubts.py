@@ -31,7 +31,10 @@ def _scale_doubts(part: Part, n_bath: int) -> list[str]:
             "puts a false pole in Sigma at low frequency. Use an odd n_bath, or reference='fit'."
         ]
     for k in metallic:
-        scale, doubt = quasiparticle_scale(model, k, cluster), model.doubts[k] / model.damping[k][model.trusted][0]
+        scale, doubt = (
+            quasiparticle_scale(model, k, cluster),
+            model.doubts[k] / model.damping[k][model.trusted][0],
+        )
         if scale < model.resolution and doubt > 0.1:
             return [
                 f"The Kondo scale, about {scale:.2g}, lies below the first Matsubara frequency {model.resolution:.2g}, where "
@@ -58,7 +61,9 @@ def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float) -> l
             "at the starting shifts. Try other starting values in shifts, or other names in vary."
         )
     if not cluster.converged:
-        doubts.append("The cluster's lowest excitations did not converge, so Sigma is unreliable at low frequency. Lower n_bath.")
+        doubts.append(
+            "The cluster's lowest excitations did not converge, so Sigma is unreliable at low frequency. Lower n_bath."
+        )
     return doubts
 
 

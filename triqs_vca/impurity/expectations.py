@@ -24,7 +24,9 @@ def connected_pair(part: Part, a: int, b: int) -> float:
     if not (operator := rotated(pair, basis)).any():
         return 0.0
     cluster, integrate = embedding.cluster, embedding.integrate
-    connected = cluster.expectation(operator) - _wick(basis @ integrate.density(embedding.g) @ dagger(basis), a, b)
+    connected = cluster.expectation(operator) - _wick(
+        basis @ integrate.density(embedding.g) @ dagger(basis), a, b
+    )
     dynamic = dagger(basis[[a, b]]) @ basis[[a, b]] @ (embedding.Sigma - cluster.self_energy.static)
     own, embedded = integrate.trace(dynamic, embedding.g), integrate.trace(dynamic, embedding.G)
     return float(connected * embedded / own) if own else 0.0
@@ -32,4 +34,6 @@ def connected_pair(part: Part, a: int, b: int) -> float:
 
 def double_occupancy(parts: list[Part], density: Array, pairs: Array) -> Array:
     """Return <n_up n_down> for each pair of spin-orbitals."""
-    return np.array([_wick(density, a, b) + sum(connected_pair(part, a, b) for part in parts) for a, b in pairs])
+    return np.array(
+        [_wick(density, a, b) + sum(connected_pair(part, a, b) for part in parts) for a, b in pairs]
+    )

@@ -40,10 +40,12 @@ class OneBody:
 
 def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
     """Refuse gross violations of causality and hermiticity, and describe slight ones."""
+    weights = bath.w**-2.0  # Noise is largest, and matters least, at high frequency.
+    means = np.linalg.eigvalsh(np.average(damping(bath.values), axis=0, weights=weights))
     rates = np.linalg.eigvalsh(damping(bath.values))
     height, acausal = largest(rates), -rates.min()
     floor = EQUAL * scale + 1e-14 * bath.w[-1]
-    if acausal > max(_GROSS * height, floor):
+    if -means[0] > max(_GROSS * largest(means), floor):
         raise ValueError(
             f"Im Delta(iw) is positive for w > 0 in block {name!r} (up to {acausal:.3g}); "
             "TRIQS expects it negative. Is the sign reversed?"
@@ -54,7 +56,9 @@ def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
             f"{2 * bath.asymmetry:.3g}. Were both halves of the mesh filled?"
         )
     if bath.asymmetry > max(1e-6 * height, floor):
-        return [f"The bath of block {name!r} is not Hermitian, by {bath.asymmetry / height:.1e} of its size; its Hermitian part was used."]
+        return [
+            f"The bath of block {name!r} is not Hermitian, by {bath.asymmetry / height:.1e} of its size; its Hermitian part was used."
+        ]
     return []
 
 
@@ -73,8 +77,10 @@ def _sampled(problem: Impurity, levels: Array) -> tuple[OneBody, list[str]]:
     scale = _energy_scale(problem, values)
     doubts = [doubt for name, bath in sampled.items() for doubt in _check(name, bath, scale)]
     given = Matsubara(w, values)
-    thin = given.thinned()
-    return OneBody(thin.w, thin.values, thin.noise, thin.tolerance(scale), EQUAL * scale, levels, None, given), doubts
+    thin = given.thinned().while_clean()
+    return OneBody(
+        thin.w, thin.values, thin.noise, thin.tolerance(scale), EQUAL * scale, levels, None, given
+    ), doubts
 
 
 def one_body_of(problem: Impurity) -> tuple[OneBody, list[str]]:

@@ -77,7 +77,9 @@ def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
 class _Fitter:
     """The fits of all channels. They share one grid, or it would act as a field between the spins."""
 
-    def __init__(self, model: Model, n_bath: int, fits: dict[int, Fit], report: Callable[[str], None]) -> None:
+    def __init__(
+        self, model: Model, n_bath: int, fits: dict[int, Fit], report: Callable[[str], None]
+    ) -> None:
         self.model, self.n_bath, self.fits, self.report = model, n_bath, dict(fits), report
         self.ranks = {k: model.metallic_rank(k) for k, rate in enumerate(model.damping) if rate.any()}
         self.cluster: Cluster | None = None
@@ -97,7 +99,9 @@ class _Fitter:
                 return Chain.of(bath, 0)
             mirror, rank = self.model.mirror(channel), self.ranks[channel]
             # Mirrored pairs may leave a site over, which is better used unless the whole problem has the symmetry.
-            if (self.n_bath - min(rank, 1)) % 2 and not own_mirror(self.model.channels[channel], self.model.symmetries):
+            if (self.n_bath - min(rank, 1)) % 2 and not own_mirror(
+                self.model.channels[channel], self.model.symmetries
+            ):
                 mirror = None
             target = Target(bath, self.n_bath, rank, mirror, 10 * self.top, self.local)
             self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel), search)
@@ -112,7 +116,11 @@ class _Fitter:
             self.cluster = diagonalise(self.family(np.exp(u), search).reference({}), self.cluster, search)
             self.report(f"bath fitted down to {np.exp(u):.3g}")
             for k in (k for k in self.fits if self.ranks[k]):
-                wanted.append(_BALANCE * min(self.fits[k].error, 0.25) * quasiparticle_scale(self.model, k, self.cluster))
+                wanted.append(
+                    _BALANCE
+                    * min(self.fits[k].error, 0.25)
+                    * quasiparticle_scale(self.model, k, self.cluster)
+                )
         return float(np.log(max(min(wanted), 1e-300)) - u)
 
     def settle(self, u: float, slope: float) -> tuple[float, float, float]:

@@ -14,8 +14,11 @@ from triqs_vca.variational.parameters import Family
 
 MOST_SPIN_ORBITALS = 14
 
-_DEFAULT_N_BATH = {1: 7, 2: 4, 3: 3}
+_DEFAULT_N_BATH = {1: 7, 2: 3, 3: 3}
 """By orbital count; more orbitals get one site each."""
+
+DEFAULT_MODES = 24
+"""The size of the largest default cluster. By default a discrete bath is taken whole up to this size."""
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -48,7 +51,9 @@ def check_memory(model: Model, n_bath: int, whole: Family | None, flips_spin: bo
     sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in family.chains])[family.channel_of]
     needed, available = log_bytes_needed(outline, sites * (1 if whole else n_bath)), np.log(available_bytes())
     if needed > available:
-        fitting = max(n for n in range(32) if n == 0 or log_bytes_needed(outline, n * np.sign(sites)) <= available)
+        fitting = max(
+            n for n in range(32) if n == 0 or log_bytes_needed(outline, n * np.sign(sites)) <= available
+        )
         raise ValueError(
             f"A cluster with n_bath={n_bath} needs about {_gigabytes(needed)} of memory, but only "
             f"{_gigabytes(available)} are available. The largest that fits is n_bath={fitting}."

@@ -109,7 +109,12 @@ class Model:
         strength = np.sqrt(np.einsum("abcd,abcd->a", self.interaction, self.interaction.conj()).real)
         hartree = np.diag(half_filled_hartree(self.interaction))
         samples = np.einsum("zaa->za", self.levels + self.physical.Delta[len(self.physical.Delta) // 3 :: 4])
-        marks = np.array([[len(modes) * strength.max(), *np.vstack([strength, hartree, samples])[:, modes].mean(axis=1)] for modes in self.channels])
+        marks = np.array(
+            [
+                [len(modes) * strength.max(), *np.vstack([strength, hartree, samples])[:, modes].mean(axis=1)]
+                for modes in self.channels
+            ]
+        )
         return np.abs(marks[:, None] - marks).max(axis=-1) <= 1e-6 * largest(marks)
 
 
@@ -125,7 +130,9 @@ def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) 
     return centred - hartree
 
 
-def _model(one_body: OneBody, modes: Array, basis: Array, interaction: Array, spin_flip: Array, owner: Array) -> Model:
+def _model(
+    one_body: OneBody, modes: Array, basis: Array, interaction: Array, spin_flip: Array, owner: Array
+) -> Model:
     """Assemble one independent part, whose mode k belongs to channel `owner[k]`."""
     values, hartree = dagger(basis) @ one_body.values @ basis, half_filled_hartree(interaction)
     channels = connected_groups(owner[:, None] == owner)
@@ -147,7 +154,9 @@ def _model(one_body: OneBody, modes: Array, basis: Array, interaction: Array, sp
         else:
             samples = values[:, channel[:, None], channel]
             if mirror := own_mirror(channel, symmetries):
-                samples = (samples - hartree[block] + mirror.carry_samples(samples + hartree[block], channel)) / 2
+                samples = (
+                    samples - hartree[block] + mirror.carry_samples(samples + hartree[block], channel)
+                ) / 2
             levels[block], baths[number] = represent(one_body.w, samples, one_body.noise)
             if not isinstance(baths[number], Semicircle | Poles):
                 doubts[number] = fermi_level_doubt(one_body.w, samples, one_body.noise)
@@ -163,14 +172,32 @@ def _model(one_body: OneBody, modes: Array, basis: Array, interaction: Array, sp
 def independent_models(one_body: OneBody, interaction: Array, spin_flip: Array) -> list[Model]:
     """Split a problem into parts that can be solved one at a time."""
     strength = np.einsum("abcd,ebcd->ae", interaction, interaction.conj())
-    basis, channels = find_channels(one_body.values, one_body.tolerance, [half_filled_hartree(interaction), strength])
-    interaction, spin_flip = rotated(interaction, basis), chop(dagger(basis) @ spin_flip @ basis, _ROTATION_ERROR)
+    basis, channels = find_channels(
+        one_body.values, one_body.tolerance, [half_filled_hartree(interaction), strength]
+    )
+    interaction, spin_flip = (
+        rotated(interaction, basis),
+        chop(dagger(basis) @ spin_flip @ basis, _ROTATION_ERROR),
+    )
     owner = np.zeros(len(basis), int)
     for number, channel in enumerate(channels):
         owner[channel] = number
     hopping = np.abs(dagger(basis) @ one_body.values[-1] @ basis) > one_body.tolerance[-1]
-    linked = (owner[:, None] == owner) | hopping | (spin_flip != 0) | interaction.any(axis=(2, 3)) | interaction.any(axis=(1, 3))
+    linked = (
+        (owner[:, None] == owner)
+        | hopping
+        | (spin_flip != 0)
+        | interaction.any(axis=(2, 3))
+        | interaction.any(axis=(1, 3))
+    )
     return [
-        _model(one_body, modes, basis[:, modes], interaction[np.ix_(*[modes] * 4)], spin_flip[np.ix_(modes, modes)], owner[modes])
+        _model(
+            one_body,
+            modes,
+            basis[:, modes],
+            interaction[np.ix_(*[modes] * 4)],
+            spin_flip[np.ix_(modes, modes)],
+            owner[modes],
+        )
         for modes in connected_groups(linked)
     ]

@@ -21,14 +21,18 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 
 def _check_choice(what: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{what} must be one of {', '.join(map(repr, choices))}; got {value!r}.{suggestion(value, choices)}")
+        raise ValueError(
+            f"{what} must be one of {', '.join(map(repr, choices))}; got {value!r}.{suggestion(value, choices)}"
+        )
 
 
 def _checked_shift(name: str, value: Any) -> float | Array:
     _check_choice("Each name in shifts", name, NAMES)
     array = np.array(value)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not np.isfinite(array).all():
-        raise ValueError(f"shifts[{name!r}] must be a finite real number, or one per spin-orbital; got {value!r}.")
+        raise ValueError(
+            f"shifts[{name!r}] must be a finite real number, or one per spin-orbital; got {value!r}."
+        )
     return array.astype(float) if array.ndim else float(array)
 
 

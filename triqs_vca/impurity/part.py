@@ -8,7 +8,7 @@ import numpy as np
 
 from triqs_vca.cluster import Cluster
 from triqs_vca.impurity.kondo_fit import Fitted, fit_to_kondo_scale
-from triqs_vca.impurity.limits import check_memory
+from triqs_vca.impurity.limits import DEFAULT_MODES, check_memory
 from triqs_vca.impurity.model import Model
 from triqs_vca.impurity.options import Options
 from triqs_vca.impurity.references import own_chain, whole_bath
@@ -62,35 +62,48 @@ def _default_vary(model: Model, options: Options) -> tuple[str, ...]:
     if options.method == "cpt":
         return ()
     symmetric = own_mirror(np.arange(len(model.modes)), model.symmetries) is not None
-    if options.reference == "chain":  # The paper's choice: away from symmetry, Omega may have no stationary V.
+    if (
+        options.reference == "chain"
+    ):  # The paper's choice: away from symmetry, Omega may have no stationary V.
         return ("V",) if symmetric else ("eps_f", "eps_s") if options.method == "omega" else ("eps_f",)
     return ("V", "eps_f")
 
 
-def _given_shifts(model: Model, family: Family, given: Mapping[str, Any]) -> Shifts:
+def _given_shifts(model: Model, family: Family, given: Mapping[str, Any], varied: tuple[str, ...]) -> Shifts:
     """Return the caller's shifts by channel."""
     first = model.modes[[modes[0] for modes in model.channels]]
-    shifts = {name: value[first] if np.ndim(value) else np.full(len(first), value) for name, value in given.items()}
-    for name in set(HOPPINGS) & set(shifts):
+    shifts = {
+        name: value[first] if np.ndim(value) else np.full(len(first), value) for name, value in given.items()
+    }
+    for name in set(HOPPINGS) & set(shifts) & set(varied):
         for shift, hopping in zip(shifts[name], (getattr(chain, name) for chain in family.chains)):
-            if 0 < hopping < -shift * (1 - 1e-12):
-                raise ValueError(f"shifts[{name!r}] = {shift:.6g} makes the hopping {name} = {hopping:.6g} negative.")
+            if 0 < hopping <= -shift:
+                raise ValueError(
+                    f"shifts[{name!r}] = {shift:.6g} starts the search at {name} = {hopping + shift:.3g}; it must be positive."
+                )
     return shifts
 
 
 def _form(model: Model, n_bath: int, options: Options) -> tuple[Any, ...]:
-    channels = [(tuple(modes), model.metallic_rank(k), model.mirror(k) is None) for k, modes in enumerate(model.channels)]
+    channels = [
+        (tuple(modes), model.metallic_rank(k), model.mirror(k) is None)
+        for k, modes in enumerate(model.channels)
+    ]
     symmetries = [(tuple(s.image), s.mirror) for s in model.symmetries]
     given = {name: np.asarray(value).tolist() for name, value in options.shifts.items()}
     return n_bath, options.reference, options.method, options.vary, given, channels, symmetries
 
 
 def _landscape(model: Model, family: Family, options: Options, names: tuple[str, ...]) -> Landscape:
-    start = _given_shifts(model, family, options.shifts)
-    if "B_x" in names and "B_x" not in start:  # B_x = 0 is stationary by symmetry, so the search begins beside it.
+    start = _given_shifts(model, family, options.shifts, names)
+    if (
+        "B_x" in names and "B_x" not in start
+    ):  # B_x = 0 is stationary by symmetry, so the search begins beside it.
         start = {**start, "B_x": np.full(len(model.channels), max(chain.V for chain in family.chains) / 4)}
     if options.reference == "chain":
-        return Landscape(model.physical, family, start, choose_parameters(family, names, start, None), _CHAIN_REACH)
+        return Landscape(
+            model.physical, family, start, choose_parameters(family, names, start, None), _CHAIN_REACH
+        )
     # A fit errs differently for each orbital. But the two spins share their shifts:
     # Omega is nearly flat along a field, and a stationary one spoils the susceptibility.
     tied = model.equals.copy()
@@ -101,10 +114,16 @@ def _landscape(model: Model, family: Family, options: Options, names: tuple[str,
 
 
 def solve_part(
-    model: Model, n_bath: int, options: Options, lowest_wanted: float, before: Memory | None, report: Callable[[str], None]
+    model: Model,
+    n_bath: int,
+    options: Options,
+    lowest_wanted: float,
+    before: Memory | None,
+    report: Callable[[str], None],
 ) -> Part:
     """Build the reference, find its parameters, and solve it once more for the real axis."""
-    family = whole_bath(model, n_bath)
+    size = len(model.modes)
+    family = whole_bath(model, max(n_bath * size, DEFAULT_MODES - size if options.n_bath is None else 0))
     check_memory(model, n_bath, family, options.flips_spin)
     form = _form(model, n_bath, options)
     before = before if before is not None and before.form == form else None
@@ -114,19 +133,29 @@ def solve_part(
     if family is None and (options.reference == "chain" or n_bath == 0):
         family = own_chain(model, n_bath)
     elif family is None:
-        family, cluster, fitted = fit_to_kondo_scale(model, n_bath, lowest_wanted, before.fitted if before else None, report)
+        family, cluster, fitted = fit_to_kondo_scale(
+            model, n_bath, lowest_wanted, before.fitted if before else None, report
+        )
 
     names = _default_vary(model, options) if options.vary is None else tuple(options.vary)
     landscape = _landscape(model, family, options, () if exact or not model.interaction.any() else names)
     parameters, depth = landscape.parameters, _DEPTH_IF_EXACT if exact else _DEPTH
     origin, flat = np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
     descending = np.array([p.name in ("V", "B_x") and options.method == "omega" for p in parameters], bool)
-    attempts = [(before.x, before.curvature)] if before is not None and len(before.x) == len(origin) and before.x.any() else []
+    attempts = (
+        [(before.x, before.curvature)]
+        if before is not None and len(before.x) == len(origin) and before.x.any()
+        else []
+    )
     for x, curvature in [*attempts, (origin, flat)] if parameters else []:
         stationary = Stationary(curvature)
-        condition = stationary if options.method == "omega" else SelfConsistent(model.physical, family, parameters)
+        condition = (
+            stationary if options.method == "omega" else SelfConsistent(model.physical, family, parameters)
+        )
         point = landscape.at(x, cluster, search=cluster is None)
-        for _ in range(3):  # Newton follows the ground state's sector; if that was wrong, it goes on from the right one.
+        for _ in range(
+            3
+        ):  # Newton follows the ground state's sector; if that was wrong, it goes on from the right one.
             found, last = newton(landscape, condition, x, point, descending, report)
             if found is None:
                 break

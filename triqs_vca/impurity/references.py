@@ -17,16 +17,17 @@ def family_of(model: Model, make: Callable[[int], Chain]) -> Family:
         if source is None or symmetry is None:
             chains[number] = make(number)
         else:
-            chains[number] = Chain.of(symmetry.carry(chains[source].poles(), model.channels[source]), len(chains[source].levels))
+            chains[number] = Chain.of(
+                symmetry.carry(chains[source].poles(), model.channels[source]), len(chains[source].levels)
+            )
     ordered = [chains[number] for number in range(len(chains))]
     return Family(model.levels, model.interaction, model.channels, ordered, model.spin_flip, model.symmetries)
 
 
-def whole_bath(model: Model, n_bath: int) -> Family | None:
-    """Return the physical system itself if its bath is discrete and fits in the cluster."""
+def whole_bath(model: Model, room: int) -> Family | None:
+    """Return the physical system itself if its bath is discrete and has at most `room` levels."""
     if not all(isinstance(bath, Poles) for bath in model.baths):
         return None
-    room = n_bath * len(model.modes)
     family = family_of(model, lambda channel: Chain.of(model.baths[channel], room + 1))
     return family if sum(len(level) for chain in family.chains for level in chain.levels) <= room else None
 

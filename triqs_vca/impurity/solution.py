@@ -9,19 +9,21 @@ from numpy.typing import ArrayLike
 
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.bath.samples import Matsubara
-from triqs_vca.impurity.broadening import Broadened
+from triqs_vca.impurity.broadening import Broadened, check_broadening
 from triqs_vca.impurity.problem import block_slices
-from triqs_vca.linalg import Array, Samples, dagger
+from triqs_vca.linalg import Array, Samples, dagger, largest
 from triqs_vca.poles import Poles
 from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.variational.embedding import green
+from triqs_vca.variational.embedding import Quadrature, green
 
 
 def frequencies(z: ArrayLike) -> Array:
     """Return a user's frequencies as a flat complex array off the real axis."""
     array = np.atleast_1d(np.asarray(z, complex))
     if array.ndim != 1 or not np.all(np.isfinite(array) & (array.imag != 0)):
-        raise ValueError("z must be a flat array of finite complex frequencies off the real axis, such as 1j * w or w + 0.01j.")
+        raise ValueError(
+            "z must be a flat array of finite complex frequencies off the real axis, such as 1j * w or w + 0.01j."
+        )
     return array
 
 
@@ -58,17 +60,32 @@ class Functions:
             w = self.given.w
             nearest = np.searchsorted((w[1:] + w[:-1]) / 2, np.abs(z.imag))
             elsewhere = np.abs(z - 1j * np.sign(z.imag) * w[nearest]) > 1e-12 * w[nearest]
-            values = np.where(z.imag[:, None, None] > 0, self.given.values[nearest], dagger(self.given.values[nearest]))
+            values = np.where(
+                z.imag[:, None, None] > 0, self.given.values[nearest], dagger(self.given.values[nearest])
+            )
         values[elsewhere] = self.levels + self.bath(z[elsewhere])
         return values
 
     def Sigma(self, z: Array, broadening: float = 0.0) -> Samples:
-        if not 0 <= broadening <= 2 or 0 < broadening < 0.01:
-            raise ValueError(f"broadening must be 0, or a relative width from 0.01 to 2; got {broadening}.")
+        check_broadening(broadening)
         return Broadened.of(self.sigma, broadening)(z) if broadening else self.sigma(z)
 
     def G(self, z: Array, broadening: float = 0.0) -> Samples:
         return green(z, self.one_body(z), self.Sigma(z, broadening))
+
+    def extent(self) -> float:
+        """Return an energy that the whole spectrum lies below."""
+        parts = self.bath.discretised(), self.sigma.poles
+        coupling = np.sqrt(np.linalg.norm(sum(part.moment(0) for part in parts), 2))
+        return (
+            max(np.linalg.norm(self.levels + self.sigma.static, 2), *(largest(p.energies) for p in parts))
+            + coupling
+            or 1.0
+        )
+
+    def quadrature(self) -> Quadrature:
+        top = self.extent()
+        return Quadrature.around(max(largest(self.levels), largest(self.sigma.static)) or top, top)
 
     def smooth_G(self, z: Array) -> Samples:
         """Return G with the continued bath everywhere, which is analytic even if the input was noisy."""
@@ -86,6 +103,7 @@ class Solution:
         converged: False if no stationary point was found.
         error_estimate: The estimated largest relative error of G on the Matsubara mesh.
         n_bath: The bath sites per orbital that the cluster could use.
+        reference: "fit" or "chain".
         doubts: The text of each warning that the solve raised.
     """
 
@@ -95,6 +113,7 @@ class Solution:
     converged: bool
     error_estimate: float
     n_bath: int
+    reference: str
     doubts: tuple[str, ...]
     _sizes: Mapping[str, int]
     _shifts: Mapping[str, Any]
@@ -150,5 +169,8 @@ class Solution:
 
     def __repr__(self) -> str:
         shown = {"n": self.occupation, "Z": self.Z}
-        parts = [f"{label}={np.concatenate(list(blocks.values())).round(4).tolist()}" for label, blocks in shown.items()]
+        parts = [
+            f"{label}={np.concatenate(list(blocks.values())).round(4).tolist()}"
+            for label, blocks in shown.items()
+        ]
         return f"Solution({', '.join(parts)}, error_estimate={self.error_estimate:.2g}, converged={self.converged})"

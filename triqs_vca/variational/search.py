@@ -1,6 +1,5 @@
 """Newton's method for the reference system's parameters."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -69,7 +68,12 @@ def _towards_minimum(hessian: Array, descending: Array) -> Array:
 
 
 def newton(
-    landscape: Landscape, condition: Condition, x: Array, point: Point, descending: Array, report: Callable[[str], None]
+    landscape: Landscape,
+    condition: Condition,
+    x: Array,
+    point: Point,
+    descending: Array,
+    report: Callable[[str], None],
 ) -> tuple[Array | None, Point]:
     """Solve the condition, starting from `point` at x.
 
@@ -82,7 +86,6 @@ def newton(
         guided = _towards_minimum(jacobian, descending) if descending.any() else jacobian
         step = -np.linalg.lstsq(guided, residual, rcond=_FLAT)[0]
         report(f"search step {count}: distance {largest(step):.1e}")
-        if os.environ.get("DBG"): print(x, residual, np.linalg.eigvals(jacobian), step, point.embedding.cluster.degeneracy,point.embedding.cluster.states[0].sector)
         if largest(step) < _TOLERANCE:
             return x + step, point
         # Turning back by most of the last step means that the model does not hold that far.

@@ -39,13 +39,20 @@ def serial_blas() -> Iterator[None]:
 
 def _check(problem: Impurity, options: Options) -> None:
     if not isinstance(problem, Impurity) or not isinstance(options, Options):
-        raise TypeError(f"solve takes an Impurity and Options; got {type(problem).__name__} and {type(options).__name__}.")
+        raise TypeError(
+            f"solve takes an Impurity and Options; got {type(problem).__name__} and {type(options).__name__}."
+        )
     size = len(problem.level_matrix)
     if size > MOST_SPIN_ORBITALS:
-        raise ValueError(f"The impurity has {size} spin-orbitals; at most {MOST_SPIN_ORBITALS} are supported.")
+        raise ValueError(
+            f"The impurity has {size} spin-orbitals; at most {MOST_SPIN_ORBITALS} are supported."
+        )
     for name, shift in options.shifts.items():
         if np.ndim(shift) and (len(shift) != size or name == "B_x"):
-            raise ValueError(f"shifts[{name!r}] must be one number" + (f", or {size}: one per spin-orbital." * (name != "B_x") or "."))
+            raise ValueError(
+                f"shifts[{name!r}] must be one number"
+                + (f", or {size}: one per spin-orbital." * (name != "B_x") or ".")
+            )
 
 
 def _spin_flip(size: int, pairs: Array) -> Array:
@@ -55,7 +62,10 @@ def _spin_flip(size: int, pairs: Array) -> Array:
 
 
 def _in_callers_basis(parts: Sequence[Part], matrices: Sequence[Array]) -> Array:
-    return np.sum([part.model.basis @ matrix @ dagger(part.model.basis) for part, matrix in zip(parts, matrices)], axis=0)
+    return np.sum(
+        [part.model.basis @ matrix @ dagger(part.model.basis) for part, matrix in zip(parts, matrices)],
+        axis=0,
+    )
 
 
 def _functions(problem: Impurity, one_body: OneBody, parts: Sequence[Part]) -> Functions:
@@ -67,7 +77,8 @@ def _functions(problem: Impurity, one_body: OneBody, parts: Sequence[Part]) -> F
         bath=combined([part.model.bath.transformed(part.model.basis) for part in parts]),
         given=given and Matsubara(given.w, given.values - static),
         sigma=sum((cluster.self_energy.transformed(basis) for cluster, basis in clusters), sigma),
-        cluster_levels=_in_callers_basis(parts, [cluster.reference.levels for cluster, _ in clusters]) - static,
+        cluster_levels=_in_callers_basis(parts, [cluster.reference.levels for cluster, _ in clusters])
+        - static,
         cluster_bath=Poles.joined([cluster.reference.bath.transformed(basis) for cluster, basis in clusters]),
     )
 
@@ -79,7 +90,10 @@ def _shifts(parts: Sequence[Part], size: int) -> dict[str, Any]:
             values = part.point.shifts.get(name, np.zeros(len(part.model.channels)))
             for modes, value in zip(part.model.channels, values):
                 shifts.setdefault(name, np.zeros(size))[part.model.modes[modes]] = value
-    return {name: float(values[0]) if np.ptp(values) == 0 else values for name, values in shifts.items()}
+    return {
+        name: float(values[0]) if np.ptp(values) <= 1e-9 * largest(values) else values
+        for name, values in shifts.items()
+    }
 
 
 def _lost_elements(problem: Impurity, sigma: SelfEnergy) -> list[str]:
@@ -97,23 +111,37 @@ def _lost_elements(problem: Impurity, sigma: SelfEnergy) -> list[str]:
 
 
 def solve_quietly(
-    problem: Impurity, options: Options, previous: Solution | None = None, report: Callable[[str], None] = lambda _: None
+    problem: Impurity,
+    options: Options,
+    previous: Solution | None = None,
+    report: Callable[[str], None] = lambda _: None,
 ) -> Solution:
     """Solve without raising the warnings; they are in the solution's `doubts`."""
     _check(problem, options)
     with serial_blas():
         one_body, doubts = one_body_of(problem)
         size, pairs = len(problem.level_matrix), spin_pairs(problem.sizes, problem.interaction.tensor)
-        models = independent_models(one_body, problem.interaction.tensor, _spin_flip(size, pairs) * options.flips_spin)
+        models = independent_models(
+            one_body, problem.interaction.tensor, _spin_flip(size, pairs) * options.flips_spin
+        )
         n_bath = min(map(default_n_bath, models)) if options.n_bath is None else options.n_bath
         mesh = problem.mesh if problem.mesh is not None or one_body.given is None else one_body.given.w
-        memories = previous._memories if previous is not None and len(previous._memories) == len(models) else [None] * len(models)
+        memories = (
+            previous._memories
+            if previous is not None and len(previous._memories) == len(models)
+            else [None] * len(models)
+        )
         lowest = 0.0 if mesh is None else float(np.min(mesh))
-        parts = [solve_part(model, n_bath, options, lowest, memory, report) for model, memory in zip(models, memories)]
+        parts = [
+            solve_part(model, n_bath, options, lowest, memory, report)
+            for model, memory in zip(models, memories)
+        ]
 
         functions, embeddings = _functions(problem, one_body, parts), [part.point.embedding for part in parts]
         density = _in_callers_basis(parts, [e.integrate.density(e.G) for e in embeddings])
-        doubts += input_doubts(one_body, functions.levels + problem.interaction.static + functions.bath(1j * one_body.w))
+        doubts += input_doubts(
+            one_body, functions.levels + problem.interaction.static + functions.bath(1j * one_body.w)
+        )
         doubts += [doubt for part in parts for doubt in part_doubts(part, n_bath, options.method, lowest)]
         doubts += [] if options.flips_spin else _lost_elements(problem, functions.sigma)
         return Solution(
@@ -123,6 +151,7 @@ def solve_quietly(
             converged=all(part.converged and e.cluster.converged for part, e in zip(parts, embeddings)),
             error_estimate=max(relative_error(part, mesh) for part in parts),
             n_bath=n_bath,
+            reference=options.reference,
             doubts=tuple(dict.fromkeys(doubts)),
             _sizes=dict(problem.sizes),
             _shifts=_shifts(parts, size),

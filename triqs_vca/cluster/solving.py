@@ -73,8 +73,16 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     blocks = hamiltonian.basis.charges.blocks(reference.size)
     blocks = [block for block in blocks if reference.interaction[block].any()]
     family = list(orbits(blocks, reference.symmetries))
-    mirrors = {number: own_mirror(blocks[number], reference.symmetries) for number, source, _ in family if source is None}
-    sides = [(number, adding) for number, mirror in mirrors.items() for adding in (True, False)[: 1 if mirror else 2]]
+    mirrors = {
+        number: own_mirror(blocks[number], reference.symmetries)
+        for number, source, _ in family
+        if source is None
+    }
+    sides = [
+        (number, adding)
+        for number, mirror in mirrors.items()
+        for adding in (True, False)[: 1 if mirror else 2]
+    ]
 
     def run(task: tuple[int, bool, State]) -> Ladder | None:
         number, adding, state = task
@@ -89,7 +97,9 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
             poles = Poles(poles.energies, poles.amplitudes / np.sqrt(len(states)))
             joint[number].append(poles if adding else poles.mirrored())
             if mirror := mirrors[number]:  # Particle-hole exchange reverses q relative to c.
-                joint[number].append(poles.mirrored().transformed(np.kron(np.diag([1, -1]), mirror.matrix(blocks[number]))))
+                joint[number].append(
+                    poles.mirrored().transformed(np.kron(np.diag([1, -1]), mirror.matrix(blocks[number])))
+                )
 
     parts: dict[int, SelfEnergy] = {}
     for number, source, symmetry in family:
@@ -103,7 +113,9 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     return total, all(ladder.converged for ladder in runs if ladder)
 
 
-def diagonalise(reference: Reference, nearby: Cluster | None = None, search: bool = True, depth: int = 0) -> Cluster:
+def diagonalise(
+    reference: Reference, nearby: Cluster | None = None, search: bool = True, depth: int = 0
+) -> Cluster:
     """Find the ground states of a reference system and its self-energy.
 
     Args:

@@ -1,0 +1,169 @@
+"""The paper's quantities, computed from a solution."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import trapezoid
+from scipy.optimize import brentq
+
+from triqs_vca.bath.sites import along_chain, infinite_chain
+from triqs_vca.impurity.options import Options
+from triqs_vca.impurity.problem import Impurity, block_slices
+from triqs_vca.impurity.solution import Solution, frequencies
+from triqs_vca.impurity.solving import solve_quietly, warn
+from triqs_vca.impurity.spins import spin_pairs
+from triqs_vca.linalg import Array, Samples, damping, largest
+from triqs_vca.variational.embedding import green
+
+
+def effective_mass(solution: Solution) -> dict[str, Array]:
+    """Return m* = 1 - d Im Sigma(iw)/dw at w = 0 for each spin-orbital, by block."""
+    return solution._diagonals(solution._functions.sigma.mass())
+
+
+def self_energy_moments(solution: Solution, count: int = 2) -> dict[str, Array]:
+    """Return the first coefficients of Sigma(z) = sum_k Sigma_k / z^k by block, with shape (count, n, n).
+
+    Sigma_0 is the Hartree-Fock term; for one orbital Sigma_1 = U^2 n (1 - n) with the cluster's n.
+    """
+    sigma = solution._functions.sigma
+    return solution._blocks(
+        np.array([sigma.static, *(sigma.poles.moment(k) for k in range(count - 1))], complex)[:count]
+    )
+
+
+def bethe_ansatz_kondo_temperature(U: ArrayLike, Delta: float, gamma: float = 1.0) -> Array:
+    """Return sqrt(Delta U / 2) exp(-gamma pi U / (8 Delta)), the paper's scale for the symmetric model in a wide band.
+
+    >>> round(1 / float(bethe_ansatz_kondo_temperature(U=0.8, Delta=0.1)))
+    116
+    """
+    return np.sqrt(Delta * np.asarray(U) / 2) * np.exp(-gamma * np.pi * np.asarray(U) / (8 * Delta))
+
+
+def friedel_residual(solution: Solution, finite_band: bool = True) -> dict[str, float]:
+    """Return by block the phase shift over pi less the number of electrons, which is zero in a Fermi liquid.
+
+    The phase is that of G(0), so for one orbital the rule reads pi Delta rho(0) = sin^2(pi N).
+    N counts the impurity's electrons and those that it displaces in the bath, -(1/pi) times the
+    integral of Re G dDelta/dz. With `finite_band=False` the latter are left out, as in the paper.
+    """
+    functions = solution._functions
+    integrate = functions.quadrature()
+    z, step = integrate.z, 1e-4
+    slopes = (functions.bath(z * (1 + step)) - functions.bath(z * (1 - step))) / (2 * step * z[:, None, None])
+    G, residuals = functions.smooth_G(z), {}
+    for name, place in block_slices(solution._sizes).items():
+        block = G[:, place, place]
+        displaced = -integrate.trace(block, slopes[:, place, place]) if finite_band else 0.0
+        phases = np.pi - np.abs(np.angle(np.linalg.eigvals(block[0])))
+        residuals[name] = float(phases.sum() / np.pi - solution.occupation[name].sum() - displaced)
+    return residuals
+
+
+def susceptibility(problem: Impurity, options: Options | None = None) -> float:
+    """Return the static spin susceptibility -d(n_up - n_down)/dB, summed over orbitals.
+
+    The field shifts the levels by +-B/2 in both the physical and the reference system. It is a
+    hundredth of the resonance's width. A free moment has an infinite susceptibility.
+    """
+    options = Options() if options is None else options
+    centre = solve_quietly(problem, options)
+    spin, pairs = np.zeros(len(problem.level_matrix)), spin_pairs(problem.sizes, problem.interaction.tensor)
+    spin[pairs[:, 0]], spin[pairs[:, 1]] = 1, -1
+    functions = centre._functions
+    w, Z = functions.quadrature().w, 1 / functions.sigma.mass().max()
+    rates = np.trace(damping(functions.bath(1j * w)), axis1=1, axis2=2).real / len(spin)
+    scale = max(largest(problem.interaction.tensor), largest(functions.levels), rates.max())
+    field = max(1e-2 * Z * w[np.argmax(w >= rates)], 1e-6 * scale)  # Well above what counts as spin symmetry.
+    sides = [
+        solve_quietly(replace(problem, levels=problem.level_matrix + np.diag(B * spin / 2)), options)
+        for B in (-field, field)
+    ]
+    warn(list(dict.fromkeys(doubt for solution in (centre, *sides) for doubt in solution.doubts)))
+    change = spin @ np.diag(sides[0]._density - sides[1]._density).real / 2
+    if change > 0.1 and Z:
+        warn(
+            [
+                f"The moment changes by {change:.2g} in the smallest field that is resolved, so the susceptibility is a lower bound."
+            ]
+        )
+    return float(change / field) if Z else np.inf
+
+
+class Peak(NamedTuple):
+    """A resonance: its full width at half maximum, and its area between the first minima on either side."""
+
+    position: float
+    height: float
+    width: float
+    weight: float
+
+
+def kondo_peak(
+    solution: Solution, block: str | None = None, orbital: int = 0, broadening: float | None = None
+) -> Peak:
+    """Return the peak of the spectrum on whose slope the Fermi level lies.
+
+    The default `broadening` is none for the paper's chain. A fitted reference has poles of Sigma
+    inside the resonance, which would cut it into pieces, so there it is 0.8.
+
+    Raises:
+        ValueError: If the spectrum has no weight at the Fermi level, or the peak has no half maximum.
+    """
+    width = 0.8 * (solution.reference == "fit") if broadening is None else broadening
+    grid = solution._functions.quadrature().w
+    half = np.geomspace(100 * grid[0], grid[-1] / 1e4, 6000)
+    w = np.concatenate([-half[::-1], half])
+
+    def spectrum(x: Array) -> Array:
+        return (
+            -solution.G(x + 1e-4j * np.abs(x), broadening=width)[block or next(iter(solution._sizes))][
+                :, orbital, orbital
+            ].imag
+            / np.pi
+        )
+
+    rho, top = spectrum(w), len(half)
+    if rho[top] < 1e-6 * rho.max():
+        raise ValueError("The spectrum has no weight at the Fermi level, so there is no Kondo peak.")
+
+    def walk(start: int, step: int, sign: int) -> int:
+        """Return the extremum that is reached by going uphill (sign +1) or downhill until that clearly ends."""
+        values = sign * np.log(np.maximum(rho[start::step], 1e-12 * rho[start]))
+        turned = np.flatnonzero(values < np.maximum.accumulate(values) - 1e-3)
+        return start + step * int(values[: turned[0] if len(turned) else None].argmax())
+
+    top = max((walk(top, step, 1) for step in (-1, 1)), key=lambda index: rho[index])
+    left, right = walk(top, -1, -1), walk(top, 1, -1)
+    if max(rho[left], rho[right]) > rho[top] / 2:
+        raise ValueError("The peak at the Fermi level merges with its neighbours above half of its height.")
+    edges = [
+        brentq(lambda x: spectrum(np.array([x]))[0] - rho[top] / 2, w[end], w[top], xtol=grid[0])
+        for end in (left, right)
+    ]
+    weight = trapezoid(rho[left : right + 1], w[left : right + 1])
+    return Peak(float(w[top]), float(rho[top]), edges[1] - edges[0], float(weight))
+
+
+def cluster_green(solution: Solution, z: ArrayLike) -> dict[str, Samples]:
+    """Return the bare reference cluster's Green's function by block: plain exact diagonalisation."""
+    points, functions = frequencies(z), solution._functions
+    return solution._blocks(
+        green(points, functions.cluster_levels + functions.cluster_bath(points), functions.sigma(points))
+    )
+
+
+def site_spectra(solution: Solution, z: ArrayLike, sites: int) -> dict[str, Array]:
+    """Return -Im tr G_jj(z) / pi along the physical chain by block, with shape (sites, len(z)).
+
+    Site 0 is the impurity. The chain may be longer than the cluster; it ends early only for a discrete bath.
+    """
+    points, spectra = frequencies(z), {}
+    for (name, G), place in zip(solution.G(points).items(), block_slices(solution._sizes).values()):
+        bath = solution._functions.bath.transformed(np.eye(len(solution._density))[place])
+        local = [G, *along_chain(G, *infinite_chain(bath, max(sites - 1, 1), points))[0]][:sites]
+        spectra[name] = np.array([-np.trace(site, axis1=1, axis2=2).imag / np.pi for site in local])
+    return spectra

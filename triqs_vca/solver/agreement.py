@@ -1,0 +1,52 @@
+"""Making sure that all MPI ranks solve the same problem."""
+
+import numpy as np
+
+from triqs_vca import parallel
+from triqs_vca.impurity import Impurity, Options, Solution
+from triqs_vca.impurity.records import bath_record, leaves
+from triqs_vca.linalg import Array, largest
+
+Job = tuple[Impurity, Options, Solution | None]
+
+
+def _numbers(job: Job) -> list[Array]:
+    problem, options, _ = job
+    baths = [
+        value
+        for bath in problem.baths.values()
+        for _, value in leaves(bath_record(bath))
+        if not isinstance(value, str)
+    ]
+    arrays = [
+        problem.level_matrix,
+        problem.interaction.tensor,
+        problem.interaction.static,
+        *baths,
+        *options.shifts.values(),
+    ]
+    return [np.asarray(array) for array in arrays]
+
+
+def _choices(job: Job) -> tuple[object, ...]:
+    options = job[1]
+    return (
+        options.n_bath,
+        options.reference,
+        options.method,
+        options.vary,
+        [array.shape for array in _numbers(job)],
+    )
+
+
+def agreed(job: Job) -> Job:
+    """Return the master's job, so that all ranks do identical arithmetic; refuse jobs that differ beyond round-off."""
+    master, *others = parallel.gather(job)
+    for rank, other in enumerate(others, 1):
+        pairs = zip(_numbers(master), _numbers(other))
+        # An operator that TRIQS has broadcast keeps six digits.
+        if _choices(other) != _choices(master) or any(largest(a - b) > 1e-5 * largest(a) for a, b in pairs):
+            raise ValueError(
+                f"MPI rank {rank} holds another problem than rank 0. Broadcast the input before solve()."
+            )
+    return master

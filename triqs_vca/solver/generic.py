@@ -1,0 +1,70 @@
+"""The solver as one function, after the convention of TRIQS 4."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from triqs_vca import compat
+from triqs_vca.solver.functions import data_of, filled, mesh_points
+from triqs_vca.solver.vca_solver import VCASolver
+
+_CONSTRUCTOR_KEYWORDS = ("n_iw", "n_tau", "n_l", "n_w", "w_min", "w_max", "idelta")
+
+
+@dataclass(frozen=True, eq=False)
+class SolverResults:
+    """The fields of `triqs.solver_utils.SolverResults` that are filled, for where that class does not exist."""
+
+    G_iw: Any
+    G_tau: Any
+    G_l: Any
+    Sigma_iw: Any
+    Sigma_dynamic: Any
+    Sigma_HartreeFock: list[Any]
+    Solver: VCASolver
+
+
+def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, **params: Any) -> Any:
+    """Solve the problem that a hybridization and the local Hamiltonian pose.
+
+    Args:
+        Delta_iw: A BlockGf on a Matsubara or DLR mesh.
+        h_loc0: The levels: an Operator, or a matrix for each block.
+        h_int: The interaction.
+        params: Keywords of `VCASolver` and of its `solve`. CT-HYB's `postprocess` has no effect.
+
+    Returns:
+        TRIQS's `SolverResults`, or an object with the same fields. `G_iw`, `Sigma_iw` and `Sigma_dynamic`
+        are on the mesh of `Delta_iw`; `Sigma_HartreeFock` lists a matrix for each block; `Solver` has the rest.
+    """
+    if not isinstance(Delta_iw, compat.BlockGf):
+        raise TypeError(f"Delta_iw must be a BlockGf; got {type(Delta_iw).__name__}.")
+    mesh = next(iter(Delta_iw))[1].mesh
+    if "ImFreq" not in type(mesh).__name__:
+        raise ValueError(f"Delta_iw must be on a Matsubara or DLR mesh; got a {type(mesh).__name__}.")
+    w = mesh_points(mesh)
+    params.pop("postprocess", None)
+    arguments = {"n_iw": int(np.abs(w).max() * mesh.beta / (2 * np.pi)) + 1}
+    arguments |= {name: params.pop(name) for name in _CONSTRUCTOR_KEYWORDS if name in params}
+    structure = [
+        (name, values.shape[1] if values.ndim > 1 else 1)
+        for name, values in data_of(Delta_iw, "Delta_iw").items()
+    ]
+    solver = VCASolver(mesh.beta, structure, delta_interface=True, **arguments)
+    solver.Delta_iw = Delta_iw.copy()
+    solver.solve(h_int, h_loc0, **params)
+
+    assert solver.solution is not None and solver.Sigma_Hartree is not None
+    Sigma = solver.solution.Sigma(1j * w)
+    return (compat.SolverResults or SolverResults)(
+        G_iw=filled(mesh, solver.solution.G(1j * w)),
+        G_tau=solver.G_tau,
+        G_l=solver.G_l,
+        Sigma_iw=filled(mesh, Sigma),
+        Sigma_dynamic=filled(
+            mesh, {name: Sigma[name] - static for name, static in solver.Sigma_Hartree.items()}
+        ),
+        Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
+        Solver=solver,
+    )

@@ -1,0 +1,130 @@
+"""A solver's input Green's functions as an array-level problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from triqs_vca.bath.axes import Lehmann, from_real_axis
+from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.bath.samples import Matsubara, checked_values, represent
+from triqs_vca.bath.weiss import from_weiss_field
+from triqs_vca.impurity.problem import Impurity, block_slices
+from triqs_vca.linalg import Array, Samples, dagger, largest
+from triqs_vca.solver.functions import data_of, read
+from triqs_vca.solver.operators import interaction_of, levels_of
+from triqs_vca.solver.structure import Structure, sizes_of
+
+INPUTS = ("G0_iw", "Delta_iw", "Delta_tau", "Delta_w")
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """CT-HYB's: smaller off-diagonal elements, and smaller imaginary parts, of the levels are set to zero."""
+
+    off_diagonal: float
+    imaginary: float
+
+    def __post_init__(self) -> None:
+        if not (self.off_diagonal >= 0 and self.imaginary >= 0):
+            raise ValueError("off_diag_threshold and imag_threshold must not be negative.")
+
+    def dropped(self, levels: Array) -> Array:
+        """Return the part of a level matrix that is to be removed."""
+        small = (np.abs(levels) < self.off_diagonal) & ~np.eye(len(levels), dtype=bool)
+        return np.where(small, levels, 1j * levels.imag * (np.abs(levels.imag) < self.imaginary))
+
+
+def choose_input(functions: Mapping[str, Any], delta_interface: bool, h_loc0: Any) -> str:
+    """Return the name of the one input that holds the bath."""
+    given = [
+        name
+        for name, f in functions.items()
+        if f is not None and any(v.any() for v in data_of(f, name).values())
+    ]
+    if not delta_interface:
+        if extra := [name for name in given if name != "G0_iw"] + ["h_loc0"] * (h_loc0 is not None):
+            raise ValueError(
+                f"{' and '.join(extra)} would compete with G0_iw, which holds both the levels and the bath. "
+                "To give those separately, construct the solver with delta_interface=True."
+            )
+        return "G0_iw"
+    if "G0_iw" in given:
+        raise ValueError(
+            "G0_iw is filled, but with delta_interface=True the input is h_loc0 and one of Delta_iw, Delta_tau, Delta_w."
+        )
+    if len(given) > 1:
+        raise ValueError(
+            f"{' and '.join(given)} are filled and compete; keep one, and clear the rest with .zero()."
+        )
+    if h_loc0 is None:
+        raise ValueError(
+            "With delta_interface=True, solve() needs the levels as h_loc0; Operator() sets them to zero."
+        )
+    return given[0] if given else "Delta_iw"
+
+
+def _from_times(tau: Array, values: Samples, name: str, beta: float, w: Array) -> tuple[Matsubara, list[str]]:
+    values = checked_values(values, len(tau), name)
+    if len(tau) < 8 or tau.min() < 0 or tau.max() > beta * (1 + 1e-9):
+        raise ValueError(f"{name} needs at least eight times from 0 to beta = {beta:g}.")
+    fit = Lehmann.of_times(tau, values, beta)
+    doubts, size = [], largest(values)
+    if (misfit := largest(fit.at_times(tau) - values)) > 1e-4 * size:
+        cause = (
+            "not Hermitian" if largest(values - dagger(values)) > misfit else "noisy, or its mesh too coarse"
+        )
+        doubts.append(
+            f"{name} is {cause}: the smooth function that was used differs from it by up to {misfit / size:.2%}."
+        )
+    return Matsubara(w, fit.at_frequencies(w)), doubts
+
+
+def _bath(
+    source: str, points: Array, values: Samples, block: str, beta: float, w: Array
+) -> tuple[Any, Hybridization | Matsubara, list[str]]:
+    """Return a constant, the bath and any doubts for one block of the input."""
+    name = f"{source}[{block!r}]"
+    match source:
+        case "G0_iw":
+            return 0.0, *from_weiss_field(points, values, name)
+        case "Delta_iw":
+            return 0.0, Matsubara(points, checked_values(values, len(points), name)), []
+        case "Delta_tau":
+            return 0.0, *_from_times(points, values, name, beta, w)
+        case _:
+            return from_real_axis(points, values, name)
+
+
+def _hidden_levels(bath: Hybridization | Matsubara) -> Array | float:
+    """Return the constant inside a sampled bath, if it has off-diagonal elements at all."""
+    if not isinstance(bath, Matsubara) or bath.size == 1:
+        return 0.0
+    thin = bath.thinned()
+    return represent(thin.w, thin.values, thin.noise)[0]
+
+
+def build_problem(
+    source: str,
+    function: Any,
+    structure: Structure,
+    beta: float,
+    w: Array,
+    h_int: Any,
+    h_loc0: Any,
+    thresholds: Thresholds,
+) -> tuple[Impurity, list[str]]:
+    """Return the problem that the input `source` poses on the positive frequencies w, and any doubts."""
+    sizes, interaction = sizes_of(structure), interaction_of(h_int, structure)
+    levels, constant = levels_of(0 if h_loc0 is None else h_loc0, structure)
+    points, data = read(function, source, sizes, beta)
+    levels, hidden, baths, doubts = levels + 0j, np.zeros(levels.shape, complex), {}, []
+    for block, place in block_slices(sizes).items():
+        offset, baths[block], new = _bath(source, points, data[block], block, beta, w)
+        levels[place, place] += offset
+        doubts += new
+        if thresholds.off_diagonal or thresholds.imaginary:
+            hidden[place, place] = _hidden_levels(baths[block])
+    interaction = replace(interaction, constant=interaction.constant + constant)
+    return Impurity(levels - thresholds.dropped(levels + hidden), baths, interaction, mesh=w), doubts

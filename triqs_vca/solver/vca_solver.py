@@ -1,0 +1,254 @@
+"""The solver as TRIQS scripts see it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from triqs_vca import parallel
+from triqs_vca.bath.axes import matsubara_frequencies
+from triqs_vca.compat import BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq, register_class
+from triqs_vca.impurity import Options, Solution, self_energy_moments
+from triqs_vca.impurity.broadening import check_broadening
+from triqs_vca.impurity.solving import serial_blas, solve_quietly, warn
+from triqs_vca.linalg import Array
+from triqs_vca.solver import outputs, storage
+from triqs_vca.solver.agreement import agreed
+from triqs_vca.solver.functions import filled, mesh_points, zeros
+from triqs_vca.solver.inputs import INPUTS, Thresholds, build_problem, choose_input
+from triqs_vca.solver.keywords import check_keywords
+from triqs_vca.solver.report import Report
+from triqs_vca.solver.structure import parse_structure, sizes_of
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+    return int(value)
+
+
+class VCASolver:
+    """A zero-temperature impurity solver with CT-HYB's interface.
+
+    Fill `G0_iw`; or, with `delta_interface=True`, one of `Delta_iw`, `Delta_tau` and `Delta_w`.
+    Each can also be assigned a BlockGf on a mesh of your own, or a pair (points, dict of arrays).
+
+    Args:
+        beta: Sets the meshes only; the solution is at T = 0.
+        gf_struct: The blocks, as a list of (name, size).
+        n_iw: Positive Matsubara frequencies.
+        n_tau: Imaginary times.
+        n_l: Legendre coefficients.
+        delta_interface: Whether the input is a hybridization and `h_loc0`, not `G0_iw`.
+        n_w: Real frequencies.
+        w_min: The start of the real mesh. By default the window fits the spectrum, or is that of `Delta_w`.
+        w_max: Its end.
+        idelta: The distance from the real axis; by default two mesh steps.
+
+    Attributes:
+        G_iw: The Green's function on the Matsubara mesh.
+        Sigma_iw: The self-energy, with its Hartree term and the one-body terms of `h_int`.
+        G_moments: By block, the coefficients of z^0, 1/z and 1/z^2.
+        Sigma_moments: By block, the coefficients of z^0 and 1/z.
+        Sigma_Hartree: By block, the first of those.
+        orbital_occupations: By block, <c_dag_i c_j>.
+        last_solve_parameters: The arguments of the last `solve`, as a dict.
+        average_sign: Always one.
+        solution: The array-level `Solution`, or None before the first solve.
+    """
+
+    _hdf5_format_ = "VCASolver"
+
+    def __init__(
+        self,
+        beta: float,
+        gf_struct: Any,
+        n_iw: int = 1025,
+        n_tau: int = 10001,
+        n_l: int = 30,
+        delta_interface: bool = False,
+        *,
+        n_w: int = 2001,
+        w_min: float | None = None,
+        w_max: float | None = None,
+        idelta: float | None = None,
+    ) -> None:
+        if not isinstance(beta, Real) or not 0 < float(beta) < np.inf:
+            raise ValueError(
+                f"beta must be a positive, finite number; got {beta!r}. It only sets the meshes."
+            )
+        self.beta, self.delta_interface = float(beta), bool(delta_interface)
+        self.n_iw, self.n_tau, self.n_l = (
+            _count("n_iw", n_iw, 1),
+            _count("n_tau", n_tau, 2),
+            _count("n_l", n_l, 1),
+        )
+        self._structure = parse_structure(gf_struct)
+        self._sizes = sizes_of(self._structure)
+        self.gf_struct = list(self._sizes.items())
+        self._real_axis = outputs.RealAxis(_count("n_w", n_w, 2), w_min, w_max, idelta)
+        self._real_grid: Any = None  # The mesh or points of the Delta_w that was solved.
+        self.G0_iw, self.Delta_iw, self.G_iw, self.Sigma_iw = (
+            zeros(self._mesh_iw(), self._sizes) for _ in range(4)
+        )
+        self.solution: Solution | None = None
+        self.Delta_w = zeros(self._mesh_w(), self._sizes)
+        self.last_solve_parameters: dict[str, Any] | None = None
+        self.G_moments: dict[str, Array] | None = None
+        self.Sigma_moments: dict[str, Array] | None = None
+        self.Sigma_Hartree: dict[str, Array] | None = None
+        self.orbital_occupations: dict[str, Array] | None = None
+        self.average_sign = 1.0
+
+    def solve(
+        self,
+        h_int: Any,
+        h_loc0: Any = None,
+        *,
+        n_bath: int | None = None,
+        reference: str = "fit",
+        method: str = "omega",
+        vary: Sequence[str] | None = None,
+        shifts: Mapping[str, Any] | None = None,
+        broadening: float = 0.0,
+        verbosity: int = 1,
+        off_diag_threshold: float = 0.0,
+        imag_threshold: float = 0.0,
+        **cthyb_keywords: Any,
+    ) -> int:
+        """Solve the impurity problem and set the outputs. An error or Ctrl-C leaves them as they were.
+
+        `n_bath`, `reference`, `method`, `vary` and `shifts` are those of `triqs_vca.impurity.Options`.
+
+        Args:
+            h_int: The interaction: a Hermitian Operator with one- and two-body terms.
+            h_loc0: With `delta_interface`, the levels: an Operator, or a matrix for each block.
+            broadening: If positive, `G_w` and `Sigma_w` spread each pole of Sigma over this share of its energy.
+            verbosity: Zero prints nothing.
+            off_diag_threshold: Smaller off-diagonal elements of the levels are dropped.
+            imag_threshold: Smaller imaginary parts of the levels are dropped.
+            cthyb_keywords: Those that only steer Monte Carlo sampling have no effect; others are refused.
+
+        Returns:
+            Zero, CT-HYB's status for a finished run.
+        """
+        parameters = {
+            name: value for name, value in locals().items() if name not in ("self", "cthyb_keywords")
+        }
+        with parallel.together(), serial_blas():
+            check_keywords(cthyb_keywords, sum(self._sizes.values()))
+            check_broadening(broadening)
+            options = Options(
+                n_bath=n_bath, reference=reference, method=method, vary=vary, shifts=shifts or {}
+            )
+            report, w = Report(_count("verbosity", verbosity, 0)), matsubara_frequencies(self.beta, self.n_iw)
+            source = choose_input(self._inputs(), self.delta_interface, h_loc0)
+            thresholds = Thresholds(off_diag_threshold, imag_threshold)
+            problem, doubts = build_problem(
+                source, getattr(self, source), self._structure, self.beta, w, h_int, h_loc0, thresholds
+            )
+            solution = solve_quietly(*agreed((problem, options, self.solution)), report.progress)
+            solution = replace(solution, doubts=(*doubts, *solution.doubts))
+            G, Sigma = (
+                filled(self._mesh_iw(), outputs.on_matsubara_mesh(f, w)) for f in (solution.G, solution.Sigma)
+            )
+        self._adopt(solution, parameters | cthyb_keywords)
+        self._publish(G, Sigma, source)
+        report.summary(solution, options)
+        warn(solution.doubts)
+        return 0
+
+    def _inputs(self) -> dict[str, Any]:
+        """Return the inputs that exist. Once `G0_iw` has been solved, `Delta_tau` is an output."""
+        unused = () if self.delta_interface or self.solution is None else ("Delta_tau",)
+        return {name: vars(self).get(name) for name in INPUTS if name not in unused}
+
+    def _adopt(self, solution: Solution, parameters: dict[str, Any]) -> None:
+        self.solution, self.last_solve_parameters = solution, parameters
+        self.G_moments, self.Sigma_moments = outputs.green_moments(solution), self_energy_moments(solution)
+        self.Sigma_Hartree = {name: moments[0] for name, moments in self.Sigma_moments.items()}
+        self.orbital_occupations = outputs.occupation_matrices(solution)
+
+    def _publish(self, G: Any, Sigma: Any, source: str) -> None:
+        """Replace the Green's functions. As in CT-HYB, `G_iw` is filled in place and the others are new objects."""
+        in_place = isinstance(self.G_iw, BlockGf) and all(
+            self.G_iw is not vars(self).get(name) for name in INPUTS
+        )
+        if in_place and [(name, g.data.shape, repr(g.mesh)) for name, g in self.G_iw] == [
+            (name, g.data.shape, repr(g.mesh)) for name, g in G
+        ]:
+            self.G_iw << G
+        else:
+            self.G_iw = G
+        self.Sigma_iw, self._real_grid = Sigma, None
+        if source == "Delta_w" and self._real_axis.w_min is None and self._real_axis.w_max is None:
+            self._real_grid = next(iter(self.Delta_w))[1].mesh if isinstance(self.Delta_w, BlockGf) else None
+        for name in ("G_tau", "G_l", "G_w", "Sigma_w", *(() if self.delta_interface else ("Delta_tau",))):
+            vars(self).pop(name, None)
+
+    def _mesh_iw(self) -> Any:
+        return MeshImFreq(beta=self.beta, statistic="Fermion", n_iw=self.n_iw)
+
+    def _mesh_w(self) -> Any:
+        if self._real_grid is not None:
+            return self._real_grid
+        return MeshReFreq(window=self._real_axis.window(self.solution), n_w=self._real_axis.n_w)
+
+    def _in_time(self, name: str | None) -> Any:
+        mesh = MeshImTime(beta=self.beta, statistic="Fermion", n_tau=self.n_tau)
+        if self.solution is None or name is None:
+            return zeros(mesh, self._sizes)
+        transform = outputs.imaginary_time(self.solution, getattr(self.solution._functions, name), self.beta)
+        return filled(mesh, self.solution._blocks(transform.at_times(np.linspace(0, self.beta, self.n_tau))))
+
+    def _on_real_axis(self, name: str) -> Any:
+        mesh = self._mesh_w()
+        if self.solution is None or self.last_solve_parameters is None:
+            return zeros(mesh, self._sizes)
+        broadening = self.last_solve_parameters["broadening"]
+        z = self._real_axis.frequencies(mesh_points(mesh), broadening)
+        return filled(mesh, getattr(self.solution, name)(z, broadening=broadening))
+
+    @cached_property
+    def G_tau(self) -> Any:
+        """The Fourier transform of G on the Matsubara mesh. Like the outputs below, it is computed when first read."""
+        return self._in_time("smooth_G")
+
+    @cached_property
+    def G_l(self) -> Any:
+        """The Legendre coefficients of `G_tau`."""
+        mesh = MeshLegendre(beta=self.beta, statistic="Fermion", max_n=self.n_l)
+        if self.solution is None:
+            return zeros(mesh, self._sizes)
+        transform = outputs.imaginary_time(self.solution, self.solution._functions.smooth_G, self.beta)
+        return filled(mesh, self.solution._blocks(transform.legendre(self.n_l)))
+
+    @cached_property
+    def Delta_tau(self) -> Any:
+        """The hybridization in imaginary time: an input with `delta_interface`, otherwise an output."""
+        return self._in_time(None if self.delta_interface else "bath")
+
+    @cached_property
+    def G_w(self) -> Any:
+        """The retarded Green's function, from `Sigma_w` and the exact or continued hybridization."""
+        return self._on_real_axis("G")
+
+    @cached_property
+    def Sigma_w(self) -> Any:
+        """The retarded self-energy, from its poles."""
+        return self._on_real_axis("Sigma")
+
+    def __reduce_to_dict__(self) -> dict[str, Any]:
+        return storage.solver_record(self)
+
+    @classmethod
+    def __factory_from_dict__(cls, name: str, record: dict[str, Any]) -> "VCASolver":
+        return storage.solver_from(cls, name, record)
+
+
+register_class(VCASolver)
