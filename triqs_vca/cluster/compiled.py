@@ -18,12 +18,12 @@ _ONLY_PRANGE = dict.fromkeys(
 """Otherwise Numba wakes its threads for every small array expression."""
 
 
-def compiled(parallel: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first use and keep the result on disk, if any directory can be written."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "nogil": True}
-        options |= {"parallel": parallel and dict(_ONLY_PRANGE), "inline": "always" if inline else "never"}
+        options["parallel"] = parallel and dict(_ONLY_PRANGE)
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # Neither the installation nor the home directory is writable.

@@ -11,7 +11,7 @@ import numpy as np
 
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.compiled import compiled, steps_between_interrupts
-from triqs_vca.cluster.kernel import Tables, combine, fill_with_noise, multiply, precondition
+from triqs_vca.cluster.kernel import Tables, combine, fill_with_noise, multiply, new_vectors, precondition
 from triqs_vca.cluster.operators import Hamiltonian
 from triqs_vca.linalg import Array, largest
 
@@ -98,7 +98,7 @@ def lowest_state(
     h, reference = hamiltonian.tables(sector), hamiltonian.reference
     lowest = hamiltonian.lowest_diagonal(sector, h)
     coupling = largest(reference.moves.coefficients) or reference.scale
-    vectors = np.zeros((WORK_VECTORS + len(known), hamiltonian.basis.space(sector).length), hamiltonian.dtype)
+    vectors = new_vectors(WORK_VECTORS + len(known), hamiltonian.basis.space(sector).length, hamiltonian.dtype)
     state = vectors[_STATE]
     if start is None:
         fill_with_noise(h, lowest, coupling + (reference.scale if known else 0), len(known), state)

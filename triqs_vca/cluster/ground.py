@@ -3,38 +3,18 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
 
 from triqs_vca import parallel
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.eigensolver import State, lowest_state
+from triqs_vca.cluster.estimates import MeanField, atomic_sector
 from triqs_vca.cluster.operators import Hamiltonian
-from triqs_vca.linalg import dagger
 
 DEGENERATE = 1e-10
 """Energies this close, relative to the energy scale, are equal: above round-off, below any resolved Kondo scale."""
 
-
-def _mean_field_sector(hamiltonian: Hamiltonian) -> Sector:
-    """Guess the ground state's sector from a few damped Hartree steps."""
-    reference, charges = hamiltonian.reference, hamiltonian.basis.charges
-    impurity = np.arange(reference.size)
-    filling, shift = np.full(len(reference.one_body), 0.5), np.zeros(len(reference.one_body))
-    for step in range(40):
-        shift[impurity] = reference.repulsion @ filling[impurity]
-        levels, orbitals = np.linalg.eigh(reference.one_body + np.diag(shift))
-        filled = np.diag(orbitals * expit(-levels / (1e-6 * reference.scale)) @ dagger(orbitals)).real
-        filling += (filled - filling) / (2 + step)
-    return charges.sector(np.rint(np.bincount(charges.species, filled) + 1e-6).astype(int))
-
-
-def _atomic_sector(hamiltonian: Hamiltonian) -> Sector:
-    """Guess it from the lowest diagonal element, which finds moments and pairs that mean field misses."""
-    reference, charges = hamiltonian.reference, hamiltonian.basis.charges
-    filled = np.arange(2**reference.size)[:, None] >> np.arange(reference.size) & 1
-    energies = np.sum((np.diag(reference.levels).real + filled @ reference.repulsion / 2) * filled, axis=1)
-    filling = np.concatenate([filled[energies.argmin()], reference.bath.energies < 0])
-    return charges.sector(np.bincount(charges.species, filling).astype(int))
+_CLEARLY_ABOVE = 0.02
+"""Sectors that a bound puts this far up are skipped. Nearer ones are solved, so that a small gap is known."""
 
 
 def _lowest_of(states: Sequence[State], margin: float) -> list[State]:
@@ -48,6 +28,7 @@ class _Search:
     def __init__(self, hamiltonian: Hamiltonian, states: Sequence[State]) -> None:
         self.hamiltonian, self.best = hamiltonian, list(states)
         self.margin = DEGENERATE * hamiltonian.reference.scale
+        self.mean_field = MeanField(hamiltonian)
         self.seen = {state.sector for state in states}
         self.energies = [state.energy for state in states]
 
@@ -71,9 +52,11 @@ class _Search:
 
     def visit(self, sectors: Sequence[Sector]) -> bool:
         """Look at one of each set of equivalent new sectors; return whether there were any."""
-        new = []
+        new, clearance = [], _CLEARLY_ABOVE * self.hamiltonian.reference.scale
         for sector in sectors:
-            if sector not in self.seen and self.hamiltonian.basis.space(sector).dimension:
+            if sector in self.seen or self.mean_field.lower_bound(sector) > self.ceiling + clearance:
+                continue
+            if self.hamiltonian.basis.space(sector).dimension:
                 new.append(sector)
                 self.seen.update(self._equivalents(sector))
         for first in range(0, len(new), parallel.team_size()):
@@ -140,8 +123,8 @@ def ground_states(
         hints: Further sectors to look at.
     """
     search = _Search(hamiltonian, known)
-    search.visit([*hints, _mean_field_sector(hamiltonian)])
-    search.visit([_atomic_sector(hamiltonian)])
+    search.visit([*hints, search.mean_field.sector()])
+    search.visit([atomic_sector(hamiltonian)])
     search.descend()
     search.complete()
     ceiling = search.ceiling

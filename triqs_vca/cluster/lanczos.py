@@ -10,7 +10,7 @@ from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.compiled import compiled, steps_between_interrupts
 from triqs_vca.cluster.eigensolver import State
 from triqs_vca.cluster.ground import DEGENERATE
-from triqs_vca.cluster.kernel import Tables, combine, multiply
+from triqs_vca.cluster.kernel import Tables, combine, multiply, new_vectors
 from triqs_vca.cluster.operators import Hamiltonian
 from triqs_vca.cluster.reference import Terms
 from triqs_vca.linalg import ROUND_OFF, Array, largest
@@ -87,7 +87,7 @@ def _starting_vectors(
     hamiltonian: Hamiltonian, state: State, operators: Sequence[Terms], sector: Sector
 ) -> tuple[Array, Array]:
     """Return the ring of Lanczos vectors, its first rows orthonormal, and each operator's vector in them."""
-    vectors = np.zeros((2 * len(operators), hamiltonian.basis.space(sector).length), hamiltonian.dtype)
+    vectors = new_vectors(2 * len(operators), hamiltonian.basis.space(sector).length, hamiltonian.dtype)
     start = np.zeros((len(operators), len(operators)), hamiltonian.dtype)
     rank = 0
     for column, operator in enumerate(operators):

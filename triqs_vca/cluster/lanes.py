@@ -1,4 +1,4 @@
-"""Eight numbers at a time: the three vector operations that the kernel is made of.
+"""Eight numbers at a time: the two vector operations that the kernel is made of.
 
 Numba vectorises long loops but not short sums over scattered addresses, so these are written
 with LLVM's portable vector type. Arrays are flat and contiguous, real or complex.
@@ -87,39 +87,28 @@ def transpose(_: Any, target: Any, to: Any, to_stride: Any, source: Any, start: 
     return types.void(target, types.intp, types.intp, source, types.intp, types.intp), emit
 
 
-@intrinsic
-def multiply(_: Any, target: Any, source: Any, at: Any, factors: Any, start: Any, offset: Any) -> Any:
-    """Set target[at + k] = (factors[start + k] + offset) * source[at + k] for eight k."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, real = _Emitter(context, builder, target), _Emitter(context, builder, factors)
-        into, out_of, index, table, first, constant = arguments
-        factor = real.plus(real.load(real.data(factors, table), first), real.broadcast(constant))
-        factor = code.shuffle(factor, factor, [k // code.parts for k in range(code.vector.count)])
-        product = builder.fmul(factor, code.load(code.data(source, out_of), index), flags=_FUSED)
-        code.store(product, code.data(target, into), index)
-
-    return types.void(target, source, types.intp, factors, types.intp, types.float64), emit
-
-
-@intrinsic
-def add_hops(
-    _: Any, target: Any, at: Any, source: Any, shift: Any, origins: Any, values: Any, first: Any, last: Any
+@intrinsic(prefer_literal=True)
+def sum_hops(
+    _: Any, target: Any, at: Any, source: Any, shift: Any, origins: Any, values: Any, first: Any, last: Any, groups: Any
 ) -> Any:
-    """Add values[h] * source[origins[h] + shift + k] to target[at + k], for eight k and first <= h < last."""
+    """Set target[at + k] to the sum of values[h] * source[origins[h] + shift + k] over first <= h < last.
+
+    k runs over `groups` times eight numbers, which stay in registers; `groups` is a constant.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         code = _Emitter(context, builder, target)
         into, out_of, where, factors = (code.data(signature.args[k], arguments[k]) for k in (0, 2, 4, 5))
-        index, extra = arguments[1], arguments[3]
-        total = cgutils.alloca_once_value(builder, code.load(into, index))
-        out_of = builder.gep(out_of, [extra])
+        into, out_of = builder.gep(into, [arguments[1]]), builder.gep(out_of, [arguments[3]])
+        starts = [arguments[1].type(LANES * group) for group in range(groups.literal_value)]
+        totals = [cgutils.alloca_once_value(builder, ir.Constant(code.vector, None)) for _ in starts]
         with cgutils.for_range(builder, arguments[7], start=arguments[6]) as loop:
             origin, factor = (builder.load(builder.gep(table, [loop.index])) for table in (where, factors))
-            builder.store(
-                code.plus(builder.load(total), code.times(factor, code.load(out_of, origin))), total
-            )
-        code.store(builder.load(total), into, index)
+            for start, total in zip(starts, totals):
+                term = code.times(factor, code.load(builder.gep(out_of, [origin]), start))
+                builder.store(code.plus(builder.load(total), term), total)
+        for start, total in zip(starts, totals):
+            code.store(builder.load(total), into, start)
 
     index = types.intp
-    return types.void(target, index, source, index, origins, values, index, index), emit
+    return types.void(target, index, source, index, origins, values, index, index, groups), emit

@@ -12,7 +12,7 @@ import numpy as np
 from triqs_vca.cluster.basis import Basis, Half, Space, basis_for
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.compiled import threads_for
-from triqs_vca.cluster.kernel import PADDING_ENERGY, Links, Side, Tables, apply_links
+from triqs_vca.cluster.kernel import PADDING_ENERGY, Links, Tables, apply_links
 from triqs_vca.cluster.lanes import LANES
 from triqs_vca.cluster.reference import Monomial, Reference, Terms
 from triqs_vca.linalg import Array
@@ -118,17 +118,11 @@ class _SidePattern:
         self.pointers, self.origins = _pointers(_join(targets), len(configurations)), _join(origins)
         self.values = _Values(_join(terms), _join(signs, np.int8))
 
-    def side(self, levels: Array, coefficients: Array) -> Side:
-        energy = np.where(self.padding, PADDING_ENERGY, self.occupations @ levels[self.modes])
-        return Side(energy, self.impurity, self.pointers, self.origins, self.values.of(coefficients))
+    def energies(self, levels: Array) -> Array:
+        return np.where(self.padding, PADDING_ENERGY, self.occupations @ levels[self.modes])
 
-    def lowest(self, energy: Array, states: int) -> Array:
-        """Return the lowest energy for each block and impurity configuration."""
-        lowest = np.full((len(self.starts) - 1, states), PADDING_ENERGY)
-        np.minimum.at(
-            lowest, (np.repeat(np.arange(len(lowest)), np.diff(self.starts)), self.impurity), energy
-        )
-        return lowest
+    def hops(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        return self.pointers, self.origins, self.values.of(coefficients)
 
 
 @lru_cache(maxsize=256)
@@ -176,21 +170,21 @@ class Hamiltonian:
         levels = np.diag(self.reference.one_body).real
         return Tables(
             space.tiles,
-            self._repulsion,
             min(threads_for(space.length), len(space.tiles)),
-            *rows.side(levels, coefficients),
-            *columns.side(levels, coefficients),
+            rows.energies(levels),
+            rows.impurity,
+            np.ascontiguousarray(columns.energies(levels) + self._repulsion[:, columns.impurity]),
+            *rows.hops(coefficients),
+            *columns.hops(coefficients),
             *links._replace(values=values.of(coefficients)),
         )
 
     def lowest_diagonal(self, sector: Sector, tables: Tables) -> float:
         """Return the smallest diagonal element of H in a sector."""
-        rows, columns, _, _ = _hamiltonian_pattern(self.basis, sector, self.reference.moves.monomials)
-        down, across = (
-            rows.lowest(tables.row_energy, len(self._repulsion)),
-            columns.lowest(tables.column_energy, len(self._repulsion.T)),
-        )
-        return float((down[:, :, None] + across[:, None, :] + self._repulsion).min())
+        blocks = self.basis.space(sector).blocks
+        across = np.minimum.reduceat(tables.column_energy, [block.column for block in blocks], axis=1)
+        owners = np.repeat(np.arange(len(blocks)), [block.height for block in blocks])
+        return float((tables.row_energy + across[tables.row_impurity, owners]).min())
 
     def reached(self, sector: Sector, monomial: Monomial) -> Sector:
         """Return the sector that a monomial leads to."""

@@ -1,18 +1,17 @@
-"""How far a solved part can be trusted: its error estimate and its warnings."""
+"""The warnings about an input and about its solution."""
 
 import numpy as np
 
 from triqs_vca.impurity.inputs import OneBody
 from triqs_vca.impurity.kondo_fit import quasiparticle_scale
 from triqs_vca.impurity.part import Part
-from triqs_vca.linalg import Array, Samples, damping, largest
+from triqs_vca.linalg import Samples, damping, largest
+
+_POOR = 0.25
+"""A fitted reference whose estimated error of G is larger gets a warning."""
 
 _NOTABLE = 1e-4
 """Input that no causal bath reproduces to this share of Delta gets a warning."""
-
-
-def relative_error(part: Part, mesh: Array | None) -> float:
-    return 0.0
 
 
 def _scale_doubts(part: Part, n_bath: int) -> list[str]:
@@ -43,7 +42,7 @@ def _scale_doubts(part: Part, n_bath: int) -> list[str]:
     return []
 
 
-def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float) -> list[str]:
+def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float, error: float) -> list[str]:
     """Return the warnings about one solved part."""
     doubts = _scale_doubts(part, n_bath)
     cluster, temperature = part.point.embedding.cluster, lowest_wanted / np.pi
@@ -54,6 +53,8 @@ def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float) -> l
             "This zero-temperature result has the lower one alone, such as a fully polarised moment. "
             "If they should be degenerate, symmetrise the input."
         )
+    if error > _POOR and part.memory.fitted is not None and not doubts:
+        doubts.append(f"The estimated error of G is {error:.0%}: n_bath={n_bath} is too few for this problem. Raise it if memory allows.")
     if not part.converged:
         sought = "stationary point of Omega" if method == "omega" else "self-consistent point"
         doubts.append(

@@ -25,8 +25,13 @@ _CHAIN_REACH = 12.0
 _FIT_REACH = 1.5
 """A fit starts close to the physical bath, so a stationary point beyond this is a spurious one."""
 
-_DEPTH = 100
-"""Lanczos vectors kept for the real axis, where the cluster's own finite size then limits the resolution."""
+_DEPTH = 60
+"""Lanczos vectors kept for the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%."""
+
+_DEPTH_IF_SMALL = 200
+"""The same for a chain of up to `_SMALL` spin-orbitals, where more cost little."""
+
+_SMALL = 20
 
 _DEPTH_IF_EXACT = 600
 """The same for a cluster that holds the whole bath, whose single levels are physical."""
@@ -139,7 +144,8 @@ def solve_part(
 
     names = _default_vary(model, options) if options.vary is None else tuple(options.vary)
     landscape = _landscape(model, family, options, () if exact or not model.interaction.any() else names)
-    parameters, depth = landscape.parameters, _DEPTH_IF_EXACT if exact else _DEPTH
+    small_chain = fitted is None and size * (n_bath + 1) <= _SMALL
+    parameters, depth = landscape.parameters, _DEPTH_IF_EXACT if exact else _DEPTH_IF_SMALL if small_chain else _DEPTH
     origin, flat = np.zeros(len(parameters)), np.zeros((len(parameters),) * 2)
     descending = np.array([p.name in ("V", "B_x") and options.method == "omega" for p in parameters], bool)
     attempts = (

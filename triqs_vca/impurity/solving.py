@@ -13,7 +13,8 @@ from triqs_vca import parallel
 from triqs_vca.bath.hybridization import combined
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.errors import VCAWarning
-from triqs_vca.impurity.doubts import input_doubts, part_doubts, relative_error
+from triqs_vca.impurity.doubts import input_doubts, part_doubts
+from triqs_vca.impurity.error_estimate import relative_error
 from triqs_vca.impurity.expectations import double_occupancy
 from triqs_vca.impurity.inputs import OneBody, one_body_of
 from triqs_vca.impurity.limits import MOST_SPIN_ORBITALS, default_n_bath
@@ -142,14 +143,16 @@ def solve_quietly(
         doubts += input_doubts(
             one_body, functions.levels + problem.interaction.static + functions.bath(1j * one_body.w)
         )
-        doubts += [doubt for part in parts for doubt in part_doubts(part, n_bath, options.method, lowest)]
+        errors = [relative_error(part, mesh) for part in parts]
+        for part, error in zip(parts, errors):
+            doubts += part_doubts(part, n_bath, options.method, lowest, error)
         doubts += [] if options.flips_spin else _lost_elements(problem, functions.sigma)
         return Solution(
             double_occupancy=double_occupancy(parts, density, pairs),
             grand_potential=sum(e.grand_potential() for e in embeddings) + problem.interaction.constant,
             cluster_energy=sum(e.cluster.energy for e in embeddings) + problem.interaction.constant,
             converged=all(part.converged and e.cluster.converged for part, e in zip(parts, embeddings)),
-            error_estimate=max(relative_error(part, mesh) for part in parts),
+            error_estimate=max(errors),
             n_bath=n_bath,
             reference=options.reference,
             doubts=tuple(dict.fromkeys(doubts)),

@@ -1,0 +1,42 @@
+"""How much G would change if the self-energy knew the part of the bath that the cluster lacks.
+
+Write Sigma - Sigma(inf) = M / (z - Gamma(z)). Gamma describes the decay of an excitation of two
+particles and a hole, each of which hybridizes with the bath: it is 3 Delta at high frequency, and
+rises to 9 Delta in the Kondo limit (the paper's two-site solution). The cluster has Delta' in place
+of Delta, so Gamma is off by that multiple of T. The three share their energy, which smears T over
+the quasiparticle scale. To this comes the Hartree term's error, from the mismatch of the densities.
+"""
+
+import numpy as np
+
+from triqs_vca.impurity.part import Part
+from triqs_vca.linalg import Array, Samples
+
+_PARTICLES = 3
+
+
+def _diagonal(samples: Samples) -> Array:
+    return np.einsum("...aa->...a", samples)
+
+
+def relative_error(part: Part, mesh: Array | None) -> float:
+    """Estimate the largest relative error of G at the frequencies `mesh`, or at all if it is None."""
+    embedding = part.point.embedding
+    sigma, w = embedding.cluster.self_energy, embedding.integrate.w
+    weight, Z = _diagonal(sigma.poles.moment(0)).real, 1 / sigma.mass()
+    G, dynamic = _diagonal(embedding.G), _diagonal(embedding.Sigma - sigma.static)
+    own = -_diagonal(embedding.cluster.reference.bath(1j * w)).imag
+    # Off-diagonal elements of T count by their size.
+    T = np.linalg.norm(embedding.T, axis=2) * np.exp(1j * np.angle(_diagonal(embedding.T)))
+    hartree = np.einsum("abad,db->a", part.model.interaction, embedding.integrate(embedding.excess)).real
+    wanted = np.geomspace(mesh.min(), mesh.max(), 100) if mesh is not None else w[part.model.trusted]
+
+    errors = np.abs(G * Z * hartree)
+    for a in np.flatnonzero(weight):
+        smeared = np.log(w + min(Z[a] / abs(G[0, a]), np.sqrt(weight[a]))) if Z[a] else np.log(w)
+        denominator = weight[a] / dynamic[:, a]
+        felt = np.interp(smeared, np.log(w), own[:, a])
+        multiple = np.divide(denominator.imag - w, felt, out=np.zeros(len(w)), where=felt > 0)
+        change = np.maximum(multiple, _PARTICLES) * np.interp(smeared, np.log(w), T[:, a])
+        errors[:, a] = np.hypot(errors[:, a], np.abs(G[:, a] * (dynamic[:, a] - weight[a] / (denominator - change))))
+    return float(np.interp(np.log(wanted), np.log(w), errors.max(axis=1)).max())
