@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.linalg import (
@@ -75,11 +74,11 @@ class Chain:
 
     def matrix(self) -> Array:
         """Return the one-body matrix of the impurity (with zero levels) and the sites."""
-        matrix = block_diag(np.zeros((self.size, self.size)), *self.levels)
-        matrix = matrix.astype(np.result_type(matrix, *self.hoppings))
         edges = np.cumsum([0, self.size, *map(len, self.levels)])
-        for hopping, (before, site) in zip(self.hoppings, pairwise(slice(*ends) for ends in pairwise(edges))):
-            matrix[site, before], matrix[before, site] = hopping, dagger(hopping)
+        matrix = np.zeros((edges[-1], edges[-1]), np.result_type(float, *self.levels, *self.hoppings))
+        places = pairwise(slice(*ends) for ends in pairwise(edges))
+        for level, hopping, (before, site) in zip(self.levels, self.hoppings, places):
+            matrix[site, site], matrix[site, before], matrix[before, site] = level, hopping, dagger(hopping)
         return matrix
 
     def poles(self) -> Poles:

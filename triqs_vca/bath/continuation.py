@@ -28,10 +28,10 @@ _NODE_SPACING = 0.06
 _NEAR, _FAR = 5, 30
 """The nodes reach to this multiple of the bath's width or, if that does not fit, of the last frequency."""
 
-_PRECISION = 1e-7
+_PRECISION = 1e-6
 """Nothing is gained by following the data more closely than this, relative to their size."""
 
-_COOLING = 30.0
+_COOLING = 100.0
 """The entropy's weight falls by this factor from one stage to the next."""
 
 
@@ -91,7 +91,7 @@ class _Dual:
             else:
                 break
             c, value = c + length * step, trial
-            if gain < 1e-9:  # Convergence is quadratic, so that step has reached round-off.
+            if gain < 1e-7:  # Convergence is quadratic, so that step was the last that matters.
                 break
         return c
 
@@ -138,7 +138,7 @@ def _most_entropic(
     dual = _Dual(right[:rank].T / np.sqrt(measure)[:, None], measure, target, basis)
 
     c, misfit = np.zeros_like(target), np.inf
-    for weight in _COOLING ** -np.arange(1.0, 16):
+    for weight in _COOLING ** -np.arange(1.0, 12):
         trial = dual.minimise(c, weight * (singular[0] / singular[:rank, None]) ** 2)
         shape = np.einsum("kab,jba->jk", basis, dual.exponential(trial)).real
         before, misfit = misfit, np.mean((free_kernel @ shape - free_data) ** 2)
@@ -169,11 +169,12 @@ def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, De
     below, guesses, doubts = extrapolate(w, values / peak, error / peak)
     data = np.append(below, w), np.concatenate([guesses * peak, values]), np.append(doubts * peak, error)
     fits = []
-    for reach in (_NEAR * width, _FAR * w[-1]):
+    tail = w[np.argmax(w * height >= 0.95 * np.median((w * height)[-5:]))]  # From here on, Delta falls as 1/w.
+    for reach in (_NEAR * max(width, min(tail / 2, 10 * width)), _FAR * w[-1]):
         count = np.ceil(np.arcsinh(4 * reach / w[0]) / _NODE_SPACING)
         fits.append(
             _most_entropic(*data, w[0] / 4 * np.sinh(_NODE_SPACING * np.arange(-count, count + 1)), width)
         )
-        if fits[0][0] < 10:
+        if fits[0][0] < 100:
             break
     return fits[-1 if fits[-1][0] < fits[0][0] / 4 else 0][1:]

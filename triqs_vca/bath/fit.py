@@ -1,6 +1,6 @@
 """The cluster's bath, fitted to the hybridization with even weight on a logarithmic grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import leastsq
@@ -18,6 +18,9 @@ _FARTHEST = 100
 
 _CLEARLY_BETTER = 0.95
 """Another local minimum replaces the current one only below this ratio of errors, so DMFT cannot flip between two."""
+
+_STALE = 0.1
+"""The search for better minima is repeated when the error has changed by this share."""
 
 _PERFECT = 1e-6
 """A relative error that more sites need not improve."""
@@ -51,11 +54,13 @@ class Fit:
 
     Attributes:
         free: The independent poles, those held at zero first. A mirror adds their images.
+        searched: The error at the last search for better minima.
     """
 
     poles: Poles
     error: float
     free: Poles
+    searched: float = np.nan
 
 
 class _Problem:
@@ -172,19 +177,14 @@ class _Problem:
         return best
 
 
-def fit_bath(target: Target, w_min: float, nearby: Fit | None = None, search: bool = True) -> Fit:
-    """Return the discrete bath that best fits the target above `w_min`.
-
-    Args:
-        target: The hybridization and the form of the fit.
-        w_min: The bottom of the grid.
-        nearby: The fit of a similar target, to continue from.
-        search: Whether to look for a better minimum than the one `nearby` leads to.
-    """
-    problem = _Problem(target, w_min)
-    if nearby is None or not len(nearby.free):
-        return problem.search(target.n_bath)
-    continued = problem.polish(nearby.free)
-    if search and (fresh := problem.search(target.n_bath)).error < _CLEARLY_BETTER * continued.error:
-        return fresh
-    return continued
+def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
+    """Return the discrete bath that best fits the target above `w_min`, continuing from a `nearby` fit if there is one."""
+    problem, continued = _Problem(target, w_min), None
+    if nearby is not None and len(nearby.free):
+        continued = problem.polish(nearby.free)
+        if abs(continued.error - nearby.searched) < _STALE * nearby.searched:
+            return replace(continued, searched=nearby.searched)
+    best = problem.search(target.n_bath)
+    if continued is not None and best.error >= _CLEARLY_BETTER * continued.error and len(best.free) >= len(continued.free):
+        best = continued
+    return replace(best, searched=best.error)

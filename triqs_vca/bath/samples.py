@@ -97,7 +97,7 @@ class Matsubara:
         """Return the lowest frequencies and a logarithmic selection of the others, which say as much."""
         count = len(self.w)
         picks = np.unique(
-            np.r_[: min(count, 20), np.geomspace(min(count, 20), count, 50).round().astype(int) - 1]
+            np.r_[: min(count, 16), np.geomspace(min(count, 16), count, 40).round().astype(int) - 1]
         )
         return Matsubara(self.w[picks], self.values[picks])
 

@@ -36,6 +36,8 @@ class MeanField:
             shift[:size] = reference.repulsion @ filling
             levels, orbitals = np.linalg.eigh(reference.one_body + np.diag(shift))
             self.filled = np.abs(orbitals) ** 2 @ expit(-levels / (1e-6 * reference.scale))
+            if np.abs(self.filled[:size] - filling).max() < 0.01:
+                break
             filling += (self.filled[:size] - filling) / (2 + step)
         one_body = reference.one_body + np.diag(shift)
         spectra = (np.linalg.eigvalsh(one_body[np.ix_(modes, modes)]) for modes in self.charges.members)
@@ -49,6 +51,8 @@ class MeanField:
 
     def lower_bound(self, sector: Sector) -> float:
         """Return the sum of the two parts' lowest energies, if the sector fixes each species' number."""
-        if self.charges.lattice or not all(0 <= count < len(totals) for count, totals in zip(sector, self._totals)):
+        if self.charges.lattice or not all(
+            0 <= count < len(totals) for count, totals in zip(sector, self._totals)
+        ):
             return -np.inf
         return float(self._remainder + sum(totals[count] for count, totals in zip(sector, self._totals)))

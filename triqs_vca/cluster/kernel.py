@@ -134,7 +134,14 @@ def _multiply_tiles(
 
 @compiled()
 def _combine_tiles(
-    tiles: Array, vectors: Array, slots: Array, factors: Array, against: Array, dots: Array, first: int, last: int
+    tiles: Array,
+    vectors: Array,
+    slots: Array,
+    factors: Array,
+    against: Array,
+    dots: Array,
+    first: int,
+    last: int,
 ) -> None:
     for tile in range(first, last):
         end = tiles[tile, 0] + LANES * tiles[tile, 3]
@@ -153,7 +160,16 @@ def _combine_tiles(
 
 @compiled()
 def _precondition_tiles(
-    h: Tables, shift: float, x: Array, y: Array, vectors: Array, against: Array, dots: Array, scratch: Array, first: int, last: int
+    h: Tables,
+    shift: float,
+    x: Array,
+    y: Array,
+    vectors: Array,
+    against: Array,
+    dots: Array,
+    scratch: Array,
+    first: int,
+    last: int,
 ) -> None:
     for tile in range(first, last):
         offset, row, column, width = h.tiles[tile, 0], h.tiles[tile, 1], h.tiles[tile, 2], h.tiles[tile, 3]
@@ -197,7 +213,14 @@ def _total(dots: Array) -> Array:
 
 @compiled(parallel=True)
 def multiply(
-    h: Tables, shift: float, vectors: Array, source: int, target: int, scale: float, keep: complex, against: Array
+    h: Tables,
+    shift: float,
+    vectors: Array,
+    source: int,
+    target: int,
+    scale: float,
+    keep: complex,
+    against: Array,
 ) -> Array:
     """Set target = scale (H - shift) source + keep target; return its overlaps with `against`.
 
@@ -206,11 +229,15 @@ def multiply(
     tiles, threads, x, y = h.tiles, h.threads, vectors[source], vectors[target]
     dots = np.zeros((len(tiles), len(against)), vectors.dtype)
     if threads == 1:
-        _multiply_tiles(h, shift, x, y, scale, keep, vectors, against, dots, _scratch(tiles, x), np.int64(0), len(tiles))
+        _multiply_tiles(
+            h, shift, x, y, scale, keep, vectors, against, dots, _scratch(tiles, x), np.int64(0), len(tiles)
+        )
     else:
         for part in prange(threads):
             first, last = _share(tiles, part, threads)
-            _multiply_tiles(h, shift, x, y, scale, keep, vectors, against, dots, _scratch(tiles, x), first, last)
+            _multiply_tiles(
+                h, shift, x, y, scale, keep, vectors, against, dots, _scratch(tiles, x), first, last
+            )
     return _total(dots)
 
 
@@ -237,7 +264,9 @@ def precondition(h: Tables, shift: float, vectors: Array, source: int, target: i
     tiles, threads, x, y = h.tiles, h.threads, vectors[source], vectors[target]
     dots = np.zeros((len(tiles), len(against)), vectors.dtype)
     if threads == 1:
-        _precondition_tiles(h, shift, x, y, vectors, against, dots, _scratch(tiles, x), np.int64(0), len(tiles))
+        _precondition_tiles(
+            h, shift, x, y, vectors, against, dots, _scratch(tiles, x), np.int64(0), len(tiles)
+        )
     else:
         for part in prange(threads):
             first, last = _share(tiles, part, threads)

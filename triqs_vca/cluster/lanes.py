@@ -89,7 +89,16 @@ def transpose(_: Any, target: Any, to: Any, to_stride: Any, source: Any, start: 
 
 @intrinsic(prefer_literal=True)
 def sum_hops(
-    _: Any, target: Any, at: Any, source: Any, shift: Any, origins: Any, values: Any, first: Any, last: Any, groups: Any
+    _: Any,
+    target: Any,
+    at: Any,
+    source: Any,
+    shift: Any,
+    origins: Any,
+    values: Any,
+    first: Any,
+    last: Any,
+    groups: Any,
 ) -> Any:
     """Set target[at + k] to the sum of values[h] * source[origins[h] + shift + k] over first <= h < last.
 

@@ -54,7 +54,9 @@ def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float, erro
             "If they should be degenerate, symmetrise the input."
         )
     if error > _POOR and part.memory.fitted is not None and not doubts:
-        doubts.append(f"The estimated error of G is {error:.0%}: n_bath={n_bath} is too few for this problem. Raise it if memory allows.")
+        doubts.append(
+            f"The estimated error of G is {error:.0%}: n_bath={n_bath} is too few for this problem. Raise it if memory allows."
+        )
     if not part.converged:
         sought = "stationary point of Omega" if method == "omega" else "self-consistent point"
         doubts.append(

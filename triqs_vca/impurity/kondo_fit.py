@@ -23,6 +23,9 @@ from triqs_vca.variational.parameters import Family
 _BALANCE = 2.0
 """The constant above. The cut-off lowers m* by about 0.4 w_min / w*, which is then about the fit's error."""
 
+_POOR_FIT = 0.25
+"""A larger error does not raise w_min further: the grid always reaches into the resonance."""
+
 _RANGE_PER_SITE = 1.75
 """The most ln(w) that a site can cover; neighbouring levels then differ by a factor of about 50."""
 
@@ -74,13 +77,13 @@ def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
     return _crossing(np.log(w * min(sigma.mass()[modes].mean(), 1e30) / size), w)
 
 
-class _Fitter:
+class Fitter:
     """The fits of all channels. They share one grid, or it would act as a field between the spins."""
 
     def __init__(
-        self, model: Model, n_bath: int, fits: dict[int, Fit], report: Callable[[str], None]
+        self, model: Model, n_bath: int, fits: dict[int, Fit]
     ) -> None:
-        self.model, self.n_bath, self.fits, self.report = model, n_bath, dict(fits), report
+        self.model, self.n_bath, self.fits = model, n_bath, dict(fits)
         self.ranks = {k: model.metallic_rank(k) for k, rate in enumerate(model.damping) if rate.any()}
         self.cluster: Cluster | None = None
         w = model.physical.integrate.w
@@ -92,7 +95,7 @@ class _Fitter:
         self.highest = np.log(min(self.top, 3 * width) / 10)
         self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, _WIDEST_RANGE)
 
-    def family(self, w_min: float, search: bool) -> Family:
+    def family(self, w_min: float) -> Family:
         def make(channel: int) -> Chain:
             bath = self.model.baths[channel]
             if channel not in self.ranks:
@@ -104,31 +107,28 @@ class _Fitter:
             ):
                 mirror = None
             target = Target(bath, self.n_bath, rank, mirror, 10 * self.top, self.local)
-            self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel), search)
+            self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, self.n_bath)
 
         return family_of(self.model, make)
 
-    def _miss(self, u: float, search: bool) -> float:
-        """Return how far the ln(w_min) that the solution at u asks for lies above u."""
+    def wanted(self, cluster: Cluster | None) -> float:
+        """Return the ln(w_min) that the fits and their cluster ask for. A gapped bath needs a quarter of its gap."""
         wanted = [_half_heights(self.model, k)[0] / 4 for k, rank in self.ranks.items() if not rank]
-        if any(self.ranks.values()):
-            self.cluster = diagonalise(self.family(np.exp(u), search).reference({}), self.cluster, search)
-            self.report(f"bath fitted down to {np.exp(u):.3g}")
-            for k in (k for k in self.fits if self.ranks[k]):
-                wanted.append(
-                    _BALANCE
-                    * min(self.fits[k].error, 0.25)
-                    * quasiparticle_scale(self.model, k, self.cluster)
-                )
-        return float(np.log(max(min(wanted), 1e-300)) - u)
+        for k, fit in self.fits.items():
+            if self.ranks[k] and cluster is not None:
+                wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.model, k, cluster))
+        return float(np.log(max(min(wanted), 1e-300)))
 
-    def settle(self, u: float, slope: float) -> tuple[float, float, float]:
+    def settle(self, u: float, slope: float, report: Callable[[str], None]) -> tuple[float, float, float]:
         """Solve for u = ln(w_min) by secants; return u, the slope, and how far below its limit u should be."""
-        u, last, searched = np.clip(u, self.lowest, self.highest), None, np.nan
+        u, last = np.clip(u, self.lowest, self.highest), None
         for _ in range(_MOST_ROUNDS):
-            search = not abs(u - searched) < 0.3  # The best local minimum changes only slowly with the grid.
-            searched, miss = u if search else searched, self._miss(u, search)
+            if any(self.ranks.values()):
+                search = last is None or abs(u - last[0]) > 0.3  # A small step stays in the same sector.
+                self.cluster = diagonalise(self.family(np.exp(u)).reference({}), self.cluster, search)
+                report(f"bath fitted down to {np.exp(u):.3g}")
+            miss = self.wanted(self.cluster) - u
             if last is not None:
                 slope = float(np.clip((miss - last[1]) / (u - last[0]), -5, -0.3))
             last, u = (u, miss), np.clip(u - np.clip(miss / slope, -3, 3), self.lowest, self.highest)
@@ -158,15 +158,15 @@ def fit_to_kondo_scale(
         before: The outcome for a similar problem.
         report: Takes a line of progress.
     """
-    fitter = _Fitter(model, n_bath, before.fits if before else {}, report)
+    fitter = Fitter(model, n_bath, before.fits if before else {})
     guess = (before.log_w_min, before.slope) if before else (fitter.highest - n_bath / 2, -1.0)
-    u, slope, deficit = fitter.settle(*guess)
+    u, slope, deficit = fitter.settle(*guess, report)
     retreat = np.clip(np.log(lowest_wanted / 4) if lowest_wanted else -np.inf, fitter.lowest, fitter.highest)
     # The retreat is gradual, so that G stays continuous.
     w_min = np.exp(max(u, min(u + 3 * deficit, retreat)))
     # A few states in a gap, too few to screen the moment within reach, would be kept alive by the fit's own error.
     if deficit and fitter.empty_the_gaps(4 * np.exp(retreat)):
-        w_min = np.exp(fitter.settle(u, -1.0)[0])
-    family = fitter.family(w_min, search=deficit > 0 or fitter.cluster is None)
+        w_min = np.exp(fitter.settle(u, -1.0, report)[0])
+    family = fitter.family(w_min)
     fits = {k: fit for k, fit in fitter.fits.items() if fitter.ranks[k] == model.metallic_rank(k)}
     return family, fitter.cluster, Fitted(fits, u, slope, float(w_min), resolved=deficit == 0)

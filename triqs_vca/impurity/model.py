@@ -92,7 +92,10 @@ class Model:
         modes = self.channels[channel]
         rates = np.linalg.eigvalsh(damping(self.physical.Delta[0][np.ix_(modes, modes)]))
         typical = self.damping[channel][self.trusted].max()
-        return int(np.sum(rates > max(_GAPPED * typical, self.noise)))
+        first = self.damping[channel][self.trusted][0]
+        # Below a mesh that is already inside the gap, the continuation leaves a trace of weight.
+        trace = first / 20 if self.resolution and first < 0.75 * typical else 0.0
+        return int(np.sum(rates > max(_GAPPED * typical, trace, self.noise)))
 
     def mirror(self, channel: int) -> Array | None:
         """Return the matrix of a bath's own particle-hole symmetry, which the impurity need not share."""

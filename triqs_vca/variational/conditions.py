@@ -8,11 +8,15 @@ import numpy as np
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
 from triqs_vca.linalg import Array, Samples
+from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.embedding import Embedding, Physical
 from triqs_vca.variational.parameters import Family, Parameter, Shifts
 
 STEP = 1e-4
 """The finite difference in x. Its bias is of this order, and the noise of Sigma over this is smaller still."""
+
+FLAT = 1e-10
+"""Curvatures this small, relative to the largest, belong to directions that Sigma does not depend on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,27 @@ class Condition(Protocol):
         """Return F and dF/dx, given the point at x and those a `STEP` away along each axis."""
 
 
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The derivatives at one point, which also serve a slightly different problem.
+
+    Attributes:
+        sigmas: The self-energy there, and a `STEP` away along each axis.
+        hessian: That of Omega.
+        curvature: The part of it that was learnt.
+    """
+
+    sigmas: Sequence[SelfEnergy]
+    hessian: Array
+    curvature: Array
+
+    def step_from(self, embedding: Embedding) -> Array:
+        """Return the Newton step from a point nearby, with no further diagonalisation."""
+        centre, *neighbours = (sigma(embedding.integrate.z) for sigma in self.sigmas)
+        gradient = embedding.integrate.trace(embedding.excess, (np.array(neighbours) - centre) / STEP)
+        return -np.linalg.lstsq(self.hessian, gradient, rcond=FLAT)[0]
+
+
 class Stationary:
     """dOmega/dx = 0, evaluated as the integral of tr (G - g) dSigma/dx.
 
@@ -36,10 +61,12 @@ class Stationary:
 
     Attributes:
         curvature: The current estimate of that term.
+        tangent: What the last call found.
     """
 
     def __init__(self, curvature: Array) -> None:
         self.curvature = curvature
+        self.tangent: Tangent | None = None
         self._last: tuple[Array, Samples] | None = None
 
     def linearise(self, x: Array, centre: Point, neighbours: Sequence[Point]) -> tuple[Array, Array]:
@@ -56,7 +83,10 @@ class Stationary:
             self.curvature = self.curvature + update / (step @ step)  # Powell's symmetric secant formula
         self._last = x, d_sigma
         hessian = trace(d_sigma[:, None], d_excess[None])
-        return trace(here.excess, d_sigma), (hessian + hessian.T) / 2 + self.curvature
+        hessian = (hessian + hessian.T) / 2 + self.curvature
+        sigmas = [point.embedding.cluster.self_energy for point in (centre, *neighbours)]
+        self.tangent = Tangent(sigmas, hessian, self.curvature)
+        return trace(here.excess, d_sigma), hessian
 
 
 class SelfConsistent:

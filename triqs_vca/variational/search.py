@@ -8,19 +8,17 @@ import numpy as np
 from triqs_vca import parallel
 from triqs_vca.cluster import Cluster, diagonalise
 from triqs_vca.linalg import Array, largest
-from triqs_vca.variational.conditions import STEP, Condition, Point
+from triqs_vca.variational.conditions import FLAT, STEP, Condition, Point, SelfConsistent, Stationary, Tangent
 from triqs_vca.variational.embedding import Embedding, Physical
 from triqs_vca.variational.parameters import Family, Parameter, Shifts, moved
 
-_TOLERANCE = 3e-4
+TOLERANCE = 3e-4
 """The last step, in the parameters' units. It is still taken, so the error is a small part of this."""
 
 _LONGEST_STEP = 0.5
 
 _MOST_STEPS = 40
-
-_FLAT = 1e-10
-"""Curvatures this small, relative to the largest, belong to directions that Sigma does not depend on."""
+_MOST_SECTOR_CHANGES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +58,14 @@ def _towards_minimum(hessian: Array, descending: Array) -> Array:
     """
     own, others = np.ix_(descending, descending), np.ix_(~descending, ~descending)
     cross = hessian[np.ix_(descending, ~descending)]
-    reduced = hessian[own] - cross @ np.linalg.pinv(hessian[others], _FLAT) @ cross.T
+    reduced = hessian[own] - cross @ np.linalg.pinv(hessian[others], FLAT) @ cross.T
     values, vectors = np.linalg.eigh(reduced)
     hessian = hessian.copy()
     hessian[own] -= 2 * (vectors * np.minimum(values, 0)) @ vectors.T
     return hessian
 
 
-def newton(
+def _newton(
     landscape: Landscape,
     condition: Condition,
     x: Array,
@@ -84,16 +82,68 @@ def newton(
     for count in range(1, _MOST_STEPS + 1):
         residual, jacobian = condition.linearise(x, point, landscape.around(x, point))
         guided = _towards_minimum(jacobian, descending) if descending.any() else jacobian
-        step = -np.linalg.lstsq(guided, residual, rcond=_FLAT)[0]
+        step = -np.linalg.lstsq(guided, residual, rcond=FLAT)[0]
         report(f"search step {count}: distance {largest(step):.1e}")
-        if largest(step) < _TOLERANCE:
+        if largest(step) < TOLERANCE:
             return x + step, point
         # Turning back by most of the last step means that the model does not hold that far.
         overshot = step @ last < -0.5 * last @ last
         radius = largest(last) / 2 if overshot else min(1.5 * radius, _LONGEST_STEP)
         last = step * min(1, radius / largest(step))
         x = x + last
-        if largest(x) > landscape.reach or radius < _TOLERANCE / 10:
+        if largest(x) > landscape.reach or radius < TOLERANCE / 10:
             break
         point = landscape.at(x, point.embedding.cluster, search=False)
     return None, point
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The coordinates that solve a condition, and for Omega the derivatives there."""
+
+    x: Array
+    tangent: Tangent | None = None
+
+
+def _sectors(point: Point) -> list[tuple[int, ...]]:
+    return sorted(state.sector for state in point.embedding.cluster.states)
+
+
+def _search_from(
+    start: Found, landscape: Landscape, method: str, nearby: Cluster | None, depth: int, report: Callable[[str], None]
+) -> tuple[Point, Found] | None:
+    x, parameters = start.x, landscape.parameters
+    stationary = Stationary(start.tangent.curvature if start.tangent else np.zeros((len(x), len(x))))
+    condition = stationary if method == "omega" else SelfConsistent(landscape.physical, landscape.family, parameters)
+    descending = np.array([method == "omega" and p.name in ("V", "B_x") for p in parameters])
+    point = landscape.at(x, nearby, search=nearby is None)
+    for _ in range(_MOST_SECTOR_CHANGES):
+        solution, last = _newton(landscape, condition, x, point, descending, report)
+        if solution is None:
+            break
+        # Newton's steps follow the ground state's sector, so the solution stands only if a full search agrees.
+        x, point = solution, landscape.at(solution, last.embedding.cluster, depth=depth)
+        if _sectors(point) == _sectors(last):
+            return point, Found(x, stationary.tangent)
+    return None
+
+
+def find_parameters(
+    landscape: Landscape, method: str, nearby: Cluster | None, depth: int, earlier: Found | None, report: Callable[[str], None]
+) -> tuple[Point, Found | None]:
+    """Return the solved reference at the parameters that `method` asks for; if there are none, the start and None.
+
+    Args:
+        landscape: The reference systems.
+        method: "omega" or "sc".
+        nearby: A solved cluster to start from.
+        depth: The real-axis resolution of the result, as for `diagonalise`.
+        earlier: The outcome for a similar problem, which is tried first.
+        report: Takes a line of progress.
+    """
+    origin = Found(np.zeros(len(landscape.parameters)))
+    starts = [earlier] if earlier and earlier.x.shape == origin.x.shape else []
+    for start in [*starts, origin] if landscape.parameters else []:
+        if outcome := _search_from(start, landscape, method, nearby, depth, report):
+            return outcome
+    return landscape.at(origin.x, nearby, depth=depth), None if landscape.parameters else origin
