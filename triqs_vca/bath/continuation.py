@@ -8,6 +8,7 @@ data, opens true gaps, and has no structure below the first Matsubara frequency 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import cho_factor, cho_solve
 
 from triqs_vca.bath.hybridization import Density, hat_transforms
@@ -30,6 +31,9 @@ _NEAR, _FAR = 5, 30
 
 _PRECISION = 1e-6
 """Nothing is gained by following the data more closely than this, relative to their size."""
+
+_LARGEST_EXPONENT = 200
+"""A trial step may ask for more, and is then rejected without an overflow."""
 
 _COOLING = 100.0
 """The entropy's weight falls by this factor from one stage to the next."""
@@ -55,10 +59,10 @@ class _Dual:
 
     def exponential(self, c: Array) -> Array:
         values, states = self.spectrum(c)
-        return states * np.exp(values)[:, None, :] @ dagger(states)
+        return states * np.exp(np.minimum(values, _LARGEST_EXPONENT))[:, None, :] @ dagger(states)
 
     def value(self, c: Array, softness: Array) -> float:
-        entropy = self.prior @ np.exp(np.minimum(self.spectrum(c)[0], 300)).sum(axis=1)
+        entropy = self.prior @ np.exp(np.minimum(self.spectrum(c)[0], _LARGEST_EXPONENT)).sum(axis=1)
         return float(entropy + np.vdot(c, softness * c / 2 - self.data))
 
     def derivatives(self, c: Array) -> tuple[Array, Array]:
@@ -102,19 +106,22 @@ def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples
     Without them the entropy lets the ringing of a sharp band edge reach the Fermi level, where the
     data say least. If the density is not smooth there, the orders disagree and the guesses carry no weight.
     """
-    below = w[0] * np.array([1e-9, 0.25, 0.5])
-    guesses, noises = [], []
-    for count in range(1, min(len(w), 12) + 1):
-        others = ~np.eye(count, dtype=bool)
-        gaps = np.where(others, w[:count, None] - w[:count], 1)
-        lagrange = np.prod((below[:, None, None] - w[:count]) / gaps, axis=-1, where=others)
-        guesses.append(np.tensordot(lagrange, values[:count], 1))
-        noises.append(np.abs(lagrange) @ error[:count])
-    changes = np.linalg.norm(np.diff(guesses, axis=0), axis=(2, 3))
-    # The rest of a slowly converging series is several times its last terms.
-    variances = (3 * (changes[1:] + changes[:-1])) ** 2 + np.array(noises[2:]) ** 2
-    trust = variances**-2 / np.sum(variances**-2, axis=0)
-    return below, np.einsum("kz,kzab->zab", trust, guesses[2:]), np.sqrt(np.sum(trust * variances, axis=0))
+    below = w[0] * np.array([1e-9, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2])
+    guesses, variances = [], []
+    for points_per_order in (1, 3):  # Interpolation suits exact data, and least squares noisy data.
+        series, noises = [], []
+        for order in range(1, min(len(w) // points_per_order, 12) + 1):
+            count = order * points_per_order
+            design, wanted = (chebvander(2 * x / w[count - 1] - 1, order - 1) for x in (w[:count], below))
+            shares = wanted @ np.linalg.pinv(design)
+            series.append(np.tensordot(shares, values[:count], 1))
+            noises.append(np.linalg.norm(shares * error[:count], axis=1))
+        changes = np.linalg.norm(np.diff(series, axis=0), axis=(2, 3))
+        # The rest of a slowly converging series is several times its last terms.
+        variances += [(3 * (last + before)) ** 2 + noise**2 for last, before, noise in zip(changes[1:], changes, noises[2:])]
+        guesses += series[2:]
+    trust = np.array(variances) ** -2 / np.sum(np.array(variances) ** -2, axis=0)
+    return below, np.einsum("kz,kzab->zab", trust, guesses), np.sqrt(np.sum(trust * variances, axis=0))
 
 
 def _most_entropic(

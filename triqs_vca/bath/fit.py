@@ -116,17 +116,9 @@ class _Problem:
             np.clip(np.arcsinh(start.energies[pinned:] / self.w_min) / self.limit, -0.99, 0.99)
         )
         x = np.concatenate([angles, *((start.amplitudes.T / phase).real.ravel() for phase in phases)])
-        x = leastsq(
-            residual,
-            x,
-            Dfun=jacobian,
-            col_deriv=True,
-            full_output=True,
-            ftol=tolerance,
-            xtol=tolerance,
-            maxfev=300,
-            factor=1,
-        )[0]
+        with np.errstate(all="ignore"):  # SciPy also computes a covariance, which may overflow and is not used.
+            limits = {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
+            x = leastsq(residual, x, Dfun=jacobian, col_deriv=True, full_output=True, **limits)[0]
         energies, v = unpack(x)
         free = Poles(energies, v.T)
         return Fit(self._complete(free), float(np.linalg.norm(residual(x))), free)

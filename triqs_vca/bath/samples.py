@@ -27,8 +27,8 @@ FEWEST_FREQUENCIES = 8
 EQUAL = 1e-8
 """Noise-free inputs that agree this well, relative to the energy scale, are meant to be equal."""
 
-_NOISE_PEAK = 5
-"""Standard deviations that the noise of a few hundred values stays below."""
+_NOISE_PEAK = 7
+"""Standard deviations that the difference of two noisy functions stays below, at a hundred points."""
 
 
 def checked_values(values: ArrayLike, count: int, name: str) -> Samples:

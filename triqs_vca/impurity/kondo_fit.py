@@ -16,12 +16,12 @@ from triqs_vca.bath.fit import Fit, Target, fit_bath
 from triqs_vca.cluster import Cluster, diagonalise
 from triqs_vca.impurity.model import Model
 from triqs_vca.impurity.references import family_of
-from triqs_vca.linalg import Array, largest
+from triqs_vca.linalg import Array, hermitian_part
 from triqs_vca.symmetry import half_filled_hartree, own_mirror
 from triqs_vca.variational.parameters import Family
 
-_BALANCE = 2.0
-"""The constant above. The cut-off lowers m* by about 0.4 w_min / w*, which is then about the fit's error."""
+_BALANCE = 1.5
+"""The constant above. The cut-off lowers m* by about 0.4 w_min / w*, so any value near two balances the errors."""
 
 _POOR_FIT = 0.25
 """A larger error does not raise w_min further: the grid always reaches into the resonance."""
@@ -31,6 +31,12 @@ _RANGE_PER_SITE = 1.75
 
 _WIDEST_RANGE = 12.0
 """Beyond this range of ln(w), Lanczos takes too long and round-off hides the ground state."""
+
+_WEAKEST_BOND = 1e-8
+"""A smaller gap above the ground state, in units of the energy scale, is about to be lost in round-off."""
+
+_FAR_BELOW = 0.01
+"""A Kondo scale that is out of reach, and below this share of the first frequency, leaves the moment free."""
 
 _SETTLED = 3e-3
 """The last change of ln(w_min). It is still made, and G depends on w_min only at the level of its error."""
@@ -69,10 +75,19 @@ def _half_heights(model: Model, channel: int) -> tuple[float, float]:
     return _crossing(level, w), _crossing(level[::-1], w[::-1])
 
 
+def _gap(model: Model, channel: int) -> float:
+    """Return the w below which -Im Delta is linear; for a pseudogap, where it never is, a low one."""
+    w, rate = model.physical.integrate.w[model.trusted], model.damping[channel][model.trusted]
+    edge = _half_heights(model, channel)[0]
+    if model.metallic_rank(channel):
+        return edge
+    return float(np.clip(_crossing(np.log(np.maximum(rate[0] / w[0] * w / rate / 2, 1e-30)), w), edge / 100, edge))
+
+
 def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
     """Return the solution of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance."""
     w, modes, sigma = model.physical.integrate.w, model.channels[channel], cluster.self_energy
-    energy = (model.levels + sigma(1j * w[:1]).real + model.physical.Delta)[:, modes[:, None], modes]
+    energy = (model.levels + hermitian_part(sigma(1j * w[:1])) + model.physical.Delta)[:, modes[:, None], modes]
     size = np.linalg.norm(energy, axis=(1, 2)) / np.sqrt(len(modes))
     return _crossing(np.log(w * min(sigma.mass()[modes].mean(), 1e30) / size), w)
 
@@ -88,10 +103,12 @@ class Fitter:
         self.cluster: Cluster | None = None
         w = model.physical.integrate.w
         broadening = max(_crossing(np.log(w / model.damping[channel]), w) for channel in self.ranks)
+        # Charge excitations cost about U/2, or the distance of the levels from half filling.
         centred = model.levels + half_filled_hartree(model.interaction)
-        self.local = max(largest(model.interaction), largest(centred), broadening)
+        U = np.linalg.norm(model.interaction.reshape(len(centred) ** 2, -1), 2) / 2
+        self.local = max(U / 2, np.linalg.norm(centred, 2), broadening)
         width = max(_half_heights(model, channel)[1] for channel in self.ranks)
-        self.top = min(max(width, self.local), 10 * self.local)
+        self.top = min(max(width, 2 * self.local), 20 * self.local)
         self.highest = np.log(min(self.top, 3 * width) / 10)
         self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, _WIDEST_RANGE)
 
@@ -101,12 +118,13 @@ class Fitter:
             if channel not in self.ranks:
                 return Chain.of(bath, 0)
             mirror, rank = self.model.mirror(channel), self.ranks[channel]
-            # Mirrored pairs may leave a site over, which is better used unless the whole problem has the symmetry.
-            if (self.n_bath - min(rank, 1)) % 2 and not own_mirror(
-                self.model.channels[channel], self.model.symmetries
-            ):
+            # A freed moment must not find an odd level out to bind to.
+            sites = self.n_bath - (self.n_bath % 2 if rank < self.model.metallic_rank(channel) else 0)
+            # Mirrored pairs may leave a site over, which is better used unless the problem has the symmetry.
+            symmetric = own_mirror(self.model.channels[channel], self.model.symmetries)
+            if (sites - min(rank, 1)) % 2 and not symmetric:
                 mirror = None
-            target = Target(bath, self.n_bath, rank, mirror, 10 * self.top, self.local)
+            target = Target(bath, sites, rank, mirror, 10 * self.top, self.local)
             self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, self.n_bath)
 
@@ -114,7 +132,7 @@ class Fitter:
 
     def wanted(self, cluster: Cluster | None) -> float:
         """Return the ln(w_min) that the fits and their cluster ask for. A gapped bath needs a quarter of its gap."""
-        wanted = [_half_heights(self.model, k)[0] / 4 for k, rank in self.ranks.items() if not rank]
+        wanted = [_gap(self.model, k) / 4 for k, rank in self.ranks.items() if not rank]
         for k, fit in self.fits.items():
             if self.ranks[k] and cluster is not None:
                 wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.model, k, cluster))
@@ -125,8 +143,10 @@ class Fitter:
         u, last = np.clip(u, self.lowest, self.highest), None
         for _ in range(_MOST_ROUNDS):
             if any(self.ranks.values()):
-                search = last is None or abs(u - last[0]) > 0.3  # A small step stays in the same sector.
+                search = last is None or abs(u - last[0]) > 0.3  # A small step keeps the sector.
                 self.cluster = diagonalise(self.family(np.exp(u)).reference({}), self.cluster, search)
+                if self.cluster.gap < _WEAKEST_BOND * self.cluster.reference.scale:
+                    self.lowest = u
                 report(f"bath fitted down to {np.exp(u):.3g}")
             miss = self.wanted(self.cluster) - u
             if last is not None:
@@ -136,13 +156,19 @@ class Fitter:
                 break
         return float(u), slope, max(-miss, 0.0) if u <= self.lowest and any(self.ranks.values()) else 0.0
 
-    def empty_the_gaps(self, w: float) -> bool:
-        """Treat as gapped each metallic channel that is depleted at w; return whether there was one."""
-        depleted = [k for k, rank in self.ranks.items() if rank and _half_heights(self.model, k)[0] > 3 * w]
-        for channel in depleted:
+    def free_the_moment(self, scale: float, first: float) -> bool:
+        """Remove the levels at zero where they would do harm; return whether there were any.
+
+        They screen the moment at the bottom of the grid. If the true Kondo `scale` lies far below the
+        `first` frequency, a free moment gives the better G. And in a bath that is nearly gapped there,
+        the fit's own error would keep a trace of a resonance alive from one DMFT iteration to the next.
+        """
+        far_below = scale < _FAR_BELOW * first and self.n_bath > 3  # With fewer sites, too few would be left.
+        freed = [k for k, rank in self.ranks.items() if rank and (far_below or _half_heights(self.model, k)[0] > 3 * first > 0)]
+        for channel in freed:
             self.ranks[channel] = 0
             self.fits.pop(channel, None)
-        return bool(depleted)
+        return bool(freed)
 
 
 def fit_to_kondo_scale(
@@ -153,19 +179,16 @@ def fit_to_kondo_scale(
     Args:
         model: The problem; at least one of its channels has a bath.
         n_bath: The most sites per orbital.
-        lowest_wanted: The first Matsubara frequency, or zero. If the Kondo scale is out of reach,
-            the sites are spent on the frequencies from here on.
+        lowest_wanted: The first Matsubara frequency, or zero. It matters only if the Kondo scale is out of reach.
         before: The outcome for a similar problem.
         report: Takes a line of progress.
     """
     fitter = Fitter(model, n_bath, before.fits if before else {})
     guess = (before.log_w_min, before.slope) if before else (fitter.highest - n_bath / 2, -1.0)
     u, slope, deficit = fitter.settle(*guess, report)
-    retreat = np.clip(np.log(lowest_wanted / 4) if lowest_wanted else -np.inf, fitter.lowest, fitter.highest)
-    # The retreat is gradual, so that G stays continuous.
-    w_min = np.exp(max(u, min(u + 3 * deficit, retreat)))
-    # A few states in a gap, too few to screen the moment within reach, would be kept alive by the fit's own error.
-    if deficit and fitter.empty_the_gaps(4 * np.exp(retreat)):
+    w_min = np.exp(u)
+    if deficit and fitter.free_the_moment(np.exp(u - deficit), lowest_wanted):
+        fitter.lowest = min(np.log(lowest_wanted / 4), fitter.highest)
         w_min = np.exp(fitter.settle(u, -1.0, report)[0])
     family = fitter.family(w_min)
     fits = {k: fit for k, fit in fitter.fits.items() if fitter.ranks[k] == model.metallic_rank(k)}
