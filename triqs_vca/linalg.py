@@ -83,14 +83,14 @@ def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) 
     return blocks
 
 
-def hermitian_matrix(value: ArrayLike, name: str) -> Array:
-    """Return a user's number or matrix as a Hermitian matrix, forgiving round-off only."""
+def hermitian_matrix(value: ArrayLike, name: str, scale: float = 0.0) -> Array:
+    """Return a user's number or matrix as a Hermitian matrix, forgiving round-off on its own or the given `scale`."""
     matrix = np.atleast_2d(np.asarray(value))
     if matrix.dtype.kind not in "iufc" or matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a number or a square matrix; got {value!r}.")
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} contains NaN or infinity.")
-    if largest(matrix - dagger(matrix)) > 1e-6 * largest(matrix):
+    if largest(matrix - dagger(matrix)) > 1e-6 * max(largest(matrix), scale):
         raise ValueError(f"{name} is not Hermitian (off by {largest(matrix - dagger(matrix)):.3g}).")
     return chop(hermitian_part(matrix), 0.0)
 

@@ -118,7 +118,10 @@ def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples
             noises.append(np.linalg.norm(shares * error[:count], axis=1))
         changes = np.linalg.norm(np.diff(series, axis=0), axis=(2, 3))
         # The rest of a slowly converging series is several times its last terms.
-        variances += [(3 * (last + before)) ** 2 + noise**2 for last, before, noise in zip(changes[1:], changes, noises[2:])]
+        variances += [
+            (3 * (last + before)) ** 2 + noise**2
+            for last, before, noise in zip(changes[1:], changes, noises[2:])
+        ]
         guesses += series[2:]
     trust = np.array(variances) ** -2 / np.sum(np.array(variances) ** -2, axis=0)
     return below, np.einsum("kz,kzab->zab", trust, guesses), np.sqrt(np.sum(trust * variances, axis=0))
@@ -176,7 +179,9 @@ def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, De
     below, guesses, doubts = extrapolate(w, values / peak, error / peak)
     data = np.append(below, w), np.concatenate([guesses * peak, values]), np.append(doubts * peak, error)
     fits = []
-    tail = w[np.argmax(w * height >= 0.95 * np.median((w * height)[-5:]))]  # From here on, Delta falls as 1/w.
+    tail = w[
+        np.argmax(w * height >= 0.95 * np.median((w * height)[-5:]))
+    ]  # From here on, Delta falls as 1/w.
     for reach in (_NEAR * max(width, min(tail / 2, 10 * width)), _FAR * w[-1]):
         count = np.ceil(np.arcsinh(4 * reach / w[0]) / _NODE_SPACING)
         fits.append(

@@ -116,7 +116,9 @@ class _Problem:
             np.clip(np.arcsinh(start.energies[pinned:] / self.w_min) / self.limit, -0.99, 0.99)
         )
         x = np.concatenate([angles, *((start.amplitudes.T / phase).real.ravel() for phase in phases)])
-        with np.errstate(all="ignore"):  # SciPy also computes a covariance, which may overflow and is not used.
+        with np.errstate(
+            all="ignore"
+        ):  # SciPy also computes a covariance, which may overflow and is not used.
             limits = {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
             x = leastsq(residual, x, Dfun=jacobian, col_deriv=True, full_output=True, **limits)[0]
         energies, v = unpack(x)
@@ -177,6 +179,10 @@ def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
         if abs(continued.error - nearby.searched) < _STALE * nearby.searched:
             return replace(continued, searched=nearby.searched)
     best = problem.search(target.n_bath)
-    if continued is not None and best.error >= _CLEARLY_BETTER * continued.error and len(best.free) >= len(continued.free):
+    if (
+        continued is not None
+        and best.error >= _CLEARLY_BETTER * continued.error
+        and len(best.free) >= len(continued.free)
+    ):
         best = continued
     return replace(best, searched=best.error)

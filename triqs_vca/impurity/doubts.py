@@ -11,10 +11,13 @@ _POOR = 0.25
 """A fitted reference whose estimated error of G is larger gets a warning."""
 
 _NOTABLE = 1e-4
-"""Input that no causal bath reproduces to this share of Delta gets a warning."""
+"""Noisy or acausal input that the continuation misses by this share of Delta gets a warning."""
+
+_NOTABLE_IF_SMOOTH = 2e-3
+"""The same for smooth input, whose sharp levels the continuation's grid alone can miss by less."""
 
 
-def _scale_doubts(part: Part, n_bath: int) -> list[str]:
+def _scale_doubts(part: Part, n_bath: int, error: float) -> list[str]:
     model, cluster, fitted = part.model, part.point.embedding.cluster, part.memory.fitted
     metallic = [k for k in range(len(model.channels)) if model.metallic_rank(k)]
     if part.exact or not metallic or not model.interaction.any():
@@ -22,7 +25,7 @@ def _scale_doubts(part: Part, n_bath: int) -> list[str]:
     if fitted is not None and not fitted.resolved:
         return [
             f"The Kondo scale lies below {np.exp(fitted.log_w_min):.2g}, the lowest that n_bath={n_bath} resolves. G holds "
-            f"above w = {4 * fitted.w_min:.2g}; Z and the width of the resonance do not. Raise n_bath to reach lower."
+            f"above w = {4 * fitted.w_min:.2g}, to about {error:.0%}; Z and the width of the resonance do not. Raise n_bath to reach lower."
         ]
     if cluster.degeneracy > 1 and len(metallic) == len(model.channels):
         return [
@@ -44,7 +47,7 @@ def _scale_doubts(part: Part, n_bath: int) -> list[str]:
 
 def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float, error: float) -> list[str]:
     """Return the warnings about one solved part."""
-    doubts = _scale_doubts(part, n_bath)
+    doubts = _scale_doubts(part, n_bath, error)
     cluster, temperature = part.point.embedding.cluster, lowest_wanted / np.pi
     gapped = not all(part.model.metallic_rank(k) for k in range(len(part.model.channels)))
     if gapped and cluster.gap < temperature / 10:
@@ -77,7 +80,9 @@ def input_doubts(one_body: OneBody, represented: Samples) -> list[str]:
     doubts = []
     height = largest(damping(one_body.values))
     misfit = largest(one_body.values - represented)
-    if misfit > max(_NOTABLE * height, one_body.floor):
+    acausal = np.linalg.eigvalsh(damping(one_body.values)).min() < -one_body.floor
+    rough = acausal or one_body.noise.max() > misfit / 10
+    if misfit > max((_NOTABLE if rough else _NOTABLE_IF_SMOOTH) * height, one_body.floor):
         doubts.append(
             f"The input is noisy or not causal: the nearest causal bath differs from it by up to {misfit:.2g} "
             f"({misfit / (height or misfit):.2%} of Delta). Sigma comes from that bath; G at the mesh points uses the input as given."

@@ -81,13 +81,17 @@ def _gap(model: Model, channel: int) -> float:
     edge = _half_heights(model, channel)[0]
     if model.metallic_rank(channel):
         return edge
-    return float(np.clip(_crossing(np.log(np.maximum(rate[0] / w[0] * w / rate / 2, 1e-30)), w), edge / 100, edge))
+    return float(
+        np.clip(_crossing(np.log(np.maximum(rate[0] / w[0] * w / rate / 2, 1e-30)), w), edge / 100, edge)
+    )
 
 
 def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
     """Return the solution of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance."""
     w, modes, sigma = model.physical.integrate.w, model.channels[channel], cluster.self_energy
-    energy = (model.levels + hermitian_part(sigma(1j * w[:1])) + model.physical.Delta)[:, modes[:, None], modes]
+    energy = (model.levels + hermitian_part(sigma(1j * w[:1])) + model.physical.Delta)[
+        :, modes[:, None], modes
+    ]
     size = np.linalg.norm(energy, axis=(1, 2)) / np.sqrt(len(modes))
     return _crossing(np.log(w * min(sigma.mass()[modes].mean(), 1e30) / size), w)
 
@@ -95,9 +99,7 @@ def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
 class Fitter:
     """The fits of all channels. They share one grid, or it would act as a field between the spins."""
 
-    def __init__(
-        self, model: Model, n_bath: int, fits: dict[int, Fit]
-    ) -> None:
+    def __init__(self, model: Model, n_bath: int, fits: dict[int, Fit]) -> None:
         self.model, self.n_bath, self.fits = model, n_bath, dict(fits)
         self.ranks = {k: model.metallic_rank(k) for k, rate in enumerate(model.damping) if rate.any()}
         self.cluster: Cluster | None = None
@@ -135,7 +137,9 @@ class Fitter:
         wanted = [_gap(self.model, k) / 4 for k, rank in self.ranks.items() if not rank]
         for k, fit in self.fits.items():
             if self.ranks[k] and cluster is not None:
-                wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.model, k, cluster))
+                wanted.append(
+                    _BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.model, k, cluster)
+                )
         return float(np.log(max(min(wanted), 1e-300)))
 
     def settle(self, u: float, slope: float, report: Callable[[str], None]) -> tuple[float, float, float]:
@@ -164,7 +168,11 @@ class Fitter:
         the fit's own error would keep a trace of a resonance alive from one DMFT iteration to the next.
         """
         far_below = scale < _FAR_BELOW * first and self.n_bath > 3  # With fewer sites, too few would be left.
-        freed = [k for k, rank in self.ranks.items() if rank and (far_below or _half_heights(self.model, k)[0] > 3 * first > 0)]
+        freed = [
+            k
+            for k, rank in self.ranks.items()
+            if rank and (far_below or _half_heights(self.model, k)[0] > 3 * first > 0)
+        ]
         for channel in freed:
             self.ranks[channel] = 0
             self.fits.pop(channel, None)

@@ -43,7 +43,12 @@ class Part:
 
 
 def solve_part(
-    model: Model, n_bath: int, options: Options, lowest_wanted: float, before: Memory | None, report: Callable[[str], None]
+    model: Model,
+    n_bath: int,
+    options: Options,
+    lowest_wanted: float,
+    before: Memory | None,
+    report: Callable[[str], None],
 ) -> Part:
     """Build the reference and find its parameters, starting from `before` if that was a problem of the same form."""
     size, varied = len(model.modes), varied_names(model, options)
@@ -62,8 +67,12 @@ def solve_part(
     elif before is not None and (confirmed := confirm(model, n_bath, options, before, depth)):
         return Part(model, confirmed[0], varied, exact, confirmed[1])
     else:
-        family, cluster, fitted = fit_to_kondo_scale(model, n_bath, lowest_wanted, before.fitted if before else None, report)
+        family, cluster, fitted = fit_to_kondo_scale(
+            model, n_bath, lowest_wanted, before.fitted if before else None, report
+        )
 
     landscape = landscape_for(model, family, options, exact)
-    point, found = find_parameters(landscape, options.method, cluster, depth, before.found if before else None, report)
+    point, found = find_parameters(
+        landscape, options.method, cluster, depth, before.found if before else None, report
+    )
     return Part(model, point, varied, exact, remember(model, n_bath, options, fitted, found, point))

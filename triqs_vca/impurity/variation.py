@@ -38,7 +38,9 @@ def _start(model: Model, family: Family, given: Mapping[str, Any], varied: tuple
     for name in set(HOPPINGS) & set(shifts) & set(varied):
         for shift, hopping in zip(shifts[name], (getattr(chain, name) for chain in family.chains)):
             if 0 < hopping <= -shift:
-                raise ValueError(f"shifts[{name!r}] starts the search at {name} = {hopping + shift:.3g}; it must be positive.")
+                raise ValueError(
+                    f"shifts[{name!r}] starts the search at {name} = {hopping + shift:.3g}; it must be positive."
+                )
     # B_x = 0 is stationary by symmetry even where it is a maximum, so the search begins beside it.
     if "B_x" in varied and not np.any(shifts.get("B_x", 0)):
         shifts["B_x"] = np.full(len(first), max(chain.V for chain in family.chains) / 4)

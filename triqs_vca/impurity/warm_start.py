@@ -44,13 +44,18 @@ class Memory:
 
 
 def form_of(model: Model, n_bath: int, options: Options) -> tuple[Any, ...]:
-    channels = [(tuple(modes), model.metallic_rank(k), model.mirror(k) is None) for k, modes in enumerate(model.channels)]
+    channels = [
+        (tuple(modes), model.metallic_rank(k), model.mirror(k) is None)
+        for k, modes in enumerate(model.channels)
+    ]
     symmetries = [(tuple(s.image), s.mirror) for s in model.symmetries]
     given = {name: np.asarray(value).tolist() for name, value in options.shifts.items()}
     return n_bath, options.reference, options.method, options.vary, given, channels, symmetries
 
 
-def remember(model: Model, n_bath: int, options: Options, fitted: Fitted | None, found: Found | None, point: Point) -> Memory:
+def remember(
+    model: Model, n_bath: int, options: Options, fitted: Fitted | None, found: Found | None, point: Point
+) -> Memory:
     offset = 0.0
     if fitted is not None and fitted.resolved:
         offset = fitted.log_w_min - Fitter(model, n_bath, fitted.fits).wanted(point.embedding.cluster)
@@ -59,7 +64,9 @@ def remember(model: Model, n_bath: int, options: Options, fitted: Fitted | None,
     return Memory(form_of(model, n_bath, options), fitted, found, offset, z, one_body, model.interaction)
 
 
-def confirm(model: Model, n_bath: int, options: Options, before: Memory, depth: int) -> tuple[Point, Memory] | None:
+def confirm(
+    model: Model, n_bath: int, options: Options, before: Memory, depth: int
+) -> tuple[Point, Memory] | None:
     """Solve once, at the parameters that the last solve predicts; return None unless they still hold.
 
     The small corrections that this solve implies are passed on to the next, so a converging loop
@@ -68,7 +75,9 @@ def confirm(model: Model, n_bath: int, options: Options, before: Memory, depth: 
     fitted, found, Delta = before.fitted, before.found, model.bath(before.z)
     if fitted is None or found is None or not fitted.resolved or options.method == "sc":
         return None
-    change = max(largest(model.levels + Delta - before.one_body), largest(model.interaction - before.interaction))
+    change = max(
+        largest(model.levels + Delta - before.one_body), largest(model.interaction - before.interaction)
+    )
     if change > _SIMILAR * largest(Delta):
         return None
     fitter = Fitter(model, n_bath, fitted.fits)

@@ -117,7 +117,8 @@ def build_problem(
 ) -> tuple[Impurity, list[str]]:
     """Return the problem that the input `source` poses on the positive frequencies w, and any doubts."""
     sizes, interaction = sizes_of(structure), interaction_of(h_int, structure)
-    levels, constant = levels_of(0 if h_loc0 is None else h_loc0, structure)
+    scale = max(largest(interaction.tensor), w[0])
+    levels, constant = levels_of(0 if h_loc0 is None else h_loc0, structure, scale)
     points, data = read(function, source, sizes, beta)
     levels, hidden, baths, doubts = levels + 0j, np.zeros(levels.shape, complex), {}, []
     for block, place in block_slices(sizes).items():

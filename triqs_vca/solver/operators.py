@@ -48,7 +48,7 @@ def _modes(listed: list[Term], structure: Structure, name: str) -> dict[tuple[An
     return modes
 
 
-def interaction_of(operator: Any, structure: Structure, name: str = "h_int", most: int = 4) -> Interaction:
+def interaction_of(operator: Any, structure: Structure, name: str = "h_int", most: int = 4, scale: float = 0.0) -> Interaction:
     """Return the arrays of a Hermitian, number-conserving operator with at most `most` factors a term."""
     if isinstance(operator, Number) and operator == 0:
         operator = Operator()
@@ -75,7 +75,7 @@ def interaction_of(operator: Any, structure: Structure, name: str = "h_int", mos
             (tuple(creators), tuple(annihilators[::-1]))
         )  # TRIQS's normal order makes these unique.
         tensors[len(term[0])][places[-1][0] + places[-1][1]] += term[1]
-    scale = max(map(largest, tensors.values()))
+    scale = max(scale, *map(largest, tensors.values()))
     for term, (left, right) in zip(listed, places):
         if abs(np.conj(tensors[len(term[0])][right + left]) - term[1]) > _ROUND_OFF * scale:
             raise ValueError(
@@ -87,17 +87,20 @@ def interaction_of(operator: Any, structure: Structure, name: str = "h_int", mos
     return Interaction(two_body, (tensors[2] + tensors[2].conj().T) / 2, float(tensors[0].real))
 
 
-def levels_of(h_loc0: Any, structure: Structure) -> tuple[Array, float]:
-    """Return the matrix and the constant of `h_loc0`: an Operator, or a matrix for each block in a list or dict."""
+def levels_of(h_loc0: Any, structure: Structure, scale: float) -> tuple[Array, float]:
+    """Return the matrix and the constant of `h_loc0`: an Operator, or a matrix for each block in a list or dict.
+
+    Round-off in its hermiticity is judged on the energy `scale`.
+    """
     if isinstance(h_loc0, Operator) or (isinstance(h_loc0, Number) and h_loc0 == 0):
-        parsed = interaction_of(h_loc0, structure, "h_loc0", most=2)
+        parsed = interaction_of(h_loc0, structure, "h_loc0", most=2, scale=scale)
         return parsed.static, parsed.constant
     if not isinstance(h_loc0, Mapping | list | tuple | np.ndarray):
         raise TypeError(
             f"h_loc0 must be an Operator, or a list or dict with a matrix for each block; got {type(h_loc0).__name__}."
         )
     named = h_loc0 if isinstance(h_loc0, Mapping) else dict(zip([*structure, *range(len(h_loc0))], h_loc0))
-    blocks = {name: hermitian_matrix(matrix, f"Block {name!r} of h_loc0") for name, matrix in named.items()}
+    blocks = {name: hermitian_matrix(matrix, f"Block {name!r} of h_loc0", scale) for name, matrix in named.items()}
     if (found := {name: len(block) for name, block in blocks.items()}) != sizes_of(structure):
         raise ValueError(f"h_loc0 has the blocks {found}, but gf_struct has {sizes_of(structure)}.")
     return block_diag(*(blocks[name] for name in structure)), 0.0

@@ -17,6 +17,9 @@ TOLERANCE = 3e-4
 
 _LONGEST_STEP = 0.5
 
+_IMMATERIAL = 1e-6
+"""A step that changes G by less ends the search. In a nearly empty or full orbital, only round-off is left to follow."""
+
 _MOST_STEPS = 40
 _MOST_SECTOR_CHANGES = 3
 
@@ -65,6 +68,12 @@ def _towards_minimum(hessian: Array, descending: Array) -> Array:
     return hessian
 
 
+def _effect(step: Array, centre: Point, neighbours: Sequence[Point]) -> float:
+    """Return the largest relative change of G that a step would make."""
+    slopes = np.array([point.embedding.Sigma - centre.embedding.Sigma for point in neighbours]) / STEP
+    return largest(centre.embedding.G @ np.tensordot(step, slopes, 1))
+
+
 def _newton(
     landscape: Landscape,
     condition: Condition,
@@ -80,7 +89,8 @@ def _newton(
     """
     radius, last = _LONGEST_STEP, np.zeros_like(x)
     for count in range(1, _MOST_STEPS + 1):
-        residual, jacobian = condition.linearise(x, point, landscape.around(x, point))
+        neighbours = landscape.around(x, point)
+        residual, jacobian = condition.linearise(x, point, neighbours)
         guided = _towards_minimum(jacobian, descending) if descending.any() else jacobian
         step = -np.linalg.lstsq(guided, residual, rcond=FLAT)[0]
         report(f"search step {count}: distance {largest(step):.1e}")
@@ -91,6 +101,8 @@ def _newton(
         radius = largest(last) / 2 if overshot else min(1.5 * radius, _LONGEST_STEP)
         last = step * min(1, radius / largest(step))
         x = x + last
+        if largest(x) < 2 * _LONGEST_STEP and _effect(step, point, neighbours) < _IMMATERIAL:
+            return x, point
         if largest(x) > landscape.reach or radius < TOLERANCE / 10:
             break
         point = landscape.at(x, point.embedding.cluster, search=False)
@@ -110,11 +122,18 @@ def _sectors(point: Point) -> list[tuple[int, ...]]:
 
 
 def _search_from(
-    start: Found, landscape: Landscape, method: str, nearby: Cluster | None, depth: int, report: Callable[[str], None]
+    start: Found,
+    landscape: Landscape,
+    method: str,
+    nearby: Cluster | None,
+    depth: int,
+    report: Callable[[str], None],
 ) -> tuple[Point, Found] | None:
     x, parameters = start.x, landscape.parameters
     stationary = Stationary(start.tangent.curvature if start.tangent else np.zeros((len(x), len(x))))
-    condition = stationary if method == "omega" else SelfConsistent(landscape.physical, landscape.family, parameters)
+    condition = (
+        stationary if method == "omega" else SelfConsistent(landscape.physical, landscape.family, parameters)
+    )
     descending = np.array([method == "omega" and p.name in ("V", "B_x") for p in parameters])
     point = landscape.at(x, nearby, search=nearby is None)
     for _ in range(_MOST_SECTOR_CHANGES):
@@ -129,7 +148,12 @@ def _search_from(
 
 
 def find_parameters(
-    landscape: Landscape, method: str, nearby: Cluster | None, depth: int, earlier: Found | None, report: Callable[[str], None]
+    landscape: Landscape,
+    method: str,
+    nearby: Cluster | None,
+    depth: int,
+    earlier: Found | None,
+    report: Callable[[str], None],
 ) -> tuple[Point, Found | None]:
     """Return the solved reference at the parameters that `method` asks for; if there are none, the start and None.
 

@@ -1,0 +1,86 @@
+import h5py
+import numpy as np
+import pytest
+from cases import ROOT, SPINS, TWO_BANDS, deviation, filled_solver, hubbard, matsubara
+
+from triqs_vca import VCASolver
+from triqs_vca.compat import HDFArchive, n
+
+FUNCTIONS = ("G0_iw", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w", "Delta_tau")
+Z = np.array([1e-3j, 0.3 + 0.1j])
+
+
+def small_solver():
+    """The solver of the stored archives."""
+    return filled_solver(-0.5, TWO_BANDS, beta=20, gf_struct=SPINS, n_iw=40, n_tau=21, n_l=6, n_w=11, idelta=0.1)
+
+
+def reloaded(solver, path):
+    with HDFArchive(str(path), "w") as archive:
+        archive["S"] = solver
+    return load(path)
+
+
+def load(path):
+    with HDFArchive(str(path), "r") as archive:
+        return archive["S"]
+
+
+def test_a_solved_solver_comes_back_whole(tmp_path):
+    solver = small_solver()
+    solver.solve(hubbard(1.5), n_bath=3, vary=["V"], verbosity=0, move_global={"flip": {("up", 0): ("down", 0)}})
+    loaded = reloaded(solver, tmp_path / "S.h5")
+    for name in FUNCTIONS:
+        ours, theirs = getattr(solver, name), getattr(loaded, name)
+        assert ours.mesh == theirs.mesh and np.array_equal(ours["down"].data, theirs["down"].data)
+    for name in ("grand_potential", "cluster_energy", "converged", "error_estimate", "shifts", "doubts"):
+        assert getattr(loaded.solution, name) == getattr(solver.solution, name)
+    assert np.array_equal(loaded.solution.G(Z)["up"], solver.solution.G(Z)["up"])
+    assert np.array_equal(loaded.Sigma_moments["up"], solver.Sigma_moments["up"])
+    assert loaded.gf_struct == SPINS and loaded.last_solve_parameters == solver.last_solve_parameters
+    loaded.solve(**loaded.last_solve_parameters)
+    assert np.array_equal(loaded.G_iw["up"].data, solver.G_iw["up"].data)
+
+
+def test_an_unsolved_solver_with_its_own_points_comes_back(tmp_path):
+    solver, w = VCASolver(20, SPINS, delta_interface=True), matsubara(20, 60)
+    solver.Delta_iw = w, dict.fromkeys(("up", "down"), TWO_BANDS(1j * w))
+    loaded = reloaded(solver, tmp_path / "S.h5")
+    assert loaded.solution is None and loaded.last_solve_parameters is None
+    for each in (solver, loaded):
+        each.solve(hubbard(1.5), -0.5 * (n("up", 0) + n("down", 0)), n_bath=3, verbosity=0)
+    assert np.array_equal(loaded.G_iw["up"].data, solver.G_iw["up"].data)
+
+
+@pytest.mark.parametrize("writer", ["triqs", "builtin"])
+def test_format_1_opens_and_solves_again(writer):
+    """These files were written by release 0.1.0, on TRIQS 3.2.1 and without it. They must never be replaced."""
+    loaded = load(ROOT / "tests" / "data" / f"format_1_{writer}.h5")
+    stored = loaded.G_iw["up"].data.copy()
+    assert np.allclose(loaded.G0_iw["up"].data, small_solver().G0_iw["up"].data, rtol=1e-12)
+    assert np.allclose(loaded.solution.G(1j * matsubara(20, 40))["up"], stored[40:], rtol=1e-12)
+    estimate = loaded.solution.error_estimate
+    loaded.solve(**loaded.last_solve_parameters)
+    assert deviation(loaded.G_iw["up"].data, stored) < estimate
+
+
+def newer(group):
+    group["format_version"][()] = 2
+
+
+def truncated(group):
+    del group["solution/sigma_poles/energies"]
+
+
+def altered(group):
+    group["solution/cluster_energy"][()] = 0.0
+
+
+@pytest.mark.parametrize(("change", "message"), [(newer, "format version 2.*Upgrade"), (truncated, "damaged"), (altered, "damaged")])
+def test_newer_and_damaged_archives_are_named(tmp_path, change, message):
+    path = tmp_path / "S.h5"
+    path.write_bytes((ROOT / "tests" / "data" / "format_1_builtin.h5").read_bytes())
+    with h5py.File(path, "a") as file:
+        change(file["S"])
+    with pytest.raises(ValueError, match=message):
+        load(path)

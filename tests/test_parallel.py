@@ -1,0 +1,72 @@
+"""Two real MPI ranks; this file is also the script that they run."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import PAPER_BATH, TWO_BANDS, chain, filled_solver, hubbard
+
+from triqs_vca import parallel
+from triqs_vca.impurity import Impurity, scan
+from triqs_vca.variational import search
+
+LAUNCHER = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+PROBLEMS = [Impurity.anderson(2, eps_f, PAPER_BATH) for eps_f in np.linspace(-0.5, 0, 5)]
+
+
+def results(directory, **keywords):
+    solver = filled_solver(-0.5, TWO_BANDS, n_iw=200)
+    solver.solve(hubbard(1.5), n_bath=5, **keywords)
+    occupations = [s.occupation["up"][0] for s in scan(PROBLEMS, chain(4), directory=directory, progress=False)]
+    return solver, occupations
+
+
+def error_of(solver, U=1.5):
+    try:
+        solver.solve(hubbard(U), n_bath=3, verbosity=0)
+    except (ValueError, MemoryError) as error:
+        return str(error)
+    return "none"
+
+
+def on_each_rank(folder):
+    rank = parallel.world().rank
+    solver, occupations = results(folder / "scan")
+    G, errors = solver.G_iw["up"].data.copy(), [error_of(solver, U=1.5 + rank)]
+
+    def failing(*_, **__):
+        raise MemoryError("inside a shared task")
+
+    real = search.diagonalise
+    search.diagonalise = failing if rank else real
+    errors.append(error_of(solver))
+    search.diagonalise = real
+    errors.append(error_of(solver))
+    solver.G0_iw["up"].data[0] *= np.nan if rank else 1
+    np.savez(folder / f"rank{rank}", G=G, occupations=occupations, errors=[*errors, error_of(solver)])
+
+
+@pytest.mark.skipif(LAUNCHER is None, reason="needs mpiexec")
+def test_two_ranks_agree_with_a_serial_run_and_share_their_errors(tmp_path):
+    pytest.importorskip("mpi4py")
+    solver, occupations = results(None, verbosity=0)
+    permissions = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    command = [LAUNCHER, "-n", "2", sys.executable, __file__, str(tmp_path)]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | permissions)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("estimated error") == 1
+    assert len(list((tmp_path / "scan").iterdir())) == len(PROBLEMS)
+    for rank in (0, 1):
+        found = np.load(tmp_path / f"rank{rank}.npz")
+        assert found["G"] == pytest.approx(solver.G_iw["up"].data, rel=1e-7)
+        assert found["occupations"] == pytest.approx(occupations, abs=1e-4)
+        for error, words in zip(found["errors"], ("another problem", "inside a shared task", "none", "NaN"), strict=True):
+            assert words in error
+
+
+if __name__ == "__main__":
+    on_each_rank(Path(sys.argv[1]))
