@@ -78,7 +78,7 @@ def test_scan_resumes_after_an_interruption(tmp_path, monkeypatch):
     assert calls[3:] == LEVELS[2:]
     for problem, solution in zip(LEVELS, solutions):
         assert solution.G([0.1j])["up"] == approx(solve(problem, chain(2)).G([0.1j])["up"], rel=1e-3)
-    assert scan(LEVELS[:1], Options(n_bath=1), directory=tmp_path, progress=False)[0].reference == "fit"
+    assert scan(LEVELS[:1], Options(n_bath=5), directory=tmp_path, progress=False)[0].reference == "fit"
 
 
 def test_scan_marks_failures_shows_progress_and_names_a_damaged_file(tmp_path, capsys):

@@ -25,7 +25,8 @@ def bethe(U, mu, iterations, tolerance=0.0, insulating=False, field=0.0, stagger
         for (_, g0), G, shift in zip(solver.G0_iw, felt, (field, -field)):
             g0.data[:, 0, 0] = 1 / (z + mu - shift - G / 4)
         solver.solve(hubbard(U), verbosity=0)
-        sigma = {block: function.data.ravel() for block, function in solver.Sigma_iw}
+        mixing = 0.4 if field else 1  # A uniform moment overshoots, because the lattice prefers a staggered one.
+        sigma = {block: mixing * new.data.ravel() + (1 - mixing) * sigma[block] for block, new in solver.Sigma_iw}
         changes.append(np.abs(solver.G_iw["up"].data - before).max())
         before = solver.G_iw["up"].data.copy()
         if changes[-1] < tolerance:

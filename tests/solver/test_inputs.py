@@ -140,7 +140,7 @@ def test_inter_site_terms():
     hopping = sum(c_dag(s, 0) * c(s, 1) + c_dag(s, 1) * c(s, 0) for s in ("up", "down"))
     sites = [n("up", k) + n("down", k) for k in (0, 1)]
     h_int = sum(U * n("up", k) * n("down", k) for k in (0, 1)) + 0.3 * sites[0] * sites[1] + 0.2 * hopping
-    solver = filled_solver(-(U / 2 + 0.6) * np.eye(2), Semicircle(0.3 * np.eye(2), 2), 40, [("up", 2), ("down", 2)])
+    solver = filled_solver(-(U / 2 + 0.3) * np.eye(2), Semicircle(0.3 * np.eye(2), 2), 40, [("up", 2), ("down", 2)])
     occupations = solved(solver, h_int).orbital_occupations["up"]
     assert np.diag(occupations) == approx([0.5, 0.5], abs=1e-6) and occupations[0, 1].real < -0.05
 

@@ -118,7 +118,7 @@ def test_solve_generic_answers_on_the_callers_mesh():
 
 def test_verbosity(capsys):
     solver = filled_solver(-0.4, PAPER_BATH, n_iw=100)
-    solver.solve(hubbard(0.8), n_bath=1, verbosity=0)
+    solver.solve(hubbard(0.8), n_bath=3, verbosity=0)
     assert capsys.readouterr() == ("", "")
     solver.solve(hubbard(0.8), n_bath=3)
     assert "converged" in capsys.readouterr().out

@@ -30,7 +30,7 @@ def _scale_doubts(part: Part, n_bath: int, error: float) -> list[str]:
     if cluster.degeneracy > 1 and len(metallic) == len(model.channels):
         return [
             f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free moment "
-            "puts a false pole in Sigma at low frequency. Use an odd n_bath, or reference='fit'."
+            "puts a false pole in Sigma at low frequency. Change n_bath by one, or use reference='fit'."
         ]
     for k in metallic:
         scale, doubt = (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from triqs_vca.impurity.model import rotated
+from triqs_vca.impurity.basis import rotated
 from triqs_vca.impurity.part import Part
 from triqs_vca.linalg import Array, dagger
 

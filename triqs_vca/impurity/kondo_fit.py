@@ -16,8 +16,8 @@ from triqs_vca.bath.fit import Fit, Target, fit_bath
 from triqs_vca.cluster import Cluster, diagonalise
 from triqs_vca.impurity.model import Model
 from triqs_vca.impurity.references import family_of
-from triqs_vca.linalg import Array, hermitian_part
-from triqs_vca.symmetry import half_filled_hartree, own_mirror
+from triqs_vca.linalg import Array, hermitian_part, largest
+from triqs_vca.symmetry import half_filled_hartree
 from triqs_vca.variational.parameters import Family
 
 _BALANCE = 1.5
@@ -37,6 +37,9 @@ _WEAKEST_BOND = 1e-8
 
 _FAR_BELOW = 0.01
 """A Kondo scale that is out of reach, and below this share of the first frequency, leaves the moment free."""
+
+_SAME_BATH = 1e-7
+"""Continuations of equal data agree to this."""
 
 _SETTLED = 3e-3
 """The last change of ln(w_min). It is still made, and G depends on w_min only at the level of its error."""
@@ -114,20 +117,30 @@ class Fitter:
         self.highest = np.log(min(self.top, 3 * width) / 10)
         self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, _WIDEST_RANGE)
 
+    def _twin(self, channel: int) -> int:
+        """Return the first fitted channel with the same bath. Sharing its fit keeps equal orbitals equal."""
+        Delta = self.model.physical.Delta[self.model.trusted]
+        blocks = {k: Delta[:, modes[:, None], modes] for k, modes in enumerate(self.model.channels)}
+        own = blocks[channel]
+        alike = (k for k in self.fits if k < channel and blocks[k].shape == own.shape)
+        return next((k for k in alike if largest(blocks[k] - own) <= _SAME_BATH * largest(own)), channel)
+
     def family(self, w_min: float) -> Family:
         def make(channel: int) -> Chain:
-            bath = self.model.baths[channel]
+            model = self.model
             if channel not in self.ranks:
-                return Chain.of(bath, 0)
-            mirror, rank = self.model.mirror(channel), self.ranks[channel]
-            # A freed moment must not find an odd level out to bind to.
-            sites = self.n_bath - (self.n_bath % 2 if rank < self.model.metallic_rank(channel) else 0)
-            # Mirrored pairs may leave a site over, which is better used unless the problem has the symmetry.
-            symmetric = own_mirror(self.model.channels[channel], self.model.symmetries)
-            if (sites - min(rank, 1)) % 2 and not symmetric:
-                mirror = None
-            target = Target(bath, sites, rank, mirror, 10 * self.top, self.local)
-            self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
+                return Chain.of(model.baths[channel], 0)
+            if (twin := self._twin(channel)) != channel:
+                self.fits[channel] = self.fits[twin]
+            else:
+                rank, freed = self.ranks[channel], self.ranks[channel] < model.metallic_rank(channel)
+                sites = self.n_bath - freed * (
+                    self.n_bath % 2
+                )  # An odd level out would bind the moment again.
+                target = Target(
+                    model.baths[channel], sites, rank, model.mirror(channel), 10 * self.top, self.local
+                )
+                self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, self.n_bath)
 
         return family_of(self.model, make)

@@ -1,6 +1,7 @@
 """How large a cluster is by default, and how large it may be."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,15 +18,27 @@ MOST_SPIN_ORBITALS = 14
 _DEFAULT_N_BATH = {1: 7, 2: 3, 3: 3}
 """By orbital count; more orbitals get one site each."""
 
+_DEFAULT_BYTES = 1.5e8
+"""A default cluster that is larger, as three orbitals with mixed spins are, gets one site fewer."""
+
 DEFAULT_MODES = 24
 """The size of the largest default cluster. By default a discrete bath is taken whole up to this size."""
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+def _log_bytes(family: Family, flips_spin: bool) -> Callable[[int], float]:
+    """Return ln(bytes) as a function of how many times the family's bath is taken."""
+    outline = family.reference({"B_x": np.ones(1)} if flips_spin else {})
+    sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in family.chains])
+    return lambda copies: log_bytes_needed(outline, copies * sites[family.channel_of])
+
+
 def default_n_bath(model: Model) -> int:
-    """Return the number of bath sites per orbital that solves in seconds to a minute."""
-    return _DEFAULT_N_BATH.get((len(model.modes) + 1) // 2, 1)
+    """Return the number of bath sites per orbital that solves in seconds to a minute or two."""
+    n_bath = _DEFAULT_N_BATH.get((len(model.modes) + 1) // 2, 1)
+    too_slow = n_bath > 1 and _log_bytes(own_chain(model, 1), False)(n_bath) > np.log(_DEFAULT_BYTES)
+    return n_bath - int(too_slow)
 
 
 def available_bytes() -> float:
@@ -46,14 +59,10 @@ def _gigabytes(log_bytes: float) -> str:
 
 def check_memory(model: Model, n_bath: int, whole: Family | None, flips_spin: bool) -> None:
     """Refuse a cluster that will not fit. `whole` is the physical system, if the cluster holds all of it."""
-    family = whole or own_chain(model, 1)
-    outline = family.reference({"B_x": np.ones(1)} if flips_spin else {})
-    sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in family.chains])[family.channel_of]
-    needed, available = log_bytes_needed(outline, sites * (1 if whole else n_bath)), np.log(available_bytes())
+    per_site, available = _log_bytes(own_chain(model, 1), flips_spin), np.log(available_bytes())
+    needed = _log_bytes(whole, flips_spin)(1) if whole else per_site(n_bath)
     if needed > available:
-        fitting = max(
-            n for n in range(32) if n == 0 or log_bytes_needed(outline, n * np.sign(sites)) <= available
-        )
+        fitting = max(n for n in range(32) if n == 0 or per_site(n) <= available)
         raise ValueError(
             f"A cluster with n_bath={n_bath} needs about {_gigabytes(needed)} of memory, but only "
             f"{_gigabytes(available)} are available. The largest that fits is n_bath={fitting}."

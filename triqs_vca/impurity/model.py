@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.hybridization import Hybridization, Semicircle, combined
 from triqs_vca.bath.samples import fermi_level_doubt, represent
+from triqs_vca.impurity.basis import ROTATION_ERROR, adapted_basis, rotated
 from triqs_vca.impurity.inputs import OneBody
 from triqs_vca.linalg import Array, chop, connected_groups, dagger, damping, hermitian_part, largest
 from triqs_vca.poles import Poles
@@ -17,17 +17,6 @@ from triqs_vca.variational.embedding import Physical, Quadrature
 
 _GAPPED = 1e-4
 """A bath is gapped if -Im Delta at the Fermi level is below this share of its maximum."""
-
-_ROTATION_ERROR = 1e-9
-"""What a change of basis leaves in the interaction, relative to its size."""
-
-
-def rotated(tensor: Array, basis: Array) -> Array:
-    """Return a two-body tensor in terms of the modes that are the columns of `basis`."""
-    result = tensor
-    for factor in (basis.conj(), basis.conj(), basis, basis):
-        result = np.tensordot(result, factor, (0, 0))
-    return chop(result, _ROTATION_ERROR * largest(tensor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,13 +163,10 @@ def _model(
 
 def independent_models(one_body: OneBody, interaction: Array, spin_flip: Array) -> list[Model]:
     """Split a problem into parts that can be solved one at a time."""
-    strength = np.einsum("abcd,ebcd->ae", interaction, interaction.conj())
-    basis, channels = find_channels(
-        one_body.values, one_body.tolerance, [half_filled_hartree(interaction), strength]
-    )
+    basis, channels = adapted_basis(one_body, interaction)
     interaction, spin_flip = (
         rotated(interaction, basis),
-        chop(dagger(basis) @ spin_flip @ basis, _ROTATION_ERROR),
+        chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR),
     )
     owner = np.zeros(len(basis), int)
     for number, channel in enumerate(channels):

@@ -123,10 +123,11 @@ class Impurity:
     @cached_property
     def level_matrix(self) -> Array:
         """The levels as one matrix over all spin-orbitals."""
+        scale = largest(self.interaction.tensor)
         if not isinstance(self.levels, Mapping):
-            return hermitian_matrix(self.levels, "The level matrix")
+            return hermitian_matrix(self.levels, "The level matrix", scale)
         blocks = {
-            name: hermitian_matrix(level, f"The level of block {name!r}")
+            name: hermitian_matrix(level, f"The level of block {name!r}", scale)
             for name, level in self.levels.items()
         }
         if (found := {name: len(block) for name, block in blocks.items()}) != self.sizes:

@@ -48,7 +48,9 @@ def _modes(listed: list[Term], structure: Structure, name: str) -> dict[tuple[An
     return modes
 
 
-def interaction_of(operator: Any, structure: Structure, name: str = "h_int", most: int = 4, scale: float = 0.0) -> Interaction:
+def interaction_of(
+    operator: Any, structure: Structure, name: str = "h_int", most: int = 4, scale: float = 0.0
+) -> Interaction:
     """Return the arrays of a Hermitian, number-conserving operator with at most `most` factors a term."""
     if isinstance(operator, Number) and operator == 0:
         operator = Operator()
@@ -100,7 +102,9 @@ def levels_of(h_loc0: Any, structure: Structure, scale: float) -> tuple[Array, f
             f"h_loc0 must be an Operator, or a list or dict with a matrix for each block; got {type(h_loc0).__name__}."
         )
     named = h_loc0 if isinstance(h_loc0, Mapping) else dict(zip([*structure, *range(len(h_loc0))], h_loc0))
-    blocks = {name: hermitian_matrix(matrix, f"Block {name!r} of h_loc0", scale) for name, matrix in named.items()}
+    blocks = {
+        name: hermitian_matrix(matrix, f"Block {name!r} of h_loc0", scale) for name, matrix in named.items()
+    }
     if (found := {name: len(block) for name, block in blocks.items()}) != sizes_of(structure):
         raise ValueError(f"h_loc0 has the blocks {found}, but gf_struct has {sizes_of(structure)}.")
     return block_diag(*(blocks[name] for name in structure)), 0.0

@@ -1,16 +1,17 @@
 """Newton's method for the reference system's parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from triqs_vca import parallel
 from triqs_vca.cluster import Cluster, diagonalise
 from triqs_vca.linalg import Array, largest
+from triqs_vca.symmetry import half_filled_hartree
 from triqs_vca.variational.conditions import FLAT, STEP, Condition, Point, SelfConsistent, Stationary, Tangent
 from triqs_vca.variational.embedding import Embedding, Physical
-from triqs_vca.variational.parameters import Family, Parameter, Shifts, moved
+from triqs_vca.variational.parameters import LEVELS, Family, Parameter, Shifts, moved
 
 TOLERANCE = 3e-4
 """The last step, in the parameters' units. It is still taken, so the error is a small part of this."""
@@ -22,6 +23,7 @@ _IMMATERIAL = 1e-6
 
 _MOST_STEPS = 40
 _MOST_SECTOR_CHANGES = 3
+_CONTINUATION_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +149,22 @@ def _search_from(
     return None
 
 
+def _from_half_filling(landscape: Landscape, method: str, report: Callable[[str], None]) -> Found | None:
+    """Return a start for level shifts that lie far from zero, by following them as the levels leave half filling."""
+    family = landscape.family
+    centre = -half_filled_hartree(family.interaction)
+    if not any(parameter.name in LEVELS for parameter in landscape.parameters):
+        return None
+    path = [np.zeros(len(landscape.parameters))] * 2
+    for share in np.arange(1, _CONTINUATION_STEPS) / _CONTINUATION_STEPS:
+        levels = centre + share * (family.levels - centre)
+        nearer = replace(landscape, physical=replace(landscape.physical, levels=levels), family=replace(family, levels=levels))
+        if not (outcome := _search_from(Found(2 * path[-1] - path[-2]), nearer, method, None, 0, report)):
+            return None
+        path.append(outcome[1].x)
+    return Found(2 * path[-1] - path[-2])
+
+
 def find_parameters(
     landscape: Landscape,
     method: str,
@@ -166,8 +184,13 @@ def find_parameters(
         report: Takes a line of progress.
     """
     origin = Found(np.zeros(len(landscape.parameters)))
-    starts = [earlier] if earlier and earlier.x.shape == origin.x.shape else []
-    for start in [*starts, origin] if landscape.parameters else []:
+
+    def starts() -> Iterator[Found | None]:
+        yield earlier if earlier and earlier.x.shape == origin.x.shape else None
+        yield origin
+        yield _from_half_filling(landscape, method, report)
+
+    for start in filter(None, starts() if landscape.parameters else ()):
         if outcome := _search_from(start, landscape, method, nearby, depth, report):
             return outcome
     return landscape.at(origin.x, nearby, depth=depth), None if landscape.parameters else origin
