@@ -1,0 +1,35 @@
+"""DMFT for the half-filled Bethe lattice, up through the Mott transition and back down."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import bethe_dmft, bethe_spectrum, command_line, save
+
+from triqs_vca import VCASolver
+from triqs_vca.compat import inverse, iOmega_n, mpi, n
+
+arguments = command_line(__doc__).parse_args()
+couplings = [1.0, 3.2] if arguments.quick else [0.5, 1.0, 1.5, 2.0, 2.2, *np.arange(2.3, 3.01, 0.05).round(2), 3.2]
+
+figure, (spectra, weight, pairs) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplings[::-1], "x--")):
+    S = VCASolver(beta=1000, gf_struct=[("up", 1), ("down", 1)], n_iw=3000, w_max=4.0)
+    S.Sigma_iw << (label == "falling U") * sweep[0] ** 2 / 4 * inverse(iOmega_n)
+    rows = []
+    for U in sweep:
+        h_int = U * (n("up", 0) - 0.5) * (n("down", 0) - 0.5)  # In this form half filling is at mu = 0.
+        converged = bethe_dmft(S, h_int, 0.0, iterations=5 if arguments.quick else 150, tolerance=3e-4, broadening=0.6)
+        rows.append((U, S.solution.Z["up"][0], S.solution.double_occupancy[0]))
+        mpi.report("{}: U = {:.2f}, Z = {:.4f}, double occupancy {:.4f}".format(label, *rows[-1]) + " (not converged)" * (not converged))
+        if (label, U) in (("rising U", 1.0), ("rising U", 2.0), ("rising U", 2.6), ("falling U", 3.2)):
+            spectra.plot(*bethe_spectrum(S, 0.0), label=f"U = {U:g}")
+    Us, Z, double = np.transpose(rows)
+    weight.plot(Us, Z, style, markersize=4, label=label)
+    pairs.plot(Us, double, style, markersize=4, label=label)
+    mpi.report(f"{label}: the last metal is at U = {Us[Z > 0].max():.2f}, the first insulator at U = {min(Us[Z == 0], default=np.nan):.2f}")
+
+spectra.set(xlabel=r"$\omega / D$", ylabel=r"$D\,A(\omega)$")
+weight.set(xlabel="$U / D$", ylabel="$Z$")
+pairs.set(xlabel="$U / D$", ylabel=r"$\langle n_\uparrow n_\downarrow \rangle$")
+spectra.legend()
+weight.legend()
+save(figure, arguments.out, "mott_transition")
