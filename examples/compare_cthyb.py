@@ -59,5 +59,11 @@ axes[0].legend()
 save(figure, arguments.out, "compare_cthyb")
 
 difference = abs(S.G_iw["up"].data[shown, 0, 0].imag / G_qmc.data[shown, 0, 0].imag - 1)
-mpi.report(f"CPU seconds: triqs_vca {seconds:.1f} (a first run also compiles), {'live' if live else 'stored'} CT-HYB {qmc_seconds:.0f}")
-mpi.report(f"Im G differs by {difference[0]:.1%} at the first frequency, and by at most {difference[1:20].max():.1%} at the next 19")
+mpi.report(
+    f"CPU seconds: triqs_vca {seconds:.1f} (a first run also compiles), "
+    f"{'live' if live else 'stored'} CT-HYB {qmc_seconds:.0f}"
+)
+mpi.report(
+    f"Im G differs by {difference[0]:.1%} at the first frequency, "
+    f"and by at most {difference[1:20].max():.1%} at the next 19"
+)

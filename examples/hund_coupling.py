@@ -17,7 +17,10 @@ for ratio, highest in ((0.0, 3.5), (0.1, 2.0), (0.25, 1.5)):
         S.Sigma_iw << mu
         converged = bethe_dmft(S, kanamori(2, U, ratio * U), mu, iterations=30, tolerance=1e-3)
         rows.append((U, S.solution.Z["up"][0], S.solution.double_occupancy[0]))
-        mpi.report("J/U = {}: U = {:.2f}, Z = {:.3f}, double occupancy {:.3f}".format(ratio, *rows[-1]) + " (not converged)" * (not converged))
+        mpi.report(
+            "J/U = {}: U = {:.2f}, Z = {:.3f}, double occupancy {:.3f}".format(ratio, *rows[-1])
+            + " (not converged)" * (not converged)
+        )
     Us, Z, double = np.transpose(rows)
     weight.plot(Us, Z, "o-", label=f"J/U = {ratio:g}")
     pairs.plot(Us, double, "o-")

@@ -106,9 +106,7 @@ def test_two_site_exponent(quick, Delta):
     assert kondo.two_site_exponent(quick, "omega", Delta) == approx(GAMMA, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "scale", [lambda s: 1 / mass(s), kondo.width, kondo.weight], ids=["Z", "FWHM", "area"]
-)
+@pytest.mark.parametrize("scale", [lambda s: 1 / mass(s), kondo.width, kondo.weight], ids=["Z", "FWHM", "area"])
 def test_mass_width_and_weight_share_that_exponent(quick, scale):
     assert kondo.exponent(*kondo.against_U(quick, scale, "omega", 6)) == approx(GAMMA, abs=0.02)
 

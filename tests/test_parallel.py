@@ -54,7 +54,11 @@ def on_each_rank(folder):
 def test_two_ranks_agree_with_a_serial_run_and_share_their_errors(tmp_path):
     pytest.importorskip("mpi4py")
     solver, occupations = results(None, verbosity=0)
-    permissions = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    permissions = {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    }
     command = [LAUNCHER, "-n", "2", sys.executable, __file__, str(tmp_path)]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | permissions)
     assert run.returncode == 0, run.stderr
@@ -64,7 +68,9 @@ def test_two_ranks_agree_with_a_serial_run_and_share_their_errors(tmp_path):
         found = np.load(tmp_path / f"rank{rank}.npz")
         assert found["G"] == pytest.approx(solver.G_iw["up"].data, rel=1e-7)
         assert found["occupations"] == pytest.approx(occupations, abs=1e-4)
-        for error, words in zip(found["errors"], ("another problem", "inside a shared task", "none", "NaN"), strict=True):
+        for error, words in zip(
+            found["errors"], ("another problem", "inside a shared task", "none", "NaN"), strict=True
+        ):
             assert words in error
 
 

@@ -19,12 +19,16 @@ class Poles:
         energies: The real e_k, shape (poles,).
         amplitudes: The v_k as columns, shape (size, poles).
 
-    >>> Poles(np.array([0.0]), np.array([[2.0]]))(np.array([1j])).imag
+    >>> Poles(energies=[0], amplitudes=[2])(np.array([1j])).imag
     array([[[-4.]]])
     """
 
     energies: Array
     amplitudes: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "energies", np.asarray(self.energies) * 1.0)
+        object.__setattr__(self, "amplitudes", np.atleast_2d(self.amplitudes) * 1.0)
 
     @staticmethod
     def none(size: int) -> "Poles":

@@ -2,21 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from triqs_vca.linalg import Array, Samples, largest
 
-_Self = TypeVar("_Self")
-
-
-class _Transformable(Protocol):
-    def transformed(self: _Self, matrix: Array) -> _Self: ...
-    def mirrored(self: _Self) -> _Self: ...
-
-
-Function = TypeVar("Function", bound=_Transformable)
+Function = TypeVar("Function", bound=Any)
+"""A function of z that has the methods `transformed` and `mirrored`."""
 
 
 def half_filled_hartree(interaction: Array) -> Array:
@@ -127,8 +120,8 @@ class _Search:
 
     def _permutations(self, order: list[int], images: list[int], alike: Array) -> Iterator[list[int]]:
         placed = order[: len(images)]
-        for tensor, axes in ((self.interaction, 4), (self.one_body, 2)):
-            before, after = (np.abs(tensor[(..., *np.ix_(*[modes] * axes))]) for modes in (placed, images))
+        for tensor, axes in ((self.interaction, 4), (self.one_body.T, 2)):
+            before, after = (np.abs(tensor[np.ix_(*[modes] * axes)]) for modes in (placed, images))
             if largest(before - after) > 1:
                 return
         if len(images) == len(order):

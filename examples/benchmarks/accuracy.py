@@ -37,18 +37,28 @@ def against_nrg(n_bath):
         error = ""
         if "w" in case:
             z = 1j * np.array(case["w"])
-            error = f"{abs(s.G(z)['up'].ravel() * (z - bath(z).ravel() - 1j * np.array(case['im_sigma'])) - 1).max():.2%}"
+            error = (
+                f"{abs(s.G(z)['up'].ravel() * (z - bath(z).ravel() - 1j * np.array(case['im_sigma'])) - 1).max():.2%}"
+            )
         row(
             f"{case['U']}", f"{case['eps_f']}", f"{case['mass']:g}", f"{mass:.3g}", f"{mass / case['mass'] - 1:+.1%}",
             f"{2 * s.occupation['up'][0] - case['n']:+.4f}", f"{s.double_occupancy[0] - case['double_occupancy']:+.4f}",
             error, f"{s.error_estimate:.2%}",
         )  # fmt: skip
-    print(f"\nGrowth of ln m* from U = 1.2 to 2: {np.log(masses[2, -1] / masses[1.2, -0.6]) / np.log(758 / 35.9):.1%} of NRG's")
+    print(
+        "\nGrowth of ln m* from U = 1.2 to 2: "
+        f"{np.log(masses[2, -1] / masses[1.2, -0.6]) / np.log(758 / 35.9):.1%} of NRG's"
+    )
 
 
 def against_cthyb():
     header("case", "largest difference of G", "beyond two error bars", "error_estimate", "occupations")
-    cases = [("siam_symmetric", 1, 0.8, 0), ("siam_mixed_valence", 1, 2, 0), ("kanamori_2orb", 2, 2, 0.3), ("kanamori_3orb", 3, 4, 0.65)]
+    cases = [
+        ("siam_symmetric", 1, 0.8, 0),
+        ("siam_mixed_valence", 1, 2, 0),
+        ("kanamori_2orb", 2, 2, 0.3),
+        ("kanamori_3orb", 3, 4, 0.65),
+    ]
     for name, orbitals, U, J in cases:
         with HDFArchive(str(REFERENCE / f"cthyb_{name}.h5"), "r") as archive:
             stored = [archive[key] for key in ("G0_iw", "G_iw", "G_iw_error")]
@@ -76,7 +86,9 @@ def against_published_values():
     for U, expected in ((0.8, "7.54"), (2.0, "591.5")):
         mass = 1 / solve(Impurity.anderson(U, -U / 2, flat_band(1000.0))).Z["up"][0]
         row(f"wide band, U/Delta = {10 * U:g}", "m*", f"{expected} (Bethe ansatz)", f"{mass:.3g}")
-    su4 = solve(Impurity(-0.4 * np.eye(4), dict.fromkeys(("up", "down"), flat_band(1.0, 2)), Interaction.kanamori(2, 1.0)))
+    su4 = solve(
+        Impurity(-0.4 * np.eye(4), dict.fromkeys(("up", "down"), flat_band(1.0, 2)), Interaction.kanamori(2, 1.0))
+    )
     row("two orbitals, U = U' = 1, flat band", "n per orbital", "0.4853", f"{2 * su4.occupation['up'][0]:.4f}")
     masses = []
     for beta in (50, 2000):

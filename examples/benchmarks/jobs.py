@@ -25,6 +25,7 @@ MODELS = {  # orbitals, U, J, level, V^2, D, centre, beta
     "asymmetric": (1, 0.8, 0, -0.2, 0.1, 2.0, 0.0, 400),
     "two": (2, 2.0, 0.3, -1.0, 0.5, 2.0, 0.0, 40),
     "three": (3, 4.0, 0.65, -1.3, 0.45, 1.6, 0.5, 40),
+    "three, half filled": (3, 2.0, 0.3, -3.5, 0.45, 1.6, 0.0, 40),
     "five": (5, 1.5, 0.2, -0.5, 0.5, 2.0, 0.0, 40),
 }
 
@@ -81,7 +82,9 @@ def dmft():
     for _ in range(3):
         S = VCASolver(200, [("up", 1), ("down", 1)])
         S.Sigma_iw << 1.0
-        loops.append([timed(lambda S=S: bethe_dmft(S, kanamori(1, 2.0, 0), 1.0, iterations=1))["cpu"] for _ in range(20)])
+        loops.append(
+            [timed(lambda S=S: bethe_dmft(S, kanamori(1, 2.0, 0), 1.0, iterations=1))["cpu"] for _ in range(20)]
+        )
     return dict(zip(("first", "late"), np.min(loops, axis=0)[[0, -1]]))
 
 
@@ -92,7 +95,7 @@ def step(L):
     bath = Poles(np.tile(2 * np.cos(k), 2), np.kron(np.eye(2), np.sqrt(0.2 / L) * np.sin(k)))
     hamiltonian = Hamiltonian(Reference(-0.4 * np.eye(2), bath, Interaction.kanamori(1, 0.8).tensor))
     state, operator = lowest_state(hamiltonian, (L // 2, L // 2)), [terms_of(np.array([1.0, 0]), 0)]
-    size, steps = hamiltonian.basis.space((L // 2 - 1, L // 2)).dimension, max(60, 100_000_000 // len(state.vector))
+    size, steps = (hamiltonian.basis.space((L // 2 - 1, L // 2)).dimension, max(60, 100_000_000 // len(state.vector)))
     seconds = min(timed(lambda: lanczos.excitations(hamiltonian, state, operator, steps))["cpu"] for _ in range(2))
     copy = state.vector.copy()
     copies = timed(lambda: [np.copyto(copy, state.vector) for _ in range(steps)])["cpu"]

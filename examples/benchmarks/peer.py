@@ -29,7 +29,7 @@ def _terms(one_body, orbitals, U, J):
 def ground_state_and_green(one_body, orbitals, U, J, filling, z, ground_steps=120):
     """Return the CPU seconds, the ground-state energy and G_00(z), for `filling` electrons of each spin."""
     start = time.process_time()
-    terms, checks = _terms(one_body, orbitals, U, J), {"check_symm": False, "check_herm": False, "check_pcon": False}
+    terms, checks = (_terms(one_body, orbitals, U, J), {"check_symm": False, "check_herm": False, "check_pcon": False})
 
     def sector(up):
         basis = spinful_fermion_basis_general(len(one_body), Nf=(up, filling))

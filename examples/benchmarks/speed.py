@@ -37,23 +37,34 @@ def against_quspin():
         assert model == "asymmetric" or abs(cpt["energy"] - peer["energy"]) < 1e-8
         row(f"CPT, L = 12, {model}", f"{cpt['cpu']:.2f} s, {peer['cpu'] / cpt['cpu']:.1f} times as fast as QuSpin")
         omega = job("solve", model, {"reference": "chain", "n_bath": 11, "vary": vary}, 2)
-        row(f"VCA-Omega, L = 12, varying {', '.join(vary)}", f"{omega['cpu']:.1f} s, {omega['cpu'] / cpt['cpu']:.1f} CPT solves")
+        row(
+            f"VCA-Omega, L = 12, varying {', '.join(vary)}",
+            f"{omega['cpu']:.1f} s, {omega['cpu'] / cpt['cpu']:.1f} CPT solves",
+        )
     default = job("solve", "symmetric", {}, 3)["cpu"]
-    row("default solve, U/Delta = 8", f"{default:.2f} s, 1/{peer['cpu'] / default:.0f} of QuSpin's L = 12 and 1/{854 / default:.0f} of CT-HYB's")
+    row(
+        "default solve, U/Delta = 8",
+        f"{default:.2f} s, 1/{peer['cpu'] / default:.0f} of QuSpin's L = 12 and 1/{854 / default:.0f} of CT-HYB's",
+    )
 
 
 def three_orbitals():
-    peer, chain = job("quspin", "three", 3, 4), job("solve", "three", CPT | {"n_bath": 3})
-    fit = job("solve", "three", {"n_bath": 3, "method": "cpt"})
-    row("QuSpin, three Kanamori orbitals, n_bath = 3", f"{peer['cpu']:.1f} s, energy {peer['energy']:.8f}")
-    row("CPT, the same chain", f"{chain['cpu']:.1f} s, {chain['memory']:.0f} MB, energy {chain['energy']:.8f}")
-    row("CPT, fitted bath", f"{fit['cpu']:.1f} s, {fit['memory']:.0f} MB")
+    model = "three, half filled"
+    peer = job("quspin", model, 3, 6)
+    row("QuSpin, three Kanamori orbitals, n_bath = 3", f"{peer['cpu']:.1f} s")
+    for reference in ("chain", "fit"):
+        ours = job("solve", model, {"n_bath": 3, "method": "cpt", "reference": reference})
+        assert reference == "fit" or abs(ours["energy"] - peer["energy"]) < 1e-6
+        row(f"CPT, the same with the {reference}", f"{ours['cpu']:.1f} s, {ours['memory']:.0f} MB")
 
 
 def threads():
     for L in (12, 14):
         one, two = (job("solve", "asymmetric", CPT | {"n_bath": L - 1}, 5 if L == 12 else 1, threads=t) for t in (1, 2))
-        row(f"CPT, L = {L}, two threads", f"{two['wall']:.2f} s, {one['wall'] / two['wall']:.2f} times as fast as one; {one['memory']:.0f} MB")
+        row(
+            f"CPT, L = {L}, two threads",
+            f"{two['wall']:.2f} s, {one['wall'] / two['wall']:.2f} times as fast as one; {one['memory']:.0f} MB",
+        )
 
 
 def steps():
@@ -77,14 +88,18 @@ def start_up():
 
     first = "from triqs_vca.impurity import *; from triqs_vca.bath import *; "
     first += "solve(Impurity.anderson(0.8, -0.4, Semicircle(0.1, 2)), Options(n_bath=3))"
-    ours, bare = seconds(first), seconds("import numpy, scipy.linalg, scipy.optimize, numba")
-    row("import and a first small solve", f"{ours:.2f} s, {ours / bare:.1f} times the import of NumPy, SciPy and Numba")
+    ours = seconds(first)
+    row("import and a first small solve", f"{ours:.2f} s")
+    for modules in ("numpy, scipy.linalg, scipy.optimize, numba", "numpy, scipy, numba"):
+        row(f"that over `import {modules}`", f"{ours / seconds('import ' + modules):.1f}")
 
 
 def ranks():
     launcher = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
     one, two = (job("level_scan", launcher=(launcher, "-n", count)) for count in "12")
-    row("scan of 40 points, two MPI ranks", f"{two['wall']:.1f} s, {one['wall'] / two['wall']:.2f} times as fast as one")
+    row(
+        "scan of 40 points, two MPI ranks", f"{two['wall']:.1f} s, {one['wall'] / two['wall']:.2f} times as fast as one"
+    )
 
 
 def sizes():
@@ -99,7 +114,9 @@ def large():
     row("CPT, L = 16, two threads", f"{result['wall']:.0f} s, {result['memory'] / 1e3:.1f} GB")
 
 
-SECTIONS = {f.__name__: f for f in (against_quspin, three_orbitals, threads, steps, dmft, start_up, ranks, sizes, large)}
+SECTIONS = {
+    f.__name__: f for f in (against_quspin, three_orbitals, threads, steps, dmft, start_up, ranks, sizes, large)
+}
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
 for section in sys.argv[1:] or list(SECTIONS)[:-1]:

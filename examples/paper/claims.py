@@ -46,9 +46,7 @@ def on_spectra(study):
     yield "The Hubbard bands are 1.9 Δ wide", ours, close(width, 1.9)
 
     Us = [U for U in spectra.hopping_interactions(study) if U >= 8]  # At U = 4 Delta there are no bands yet.
-    places = [
-        [spectra.hubbard_band(spectra.with_hoppings(study, U, m))[0] for U in Us] for m in ("omega", "sc")
-    ]
+    places = [[spectra.hubbard_band(spectra.with_hoppings(study, U, m))[0] for U in Us] for m in ("omega", "sc")]
     ours = f"at {listed(places[0], '.1f')} Δ and {listed(places[1], '.1f')} Δ for U/Δ = {listed(Us, 'd')}"
     yield "VCA-Ω and VCA-SC put the Hubbard bands in the same place", ours, close(*places)
 
@@ -112,8 +110,7 @@ def on_occupation(study):
 
     change = {
         method: np.abs(
-            measure(rho0, occupation.against_level(study, L - 2, method)[1])
-            - measure(rho0, solutions[method])
+            measure(rho0, occupation.against_level(study, L - 2, method)[1]) - measure(rho0, solutions[method])
         ).max()
         for method in solutions
     }
@@ -178,9 +175,7 @@ def on_matsubara(study):
     zero = [green(solution, [1e-7j])[0].imag for solution in (cpt, omega)]
     yield "Im G(0) = -10 in CPT and VCA-Ω", listed(zero, ".3f"), close(zero, -10, 1e-3)
 
-    real = max(
-        np.abs(green(omega, 1j * w).real).max(), np.abs(matsubara.self_energy(omega, w).real - 0.4).max()
-    )
+    real = max(np.abs(green(omega, 1j * w).real).max(), np.abs(matsubara.self_energy(omega, w).real - 0.4).max())
     yield "Re G = 0 and Re Σ = 0.4", "to 1e-8" if real < 1e-8 else f"off by {real:.0e}", real < 1e-8
 
     tails = [-self_energy_moments(solution)["up"][1, 0, 0].real for solution in (cpt, omega)]

@@ -4,21 +4,7 @@ import warnings
 
 import numpy as np
 from scipy.integrate import quad
-from study import (
-    DELTA,
-    NRG,
-    U_AXIS,
-    anderson,
-    by_method,
-    by_size,
-    chain,
-    curve,
-    mass,
-    measure,
-    nrg,
-    panels,
-    symmetric,
-)
+from study import DELTA, NRG, U_AXIS, anderson, by_method, by_size, chain, curve, mass, measure, nrg, panels, symmetric
 
 from triqs_vca import VCAWarning
 from triqs_vca.impurity import Options, bethe_ansatz_kondo_temperature, kondo_peak, susceptibility
@@ -153,12 +139,7 @@ def width_and_weight(study):
         Us, values = against_U(study, quantity, "omega", L)
         gamma = exponent(Us, values)
         curve(axes, Us, values, marker=".", **by_method("omega", L))
-        curve(
-            axes,
-            *against_U(study, quantity, "fit", up_to=fitted_up_to(study)),
-            marker=".",
-            **by_method("fit"),
-        )
+        curve(axes, *against_U(study, quantity, "fit", up_to=fitted_up_to(study)), marker=".", **by_method("fit"))
         Us = np.linspace(4, 24)
         axes.plot(Us, kondo_temperature(Us), **BETHE | {"label": "$T_K/\\Delta$,\nBethe ansatz"})
         axes.axvspan(*WINDOW, color="0.93", label="fit window")

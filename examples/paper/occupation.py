@@ -97,8 +97,7 @@ def crossover(study):
     Us, offsets = np.linspace(0, 20, study.choose(21, 2)), np.linspace(-15, 15, study.choose(31, 3))
     L = study.size(6)
     columns = [
-        outwards(study, [anderson(U, offset - U / 2) for offset in offsets], len(offsets) // 2, L, "omega")
-        for U in Us
+        outwards(study, [anderson(U, offset - U / 2) for offset in offsets], len(offsets) // 2, L, "omega") for U in Us
     ]
     for axes, quantity, label, top in zip(both, (rho0, filling), (RHO0_AXIS, N_AXIS), (1, 2)):
         values = np.array([measure(quantity, column) for column in columns])

@@ -36,9 +36,7 @@ def main():
     )
     parser.add_argument("names", nargs="*", metavar="NAME", help="what to make (default: everything)")
     parser.add_argument("--quick", action="store_true", help="take small clusters and coarse grids")
-    parser.add_argument(
-        "--out", type=Path, default=Path("output/paper"), metavar="DIR", help="default: %(default)s"
-    )
+    parser.add_argument("--out", type=Path, default=Path("output/paper"), metavar="DIR", help="default: %(default)s")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in listing]:
         parser.error(f"unknown name {unknown[0]!r}; choose from {', '.join(listing)}")

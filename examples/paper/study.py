@@ -137,8 +137,6 @@ def curve(axes, x, y, **style):
 
 def legend(figure):
     """Put one legend beside the panels, where it hides no data."""
-    entries = {
-        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())
-    }
+    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels())}
     if labels := sorted(entries, key=lambda label: label == FAILED):
         figure.legend([entries[label] for label in labels], labels, loc="outside right center", frameon=False)

@@ -44,7 +44,9 @@ SYSTEMS = {
     "Hund quartet": (-3 * np.eye(6), Poles.none(6), THREE),
     "t2g nonet": (-1.8 * np.eye(6), Poles.none(6), THREE),
     "Kanamori": (-2 * np.eye(4), copies([0.1], [0.3], 4), TWO),
-    "off-diagonal": (np.kron(np.eye(2), [[-1, 0.2], [0.2, -1.5]]), copies(RNG.normal(size=2), RNG.normal(size=(2, 2)) / 3, 2), TWO),
+    "off-diagonal": (
+        np.kron(np.eye(2), [[-1, 0.2], [0.2, -1.5]]), copies(RNG.normal(size=2), RNG.normal(size=(2, 2)) / 3, 2), TWO
+    ),
     "spin-mixing": (-np.eye(4), Poles(RNG.normal(size=4), RNG.normal(size=(4, 4, 2)) @ [0.3, 0.2j]), TWO),
     "any two-body": (-np.eye(4), copies([0.2], [0.4], 4), random_interaction(4)),
 }  # fmt: skip

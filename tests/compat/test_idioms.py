@@ -7,18 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from triqs_vca.compat import (
-    BACKEND,
-    BlockGf,
-    Gf,
-    MeshImFreq,
-    Operator,
-    SemiCircular,
-    c,
-    c_dag,
-    inverse,
-    iOmega_n,
-)
+from triqs_vca.compat import BACKEND, BlockGf, Gf, MeshImFreq, Operator, SemiCircular, c, c_dag, inverse, iOmega_n
 
 
 def test_semicircle_is_the_fixed_point_of_the_bethe_self_consistency():

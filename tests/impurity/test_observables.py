@@ -6,7 +6,16 @@ from pytest import approx
 
 from triqs_vca import VCAWarning
 from triqs_vca.impurity import (
-    Impurity, Options, cluster_green, effective_mass, friedel_residual, kondo_peak, scan, scans, site_spectra, solve,
+    Impurity,
+    Options,
+    cluster_green,
+    effective_mass,
+    friedel_residual,
+    kondo_peak,
+    scan,
+    scans,
+    site_spectra,
+    solve,
     susceptibility,
 )  # fmt: skip
 

@@ -35,7 +35,10 @@ def test_discrete_baths_equal_dense_diagonalisation(kind):
     if kind == "spin-mixing":
         bath = Poles(rng.normal(size=4), rng.normal(size=(4, 4, 2)) @ [0.3, 0.2j])
     solution = solve(Impurity({"ud": levels}, {"ud": samples(bath)}, KANAMORI))
-    dense = Dense(np.block([[levels, bath.amplitudes], [bath.amplitudes.conj().T, np.diag(bath.energies)]]), kanamori_tensor(2, 2.0, 0.3))
+    dense = Dense(
+        np.block([[levels, bath.amplitudes], [bath.amplitudes.conj().T, np.diag(bath.energies)]]),
+        kanamori_tensor(2, 2.0, 0.3),
+    )
     z = np.r_[Z, 0.4 + 0.1j]
     assert np.abs(solution.G(z)["ud"] - dense.G(z)).max() < 1e-7
     assert solution.double_occupancy == approx([dense.pair(0, 2), dense.pair(1, 3)], abs=1e-7)
@@ -99,9 +102,14 @@ def test_kramers_doublet_in_a_gap_is_averaged():
     sigma_y, sigma_x, sigma_z = np.array([[0, -1j], [1j, 0]]), np.array([[0, 1], [1, 0]]), np.diag([1, -1])
     coupling = np.kron(sigma_z, sigma_y), np.kron(sigma_x, sigma_y)
     levels = -0.9 * np.eye(4) + 0.1 * coupling[0] + 0.15 * np.kron(np.eye(2), sigma_z)
-    weights = [np.eye(4) + 0.3 * part for part in (coupling[0], coupling[1], np.kron(np.eye(2), sigma_x), np.kron(np.eye(2), sigma_z))]
+    weights = [
+        np.eye(4) + 0.3 * part
+        for part in (coupling[0], coupling[1], np.kron(np.eye(2), sigma_x), np.kron(np.eye(2), sigma_z))
+    ]
     bath = Sum([Semicircle(0.02 * weight, 0.4, centre) for weight, centre in zip(weights, (-1.2, -0.9, 0.9, 1.3))])
-    solution = solve(Impurity({"ud": levels}, {"ud": samples(bath)}, Interaction.kanamori(2, 3.0, 0.3)), Options(n_bath=2))
+    solution = solve(
+        Impurity({"ud": levels}, {"ud": samples(bath)}, Interaction.kanamori(2, 3.0, 0.3)), Options(n_bath=2)
+    )
     assert solution.occupation["ud"].sum() == approx(1, abs=0.1)
     assert solution.occupation["ud"][:2] == approx(solution.occupation["ud"][2:], abs=1e-6)
 

@@ -16,12 +16,18 @@ def bethe(U, mu, iterations, tolerance=0.0, insulating=False, field=0.0, stagger
     """Iterate the Bethe lattice with D = 1; return the solver and the change of G in each iteration."""
     solver, changes = VCASolver(200, SPINS), []
     z = points(solver.G_iw)
-    sigma = {block: U / 2 + insulating * U**2 / 4 / z + sign * staggered * 0.3 for block, sign in (("up", 1), ("down", -1))}
+    sigma = {
+        block: U / 2 + insulating * U**2 / 4 / z + sign * staggered * 0.3 for block, sign in (("up", 1), ("down", -1))
+    }
     before = 0
     for _ in range(iterations):
         up, down = z + mu - field - sigma["up"], z + mu + field - sigma["down"]
         root = np.sqrt(up) * np.sqrt(down)
-        felt = [LATTICE(root).ravel() * root / x for x in (down, up)] if staggered else [LATTICE(x).ravel() for x in (up, down)]
+        felt = (
+            [LATTICE(root).ravel() * root / x for x in (down, up)]
+            if staggered
+            else [LATTICE(x).ravel() for x in (up, down)]
+        )
         for (_, g0), G, shift in zip(solver.G0_iw, felt, (field, -field)):
             g0.data[:, 0, 0] = 1 / (z + mu - shift - G / 4)
         solver.solve(hubbard(U), verbosity=0)
@@ -52,7 +58,9 @@ def test_doped_metal_converges_without_jitter_to_a_fresh_solvers_result():
     assert deviation(fresh.G_iw["up"].data, solver.G_iw["up"].data) < 1e-4
 
 
-@pytest.mark.parametrize(("U", "insulating", "metal"), [(2.0, True, True), (2.6, True, False), (2.6, False, True), (3.2, False, False)])
+@pytest.mark.parametrize(
+    ("U", "insulating", "metal"), [(2.0, True, True), (2.6, True, False), (2.6, False, True), (3.2, False, False)]
+)
 def test_mott_transition(U, insulating, metal):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Kondo scale")  # On the way, the resonance passes below the mesh.

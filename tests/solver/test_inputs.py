@@ -5,7 +5,17 @@ from functools import cache
 import numpy as np
 import pytest
 from cases import (
-    DELTA, PAPER_BATH, SPINS, TWO_BANDS, deviation, filled_solver, flat_band, hubbard, matsubara, operator_of, points,
+    DELTA,
+    PAPER_BATH,
+    SPINS,
+    TWO_BANDS,
+    deviation,
+    filled_solver,
+    flat_band,
+    hubbard,
+    matsubara,
+    operator_of,
+    points,
 )  # fmt: skip
 from dense import kanamori_tensor
 from pytest import approx
@@ -77,7 +87,9 @@ def test_the_same_bath_through_every_input(source, bath):
         w = np.outer([-1, 1], np.geomspace(1e-5, 2, 4000)).ravel()
         solver.Delta_w = w, dict.fromkeys(("up", "down"), Delta(w + 1e-14j))
     else:
-        w = matsubara(100, 1025)[slice(None) if source == "positive" else np.unique(np.geomspace(1, 1025, 22).astype(int) - 1)]
+        w = matsubara(100, 1025)[
+            slice(None) if source == "positive" else np.unique(np.geomspace(1, 1025, 22).astype(int) - 1)
+        ]
         solver.Delta_iw = w, dict.fromkeys(("up", "down"), Delta(1j * w))
     assert error(solved(solver, h_loc0=LEVELS), bath) < 3e-4
 
@@ -123,7 +135,10 @@ def test_off_diag_threshold_drops_small_levels():
     levels = np.array([[EPS, 1e-3], [1e-3, EPS]])
     solver = filled_solver(levels, Semicircle(0.2 * np.eye(2), 1.5, 0.2), gf_struct=[("ud", 2)])
     assert np.abs(solved(solver, U * n("ud", 0) * n("ud", 1)).G_iw["ud"].data[:, 0, 1]).max() > 1e-3
-    assert np.abs(solved(solver, U * n("ud", 0) * n("ud", 1), off_diag_threshold=1e-2).G_iw["ud"].data[:, 0, 1]).max() < 1e-8
+    assert (
+        np.abs(solved(solver, U * n("ud", 0) * n("ud", 1), off_diag_threshold=1e-2).G_iw["ud"].data[:, 0, 1]).max()
+        < 1e-8
+    )
 
 
 def test_block_structure_does_not_matter():
@@ -154,7 +169,9 @@ def test_monte_carlo_noise():
 
     with pytest.warns(VCAWarning) as caught:
         assert error(solved(filled_solver(EPS, noisy))) < 0.02
-    assert {"not Hermitian", "noisy"} <= {word for w in caught for word in ("not Hermitian", "noisy") if word in str(w.message)}
+    assert {"not Hermitian", "noisy"} <= {
+        word for w in caught for word in ("not Hermitian", "noisy") if word in str(w.message)
+    }
 
 
 def test_slightly_acausal_input():
@@ -197,7 +214,9 @@ def test_pseudogap_leaves_a_local_moment():
     from triqs_vca.bath import Density
 
     x = np.linspace(-1, 1, 201)
-    assert solved(filled_solver(-0.5, Density(x, 0.05 * x[:, None, None] ** 2)), hubbard(1.0)).solution.Z["up"][0] < 1e-3
+    assert (
+        solved(filled_solver(-0.5, Density(x, 0.05 * x[:, None, None] ** 2)), hubbard(1.0)).solution.Z["up"][0] < 1e-3
+    )
 
 
 @pytest.mark.parametrize(("strength", "bath"), [(4.0, flat_band(1, 0.02 * np.pi)), (2000.0, PAPER_BATH)])

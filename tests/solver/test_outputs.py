@@ -36,7 +36,7 @@ def test_outputs_obey_dysons_equation_and_their_moments():
     solver = mixed_valence()
     G, Sigma, G0 = (f["up"].data.ravel() for f in (solver.G_iw, solver.Sigma_iw, solver.G0_iw))
     z = points(solver.G_iw)[-1]
-    assert 1 / G == approx(1 / G0 - Sigma, rel=1e-12)
+    assert approx(1 / G0 - Sigma, rel=1e-12) == 1 / G
     assert Sigma[-1] == approx(solver.Sigma_moments["up"].ravel() @ [1, 1 / z], abs=5 / abs(z) ** 2)
     assert G[-1] == approx(solver.G_moments["up"].ravel() @ [1, 1 / z, 1 / z**2], abs=5 / abs(z) ** 3)
     assert solver.Sigma_Hartree["up"] == approx(2 * solver.orbital_occupations["down"], abs=0.005)
@@ -48,7 +48,9 @@ def test_imaginary_time_is_exact_to_its_ends():
     tau, G_tau = np.linspace(0, 200, 10001), solver.G_tau["up"].data.ravel().real
     assert G_tau[0] + G_tau[-1] == approx(-1, abs=1e-8)
     assert -G_tau[-1] == approx(solver.G_iw["up"].density().item().real, abs=1e-6)
-    assert simpson(G_tau * np.exp(1j * np.pi * tau / 200), x=tau) == approx(solver.G_iw["up"].data[1025].item(), rel=1e-7)
+    assert simpson(G_tau * np.exp(1j * np.pi * tau / 200), x=tau) == approx(
+        solver.G_iw["up"].data[1025].item(), rel=1e-7
+    )
     legendre = np.sqrt(7) * simpson(G_tau * np.polynomial.Legendre.basis(3, (0, 200))(tau), x=tau)
     assert solver.G_l["up"].data[3].item() == approx(legendre, abs=1e-6)
     assert solver.Delta_tau["up"].data[0].item() == approx(-0.05, abs=1e-8)

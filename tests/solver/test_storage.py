@@ -76,7 +76,9 @@ def altered(group):
     group["solution/cluster_energy"][()] = 0.0
 
 
-@pytest.mark.parametrize(("change", "message"), [(newer, "format version 2.*Upgrade"), (truncated, "damaged"), (altered, "damaged")])
+@pytest.mark.parametrize(
+    ("change", "message"), [(newer, "format version 2.*Upgrade"), (truncated, "damaged"), (altered, "damaged")]
+)
 def test_newer_and_damaged_archives_are_named(tmp_path, change, message):
     path = tmp_path / "S.h5"
     path.write_bytes((ROOT / "tests" / "data" / "format_1_builtin.h5").read_bytes())

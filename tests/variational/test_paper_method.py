@@ -77,7 +77,9 @@ def full_determinant(L, U, levels, shifts):
         T = np.tile(physical[spin] - primed[spin] + 0j, (len(w), 1, 1))
         T[:, -1, -1] += 0.5j * (w - np.sqrt(4 + w**2))
         values = np.linalg.slogdet(np.eye(L) - T @ dense.G(1j * w, range(spin, 2 * L, 2)))[1] * w
-        omega += np.trace(physical[spin] - primed[spin]) / 2 - 0.25 / np.pi * (values.sum() + values[-1] / np.expm1(0.25))
+        omega += np.trace(physical[spin] - primed[spin]) / 2 - 0.25 / np.pi * (
+            values.sum() + values[-1] / np.expm1(0.25)
+        )
     return omega
 
 
@@ -85,7 +87,11 @@ def full_determinant(L, U, levels, shifts):
 @pytest.mark.parametrize("L", [3, 4])
 def test_grand_potential_is_the_full_determinant_up_to_a_constant(L):
     differences = []
-    for U, eps_f, B, *x in [(0.8, -0.4, 0, 0, 0, 0, 0), (0.8, -0.4, 0, -0.15, -0.2, 0, 0), (2, -0.3, 0.1, -0.1, 0.1, 0.1, -0.05)]:
+    for U, eps_f, B, *x in [
+        (0.8, -0.4, 0, 0, 0, 0, 0),
+        (0.8, -0.4, 0, -0.15, -0.2, 0, 0),
+        (2, -0.3, 0.1, -0.1, 0.1, 0.1, -0.05),
+    ]:
         shifts = dict(zip(("V", "t", "eps_f", "eps_s"), x))
         ours = solve(Impurity.anderson(U, eps_f, PAPER_BATH, B), chain(L, method="cpt", shifts=shifts))
         differences.append(ours.grand_potential - full_determinant(L, U, (eps_f + B / 2, eps_f - B / 2), shifts))

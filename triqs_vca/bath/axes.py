@@ -11,7 +11,17 @@ from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.bath.recognition import as_semicircle
 from triqs_vca.bath.samples import EQUAL, checked_values
 from triqs_vca.linalg import (
-    Array, Samples, chop, dagger, damping, hermitian_part, hermitian_rows, largest, least_squares, real_rows, square_root,
+    Array,
+    Samples,
+    chop,
+    dagger,
+    damping,
+    hermitian_part,
+    hermitian_rows,
+    largest,
+    least_squares,
+    real_rows,
+    square_root,
 )  # fmt: skip
 
 _LEVEL_SPACING = 0.15
@@ -48,15 +58,11 @@ class Lehmann:
     def of_function(function: Callable[[Array], Samples], beta: float, top: float) -> "Lehmann":
         """Interpolate a causal function whose spectrum lies within +-top."""
         energies = Lehmann._levels(beta, top)
-        index = np.unique(
-            np.rint(4 * np.sinh(np.arange(0, np.arcsinh(30 * beta * energies[-1]), _LEVEL_SPACING / 2)))
-        )
+        index = np.unique(np.rint(4 * np.sinh(np.arange(0, np.arcsinh(30 * beta * energies[-1]), _LEVEL_SPACING / 2))))
         z = 1j * (2 * index + 1) * np.pi / beta
         weight = np.abs(z)[:, None]  # Each decade counts equally in imaginary time.
         rows = hermitian_rows(weight[..., None] * function(z))
-        return Lehmann(
-            beta, energies, least_squares(real_rows(weight / (z[:, None] - energies)), rows, 1e-13)
-        )
+        return Lehmann(beta, energies, least_squares(real_rows(weight / (z[:, None] - energies)), rows, 1e-13))
 
     @staticmethod
     def of_times(tau: Array, values: Samples, beta: float) -> "Lehmann":
@@ -76,11 +82,7 @@ class Lehmann:
         l, x = np.arange(count)[:, None], np.maximum(self.beta * np.abs(self.energies) / 2, 1e-30)
         bessel = np.sqrt(np.pi / (2 * x)) * ive(l + 0.5, x)  # exp(-x) i_l(x)
         kernel = (
-            -self.beta
-            * np.sqrt(2 * l + 1)
-            * np.where(self.energies > 0, -1, 1) ** l
-            * bessel
-            / (1 + np.exp(-2 * x))
+            -self.beta * np.sqrt(2 * l + 1) * np.where(self.energies > 0, -1, 1) ** l * bessel / (1 + np.exp(-2 * x))
         )
         return np.tensordot(kernel, self.residues, 1)
 
@@ -113,12 +115,11 @@ def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridi
         )
     if -rates.min() > 1e-6 * height:
         doubts.append(
-            f"Im {name} is positive in places, by up to {-rates.min() / height:.1e} of its size; it was set to zero there."
+            f"Im {name} is positive in places, by up to {-rates.min() / height:.1e} of its size; "
+            "it was set to zero there."
         )
     basis, channels = find_channels(values, np.full(len(w), EQUAL * (largest(values) or 1)))
-    offset = np.median(hermitian_part(values).real, axis=0) + 1j * np.median(
-        hermitian_part(values).imag, axis=0
-    )
+    offset = np.median(hermitian_part(values).real, axis=0) + 1j * np.median(hermitian_part(values).imag, axis=0)
     constant, parts, scatter = offset, [], 0.0
     for vectors in (basis[:, channel] for channel in channels):
         level, bath, violation = _real_axis_channel(w, dagger(vectors) @ values @ vectors)

@@ -6,17 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.linalg import (
-    ROUND_OFF,
-    Array,
-    Samples,
-    chop,
-    dagger,
-    hermitian_part,
-    inverse,
-    krylov_blocks,
-    largest,
-)
+from triqs_vca.linalg import ROUND_OFF, Array, Samples, chop, dagger, hermitian_part, inverse, krylov_blocks, largest
 from triqs_vca.poles import Poles
 
 
@@ -64,13 +54,10 @@ class Chain:
     def shifted(self, V: float = 0.0, t: float = 0.0, eps_s: float = 0.0) -> "Chain":
         """Return the chain with these amounts added to the first hopping, the others, and the levels."""
         factors = chop(
-            np.array([1 + (t if site else V) / _typical(h) for site, h in enumerate(self.hoppings)]),
-            ROUND_OFF,
+            np.array([1 + (t if site else V) / _typical(h) for site, h in enumerate(self.hoppings)]), ROUND_OFF
         )
         hoppings = (h * factor for h, factor in zip(self.hoppings, factors))
-        return Chain(
-            self.size, tuple(level + eps_s * np.eye(len(level)) for level in self.levels), tuple(hoppings)
-        )
+        return Chain(self.size, tuple(level + eps_s * np.eye(len(level)) for level in self.levels), tuple(hoppings))
 
     def matrix(self) -> Array:
         """Return the one-body matrix of the impurity (with zero levels) and the sites."""

@@ -15,17 +15,13 @@ _DISTINCT = 1e-6
 def _commuting_part(preferred: Array, generators: Array) -> Array:
     """Project a matrix on those that commute with all generators, whose errors are of size one."""
     basis = hermitian_basis(len(preferred), real=False)
-    commutators = (generators[None] @ basis[:, None] - basis[:, None] @ generators[None]).reshape(
-        len(basis), -1
-    )
+    commutators = (generators[None] @ basis[:, None] - basis[:, None] @ generators[None]).reshape(len(basis), -1)
     left, singular, _ = np.linalg.svd(np.hstack([commutators.real, commutators.imag]), full_matrices=False)
     null = np.tensordot(left[:, singular <= np.sqrt(len(generators))].T, basis, 1)
     return np.tensordot(np.einsum("kab,ba->k", null, preferred).real, null, 1)
 
 
-def _split(
-    space: Array, generators: Array, preferences: Sequence[Array], resolution: Sequence[float]
-) -> list[Array]:
+def _split(space: Array, generators: Array, preferences: Sequence[Array], resolution: Sequence[float]) -> list[Array]:
     if space.shape[1] == 1 or not preferences:
         return [space]
     values, vectors = np.linalg.eigh(
@@ -36,9 +32,7 @@ def _split(
     return [piece for part in parts for piece in _split(part, generators, preferences[1:], resolution[1:])]
 
 
-def find_channels(
-    samples: Samples, tolerance: Array, preferences: Sequence[Array] = ()
-) -> tuple[Array, list[Array]]:
+def find_channels(samples: Samples, tolerance: Array, preferences: Sequence[Array] = ()) -> tuple[Array, list[Array]]:
     """Return a unitary R and groups of indices such that R^dagger Delta R is block diagonal in them.
 
     A constant in the samples is ignored, except that it chooses among equal channels; so do the
@@ -53,13 +47,7 @@ def find_channels(
     generators = hermitian_rows((samples - samples[-1]) / (tolerance + tolerance[-1])[:, None, None])
     constant = hermitian_rows(samples[-1:])[0]
     generic = np.cos(np.arange(size * size) ** 2).reshape(size, size)  # Any matrix without symmetry will do.
-    choices = [
-        constant,
-        *preferences,
-        np.diag(np.arange(size)),
-        generic + generic.T,
-        1j * (generic - generic.T),
-    ]
+    choices = [constant, *preferences, np.diag(np.arange(size)), generic + generic.T, 1j * (generic - generic.T)]
     resolution = [tolerance[-1]] + [0.0] * (len(choices) - 1)
     linked = (np.abs(generators) > 1).any(axis=0) | (np.abs(constant) > tolerance[-1])
     for matrix in preferences:

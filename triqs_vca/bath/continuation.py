@@ -12,16 +12,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import cho_factor, cho_solve
 
 from triqs_vca.bath.hybridization import Density, hat_transforms
-from triqs_vca.linalg import (
-    Array,
-    Samples,
-    dagger,
-    damping,
-    hermitian_basis,
-    hermitian_rows,
-    largest,
-    real_rows,
-)
+from triqs_vca.linalg import Array, Samples, dagger, damping, hermitian_basis, hermitian_rows, largest, real_rows
 
 _NODE_SPACING = 0.06
 """Relative distance between nodes. A level that is really sharp gets a variance of 6e-4 of its energy squared."""
@@ -119,17 +110,14 @@ def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples
         changes = np.linalg.norm(np.diff(series, axis=0), axis=(2, 3))
         # The rest of a slowly converging series is several times its last terms.
         variances += [
-            (3 * (last + before)) ** 2 + noise**2
-            for last, before, noise in zip(changes[1:], changes, noises[2:])
+            (3 * (last + before)) ** 2 + noise**2 for last, before, noise in zip(changes[1:], changes, noises[2:])
         ]
         guesses += series[2:]
     trust = np.array(variances) ** -2 / np.sum(np.array(variances) ** -2, axis=0)
     return below, np.einsum("kz,kzab->zab", trust, guesses), np.sqrt(np.sum(trust * variances, axis=0))
 
 
-def _most_entropic(
-    w: Array, values: Samples, error: Array, nodes: Array, width: float
-) -> tuple[float, Array, Density]:
+def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width: float) -> tuple[float, Array, Density]:
     """Return the mean squared misfit in units of the error, the constant and the density."""
     envelope = 1 / (1 + (nodes / width) ** 2)
     default, measure = largest(damping(values)) / np.pi * envelope, np.gradient(nodes) * envelope / width
@@ -154,9 +142,7 @@ def _most_entropic(
         before, misfit = misfit, np.mean((free_kernel @ shape - free_data) ** 2)
         if misfit < before:
             c = trial
-        if misfit < 1 or (
-            misfit > 0.7 * before and weight < 1e-6
-        ):  # Fitted, or no causal density does better.
+        if misfit < 1 or (misfit > 0.7 * before and weight < 1e-6):  # Fitted, or no causal density does better.
             break
 
     # Far tails that the data can hardly see would still dominate the high moments, and with them the chain.
@@ -164,9 +150,7 @@ def _most_entropic(
     effect = free_kernel * np.trace(shape, axis1=1, axis2=2).real
     left_tail, right_tail = (np.abs(np.cumsum(e, axis=1)).max(axis=0) > 1 for e in (effect, effect[:, ::-1]))
     band = slice(max(left_tail.argmax() - 1, 0), len(nodes) + 1 - right_tail.argmax())
-    level = np.tensordot(projector @ data, basis, 1) - np.tensordot(
-        projector @ kernel[:, band], shape[band], 1
-    )
+    level = np.tensordot(projector @ data, basis, 1) - np.tensordot(projector @ kernel[:, band], shape[band], 1)
     return min(misfit, before), level, Density(nodes[band], (default[:, None, None] * shape)[band])
 
 
@@ -179,14 +163,10 @@ def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, De
     below, guesses, doubts = extrapolate(w, values / peak, error / peak)
     data = np.append(below, w), np.concatenate([guesses * peak, values]), np.append(doubts * peak, error)
     fits = []
-    tail = w[
-        np.argmax(w * height >= 0.95 * np.median((w * height)[-5:]))
-    ]  # From here on, Delta falls as 1/w.
+    tail = w[np.argmax(w * height >= 0.95 * np.median((w * height)[-5:]))]  # From here on, Delta falls as 1/w.
     for reach in (_NEAR * max(width, min(tail / 2, 10 * width)), _FAR * w[-1]):
         count = np.ceil(np.arcsinh(4 * reach / w[0]) / _NODE_SPACING)
-        fits.append(
-            _most_entropic(*data, w[0] / 4 * np.sinh(_NODE_SPACING * np.arange(-count, count + 1)), width)
-        )
+        fits.append(_most_entropic(*data, w[0] / 4 * np.sinh(_NODE_SPACING * np.arange(-count, count + 1)), width))
         if fits[0][0] < 100:
             break
     return fits[-1 if fits[-1][0] < fits[0][0] / 4 else 0][1:]

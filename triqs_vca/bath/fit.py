@@ -7,7 +7,13 @@ from scipy.optimize import leastsq
 
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.linalg import (
-    Array, Samples, chop, dagger, damping, hermitian_rows, largest, least_squares, real_rows, square_root,
+    Array,
+    Samples,
+    chop,
+    dagger,
+    damping,
+    hermitian_rows,
+    largest,
 )  # fmt: skip
 from triqs_vca.poles import Poles
 
@@ -80,11 +86,7 @@ class _Problem:
         """Turn samples of the independent poles, or of their derivatives, into weighted real numbers."""
         if self.target.mirror is not None:
             model = model - self.target.mirror @ model.conj() @ self.target.mirror.T
-        return (
-            np.ascontiguousarray(model * self.weight[:, None, None])
-            .reshape(*model.shape[:-3], -1)
-            .view(float)
-        )
+        return np.ascontiguousarray(model * self.weight[:, None, None]).reshape(*model.shape[:-3], -1).view(float)
 
     def polish(self, start: Poles, tolerance: float = 1e-13) -> Fit:
         """Descend to the nearest minimum, by Levenberg-Marquardt in the amplitudes and the logarithmic levels."""
@@ -105,20 +107,14 @@ class _Problem:
             (energies, v), angles = unpack(x), x[: count - pinned]
             resolvent = (1 / (z - energies)).T
             speed = self.w_min * np.cosh(self.limit * np.sin(angles)) * self.limit * np.cos(angles)
-            by_level = np.einsum(
-                "k,kz,ka,kb->kzab", speed, resolvent[pinned:] ** 2, v[pinned:], v[pinned:].conj()
-            )
+            by_level = np.einsum("k,kz,ka,kb->kzab", speed, resolvent[pinned:] ** 2, v[pinned:], v[pinned:].conj())
             half = np.einsum("p,ca,kb->pkcab", phases, np.eye(size), v.conj())
             by_amplitude = resolvent[:, None, :, None, None] * (half + dagger(half))[:, :, :, None]
             return self._rows(np.concatenate([by_level, by_amplitude.reshape(-1, *self.values.shape)]))
 
-        angles = np.arcsin(
-            np.clip(np.arcsinh(start.energies[pinned:] / self.w_min) / self.limit, -0.99, 0.99)
-        )
+        angles = np.arcsin(np.clip(np.arcsinh(start.energies[pinned:] / self.w_min) / self.limit, -0.99, 0.99))
         x = np.concatenate([angles, *((start.amplitudes.T / phase).real.ravel() for phase in phases)])
-        with np.errstate(
-            all="ignore"
-        ):  # SciPy also computes a covariance, which may overflow and is not used.
+        with np.errstate(all="ignore"):  # SciPy also computes a covariance, which may overflow and is not used.
             limits = {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
             x = leastsq(residual, x, Dfun=jacobian, col_deriv=True, full_output=True, **limits)[0]
         energies, v = unpack(x)
@@ -129,9 +125,7 @@ class _Problem:
         """Add the mirror images, and drop the poles that make no difference."""
         if self.target.mirror is not None:
             free = Poles.joined([free, free.mirrored().transformed(self.target.mirror)])
-        effect = (
-            np.abs(self.weight[:, None] / (1j * self.w[:, None] - free.energies)).max(axis=0) * free.weights
-        )
+        effect = np.abs(self.weight[:, None] / (1j * self.w[:, None] - free.energies)).max(axis=0) * free.weights
         return free.select(effect > _PERFECT / _GRID_POINTS)
 
     def guess(self, below: int, above: int) -> Poles:
@@ -144,11 +138,7 @@ class _Problem:
         energies = np.concatenate([np.zeros(min(pinned, 1)), -spread[0], spread[1]])
         at = np.maximum(np.abs(energies), self.w_min)
         # A level stands for the states within about its own energy, and Im Delta there measures those.
-        residues = (
-            damping(self.target.bath(1j * at))
-            * at[:, None, None]
-            / (2 if self.target.mirror is not None else 1)
-        )
+        residues = damping(self.target.bath(1j * at)) * at[:, None, None] / (2 if self.target.mirror is not None else 1)
         weights, directions = np.linalg.eigh(chop(residues, 1e-10 * largest(residues[0])))
         amplitudes = (directions * np.sqrt(np.maximum(weights, 0))[:, None, :])[..., ::-1]
         poles = Poles(np.repeat(energies, size), np.hstack(list(amplitudes)))
@@ -163,16 +153,14 @@ class _Problem:
             starts = [self.guess(0, shells // 2)]
         else:
             return Fit(Poles.none(self.target.bath.size), 1.0, Poles.none(self.target.bath.size))
-        best = self.polish(
-            min((self.polish(start, 1e-4) for start in starts), key=lambda fit: fit.error).free
-        )
+        best = self.polish(min((self.polish(start, 1e-4) for start in starts), key=lambda fit: fit.error).free)
         if best.error < _PERFECT and n_bath > 2 and (fewer := self.search(n_bath - 2)).error < _PERFECT:
             return fewer
         return best
 
 
 def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
-    """Return the discrete bath that best fits the target above `w_min`, continuing from a `nearby` fit if there is one."""
+    """Return the discrete bath that best fits the target above `w_min`, starting from any `nearby` fit."""
     problem, continued = _Problem(target, w_min), None
     if nearby is not None and len(nearby.free):
         continued = problem.polish(nearby.free)

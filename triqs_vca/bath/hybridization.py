@@ -38,9 +38,7 @@ class Semicircle:
     def __init__(self, V2: ArrayLike, D: float, centre: float = 0.0) -> None:
         weight = hermitian_matrix(V2, "The semicircle's V2")
         if not (0 < D < np.inf and np.isfinite(centre)):
-            raise ValueError(
-                f"A semicircle needs a finite D > 0 and a finite centre; got D = {D}, centre = {centre}."
-            )
+            raise ValueError(f"A semicircle needs a finite D > 0 and a finite centre; got D = {D}, centre = {centre}.")
         if np.linalg.eigvalsh(weight)[0] < -1e-10 * largest(weight):
             raise ValueError("The semicircle's V2 is negative, which is not causal. Is the sign reversed?")
         for name, value in (("V2", weight), ("D", float(D)), ("centre", float(centre))):
@@ -95,11 +93,16 @@ class Density:
 
     Attributes:
         nodes: Increasing energies, evenly spaced or not.
-        rho: -Im Delta / pi at the nodes, as non-negative matrices; shape (nodes, n, n).
+        rho: -Im Delta / pi at the nodes, as non-negative matrices; shape (nodes, n, n) or (nodes,).
     """
 
     nodes: Array
     rho: Array
+
+    def __post_init__(self) -> None:
+        rho = np.asarray(self.rho) * 1.0
+        object.__setattr__(self, "nodes", np.asarray(self.nodes) * 1.0)
+        object.__setattr__(self, "rho", rho[:, None, None] if rho.ndim == 1 else rho)
 
     @property
     def size(self) -> int:
@@ -108,9 +111,7 @@ class Density:
     def __call__(self, z: Array) -> Samples:
         pieces = np.array_split(np.asarray(z, complex), 1 + len(z) * len(self.nodes) // 20_000)  # cache-sized
         flat = self.rho.reshape(len(self.nodes), -1)
-        return np.vstack([hat_transforms(self.nodes, part) @ flat for part in pieces]).reshape(
-            -1, self.size, self.size
-        )
+        return np.vstack([hat_transforms(self.nodes, part) @ flat for part in pieces]).reshape(-1, self.size, self.size)
 
     def transformed(self, matrix: Array) -> "Density":
         """Return M Delta M^dagger."""
@@ -126,9 +127,7 @@ class Density:
         share, width = (1 + points[:, None]) / 2, np.diff(self.nodes)
         rho = self.rho[:-1] + share[..., None, None] * np.diff(self.rho, axis=0)
         residues = (weights[:, None] * width / 2)[..., None, None] * rho
-        return _as_poles(
-            (self.nodes[:-1] + share * width).ravel(), residues.reshape(-1, self.size, self.size)
-        )
+        return _as_poles((self.nodes[:-1] + share * width).ravel(), residues.reshape(-1, self.size, self.size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +170,34 @@ def combined(parts: Sequence[Hybridization]) -> Hybridization:
 
 def side_by_side(blocks: Sequence[Hybridization]) -> Hybridization:
     """Return the block-diagonal hybridization."""
-    places = np.split(
-        block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1
-    )
+    places = np.split(block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1)
     return combined([block.transformed(place) for block, place in zip(blocks, places)])
+
+
+def check_bath(bath: object, name: str) -> None:
+    """Refuse a user's bath unless it is one of the classes here, well formed and causal."""
+    if not isinstance(bath, Hybridization):
+        raise TypeError(f"{name} is a {type(bath).__name__}, not one of the classes of triqs_vca.bath.")
+    if isinstance(bath, Sum):
+        for part in bath.parts:
+            check_bath(part, name)
+        if len({part.size for part in bath.parts}) != 1:
+            raise ValueError(f"{name} must be a sum of one or more baths of equal size.")
+    if isinstance(bath, Poles | Density):
+        where, values = (bath.energies, bath.amplitudes.T) if isinstance(bath, Poles) else (bath.nodes, bath.rho)
+        if (
+            where.ndim != 1
+            or where.dtype.kind == "c"
+            or values.ndim != 2 + isinstance(bath, Density)
+            or len(values) != len(where)
+        ):
+            raise ValueError(f"{name} has arrays of the wrong shape or type; see help({type(bath).__name__}).")
+        if not (np.isfinite(where).all() and np.isfinite(values).all()):
+            raise ValueError(f"{name} contains NaN or infinity.")
+    if isinstance(bath, Density):
+        if len(bath.nodes) < 2 or np.diff(bath.nodes).min() <= 0:
+            raise ValueError(f"{name} needs two or more increasing nodes.")
+        if max(largest(bath.rho - dagger(bath.rho)), -np.linalg.eigvalsh(bath.rho).min()) > 1e-8 * largest(bath.rho):
+            raise ValueError(
+                f"{name} has a negative or non-Hermitian density, which is not causal. Is the sign reversed?"
+            )

@@ -5,7 +5,15 @@ from scipy.optimize import least_squares as minimise_squares
 
 from triqs_vca.bath.hybridization import Semicircle
 from triqs_vca.linalg import (
-    Array, Samples, dagger, hermitian_part, hermitian_rows, largest, least_squares, real_rows, square_root,
+    Array,
+    Samples,
+    dagger,
+    hermitian_part,
+    hermitian_rows,
+    largest,
+    least_squares,
+    real_rows,
+    square_root,
 )  # fmt: skip
 from triqs_vca.poles import Poles
 
@@ -47,17 +55,13 @@ def as_semicircle(z: Array, values: Samples, error: Array) -> tuple[Array, Semic
     if largest(fit(x)[2]) > 1e4:
         return None
     if largest(fit(x)[2]) > 1e-3:
-        x = minimise_squares(
-            lambda x: _flat(fit(x)[2]), x, bounds=(-1, 1), x_scale=1e-3, xtol=1e-14, max_nfev=20
-        ).x
+        x = minimise_squares(lambda x: _flat(fit(x)[2]), x, bounds=(-1, 1), x_scale=1e-3, xtol=1e-14, max_nfev=20).x
     constant, (weights,), residual = fit(x)
     if largest(residual) > 1 or np.trace(weights).real <= 0:
         return None
     centre += width * x[1]
     root = square_root(weights)
-    return constant, Semicircle(
-        root @ root, width * np.exp(x[0]), centre if abs(centre) > 1e-9 * width else 0.0
-    )
+    return constant, Semicircle(root @ root, width * np.exp(x[0]), centre if abs(centre) > 1e-9 * width else 0.0)
 
 
 def _levels_from_pick_matrix(z: Array, values: Samples) -> Array | None:
@@ -68,10 +72,7 @@ def _levels_from_pick_matrix(z: Array, values: Samples) -> Array | None:
     at the last point first remove the constant; they change V but not E.
     """
     last, z = z[-1], z[:-1, None, None]
-    slopes = (
-        (values[:-1] - values[-1]) / (z - last),
-        (values[:-1] - dagger(values[-1])) / (z - last.conjugate()),
-    )
+    slopes = ((values[:-1] - values[-1]) / (z - last), (values[:-1] - dagger(values[-1])) / (z - last.conjugate()))
     f = (slopes[0] - slopes[1]) / (last - last.conjugate())
     norm = np.sqrt(z.imag / np.abs(np.trace(f, axis1=1, axis2=2).imag)[:, None, None])
 
@@ -97,9 +98,7 @@ def as_poles(z: Array, values: Samples, error: Array) -> tuple[Array, Poles] | N
     if energies is None:
         return None
     unit = max(largest(energies), z[0].imag)
-    energies = energies[
-        np.append(True, np.diff(energies) > 1e-6 * unit)
-    ]  # A degenerate level has one matrix residue.
+    energies = energies[np.append(True, np.diff(energies) > 1e-6 * unit)]  # A degenerate level has one matrix residue.
 
     def fit(x: Array) -> tuple[Array, Array, Array]:
         return _linear_fit(1 / (z[:, None] - energies - unit * x), values, error)
@@ -113,6 +112,4 @@ def as_poles(z: Array, values: Samples, error: Array) -> tuple[Array, Poles] | N
     if largest(residual) > 1 or weights.min() < -1e-8 * weights.max():
         return None
     level, index = np.nonzero(weights > 1e-9 * weights.max())
-    return constant, Poles(
-        (energies + unit * x)[level], directions[level, :, index].T * np.sqrt(weights[level, index])
-    )
+    return constant, Poles((energies + unit * x)[level], directions[level, :, index].T * np.sqrt(weights[level, index]))

@@ -10,16 +10,7 @@ from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.continuation import continue_samples, extrapolate
 from triqs_vca.bath.hybridization import Hybridization, combined
 from triqs_vca.bath.recognition import as_poles, as_semicircle
-from triqs_vca.linalg import (
-    Array,
-    Samples,
-    dagger,
-    damping,
-    hermitian_part,
-    hermitian_rows,
-    largest,
-    real_rows,
-)
+from triqs_vca.linalg import Array, Samples, dagger, damping, hermitian_part, hermitian_rows, largest, real_rows
 from triqs_vca.poles import Poles
 
 FEWEST_FREQUENCIES = 8
@@ -69,23 +60,15 @@ class Matsubara:
     def __init__(self, w: ArrayLike, values: ArrayLike) -> None:
         given = np.asarray(w)
         if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.all(np.isfinite(given) & (given != 0)):
-            raise ValueError(
-                "The frequencies must be the real, finite, non-zero numbers w_n of a fermionic mesh."
-            )
+            raise ValueError("The frequencies must be the real, finite, non-zero numbers w_n of a fermionic mesh.")
         samples = checked_values(values, len(given), "The hybridization")
         samples[given < 0] = dagger(samples[given < 0])
         positive, place, count = np.unique(np.abs(given), return_inverse=True, return_counts=True)
         if len(positive) < FEWEST_FREQUENCIES:
-            raise ValueError(
-                f"The mesh has {len(positive)} positive frequencies; {FEWEST_FREQUENCIES} are needed."
-            )
+            raise ValueError(f"The mesh has {len(positive)} positive frequencies; {FEWEST_FREQUENCIES} are needed.")
         mean = np.zeros((len(positive), *samples.shape[1:]), complex)
         np.add.at(mean, place, samples / count[place, None, None])
-        fields = {
-            "w": snapped(positive.astype(float)),
-            "values": mean,
-            "asymmetry": largest(samples - mean[place]),
-        }
+        fields = {"w": snapped(positive.astype(float)), "values": mean, "asymmetry": largest(samples - mean[place])}
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
@@ -96,9 +79,7 @@ class Matsubara:
     def thinned(self) -> "Matsubara":
         """Return the lowest frequencies and a logarithmic selection of the others, which say as much."""
         count = len(self.w)
-        picks = np.unique(
-            np.r_[: min(count, 16), np.geomspace(min(count, 16), count, 40).round().astype(int) - 1]
-        )
+        picks = np.unique(np.r_[: min(count, 16), np.geomspace(min(count, 16), count, 40).round().astype(int) - 1])
         return Matsubara(self.w[picks], self.values[picks])
 
     def while_clean(self) -> "Matsubara":
@@ -113,13 +94,8 @@ class Matsubara:
         w = self.w
         levels = np.geomspace(w[0] / 4, 30 * w[-1], int(4 * np.log(120 * w[-1] / w[0])))
         kernel = np.abs(1j * w[0] - np.r_[0, levels, -levels]) / (1j * w[:, None] - np.r_[0, levels, -levels])
-        span, singular, _ = np.linalg.svd(
-            real_rows(np.column_stack([kernel, np.ones(len(w))])), full_matrices=False
-        )
-        span, rows = (
-            span[:, singular > 1e-13 * singular[0]],
-            hermitian_rows(self.values).reshape(2 * len(w), -1),
-        )
+        span, singular, _ = np.linalg.svd(real_rows(np.column_stack([kernel, np.ones(len(w))])), full_matrices=False)
+        span, rows = (span[:, singular > 1e-13 * singular[0]], hermitian_rows(self.values).reshape(2 * len(w), -1))
         squares = np.sum(np.max(np.abs(rows - span @ (span.T @ rows)) ** 2, axis=1).reshape(2, -1), axis=0)
         freedom = np.sum((1 - np.sum(span**2, axis=1)).reshape(2, -1), axis=0)
         nearby = 1 / (1 + (np.subtract.outer(*[np.arange(len(w))] * 2) / 10) ** 4)
@@ -150,9 +126,8 @@ def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, 
     slack = _NOISE_PEAK * noise
     # Noisy data cannot tell a closed form from its neighbours, so none is claimed for them.
     if np.median(noise) < 1e-5 * height:
-        found = as_semicircle(1j * w, values, slack + 1e-7 * height) or as_poles(
-            1j * w, values, slack + 1e-10 * height
-        )
+        z = 1j * w
+        found = as_poles(z, values, slack + 1e-10 * height) or as_semicircle(z, values, slack + 1e-7 * height)
         if found:
             return found
     return continue_samples(w, values, noise)

@@ -29,9 +29,7 @@ def infinite_chain(bath: Hybridization, length: int, z: Array) -> tuple[Chain, l
     with np.errstate(all="ignore"):  # Overflow only happens where the result is not used.
         for level, hopping, end in zip(chain.levels, chain.hoppings, ends):
             back = np.linalg.pinv(hopping)
-            peeled.append(
-                np.where((growth < _TOLERATED_GROWTH)[:, None, None], dagger(back) @ beyond @ back, end)
-            )
+            peeled.append(np.where((growth < _TOLERATED_GROWTH)[:, None, None], dagger(back) @ beyond @ back, end))
             beyond = z[:, None, None] * np.eye(len(level)) - level - inverse(peeled[-1])
             growth = growth / np.linalg.svd(peeled[-1] @ hopping, compute_uv=False)[:, -1] ** 2
     return chain, [np.where((growth < _TOLERATED_GROWTH)[:, None, None], *pair) for pair in zip(peeled, ends)]

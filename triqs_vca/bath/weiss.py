@@ -29,13 +29,9 @@ def from_weiss_field(w: Array, G0: Samples, name: str) -> tuple[Matsubara, list[
     """Return levels plus hybridization, z - 1/G0 at z = iw, and any doubts."""
     G0 = checked_values(G0, len(w), name)
     if not G0.any():
-        raise ValueError(
-            f"{name} was never filled: it is zero. Set it with `g0 << inverse(iOmega_n - eps - Delta)`."
-        )
+        raise ValueError(f"{name} was never filled: it is zero. Set it with `g0 << inverse(iOmega_n - eps - Delta)`.")
     if np.any(np.linalg.det(G0 / largest(G0)) == 0):
-        raise ValueError(
-            f"{name} cannot be inverted at some frequencies. Was every orbital and frequency filled?"
-        )
+        raise ValueError(f"{name} cannot be inverted at some frequencies. Was every orbital and frequency filled?")
     z = 1j * snapped(w)[:, None, None] * np.eye(G0.shape[-1])
     bath = Matsubara(w, z - inverse(G0))
     error = _norm_error(bath)
@@ -45,13 +41,12 @@ def from_weiss_field(w: Array, G0: Samples, name: str) -> tuple[Matsubara, list[
     worst = norm[np.abs(norm - 1).argmax()]
     if abs(worst - 1) > _WORST_NORM:
         cause = (
-            "Is its sign reversed?"
-            if worst < 0
-            else "Is it a Green's function, with a normalised density of states?"
+            "Is its sign reversed?" if worst < 0 else "Is it a Green's function, with a normalised density of states?"
         )
         raise ValueError(f"{name} falls off as {worst:.3g}/(iw), not as 1/(iw). {cause}")
     root = np.linalg.inv(square_root(np.eye(len(error)) - error))
     doubts = [
-        f"{name} has the spectral weight 1 {worst - 1:+.2g}; it was divided by that. Is its density of states normalised?"
+        f"{name} has the spectral weight 1 {worst - 1:+.2g}; it was divided by that. "
+        "Is its density of states normalised?"
     ]
     return Matsubara(w, z - root @ inverse(G0) @ root), doubts if abs(worst - 1) > 1e-7 else []

@@ -62,8 +62,7 @@ class Half:
         self.impurity_modes = self.modes[self.modes < n_impurity]
         self.bit = {int(mode): bit for bit, mode in enumerate(self.modes)}
         counts = (
-            self.occupations(np.arange(2 ** len(modes)))
-            @ np.eye(len(charges.members))[charges.species[self.modes]]
+            self.occupations(np.arange(2 ** len(modes))) @ np.eye(len(charges.members))[charges.species[self.modes]]
         )
         labels = charges.reduce(counts.astype(int))
         order = np.lexsort(labels.T)
@@ -83,9 +82,7 @@ class Half:
         """Return the elements that lead into one class; sources are bit patterns."""
         codes = np.zeros((len(monomials), 4), np.int64)
         for row, monomial in zip(codes, monomials):
-            row[: len(monomial)] = [
-                (self.bit[abs(code) - 1] + 1) * (1 if code > 0 else -1) for code in monomial
-            ]
+            row[: len(monomial)] = [(self.bit[abs(code) - 1] + 1) * (1 if code > 0 else -1) for code in monomial]
         return Action(*_matrix_elements(self.classes[label], codes).copy())
 
 

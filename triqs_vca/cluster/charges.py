@@ -81,11 +81,7 @@ class Charges:
         """Return the sectors that symmetry gives the same spectrum, this one included."""
         first = [modes[0] for modes in self.members]
         maps = [(np.argsort(self.species[s.image[first]]), s.mirror) for s in symmetries]
-        maps = [
-            (source, mirror)
-            for source, mirror in maps
-            if np.array_equal(self.capacity[source], self.capacity)
-        ]
+        maps = [(source, mirror) for source, mirror in maps if np.array_equal(self.capacity[source], self.capacity)]
         found, seen = [sector], {sector}
         for known in found:
             for source, mirror in maps:

@@ -1,10 +1,13 @@
 """How the kernels are compiled, cached and threaded."""
 
+import fcntl
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 _THREADED_SIZE = 150_000
 """Below this many states, waking the threads costs more than they save."""
@@ -18,16 +21,37 @@ _ONLY_PRANGE = dict.fromkeys(
 """Otherwise Numba wakes its threads for every small array expression."""
 
 
+class _LockedCache(FunctionCache):
+    """Numba's disk cache for one process at a time; two that save at once can swap their entries."""
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            with suppress(OSError):  # Some file systems have no locks.
+                os.makedirs(self.cache_path, exist_ok=True)
+                directory = os.open(self.cache_path, os.O_RDONLY)
+                stack.callback(os.close, directory)
+                fcntl.flock(directory, fcntl.LOCK_EX)
+            yield
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with self._locked():
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        with self._locked():
+            super().save_overload(*arguments)
+
+
 def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Compile on first use and keep the result on disk, if any directory can be written."""
+    """Compile on first use and keep the result on disk: beside the source, or in the user's cache directory."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        options: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "nogil": True}
-        options["parallel"] = parallel and dict(_ONLY_PRANGE)
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # Neither the installation nor the home directory is writable.
-            return numba.njit(**options)(function)
+        threads: Any = parallel and dict(_ONLY_PRANGE)
+        dispatcher: Any = numba.njit(fastmath=_FAST, error_model="numpy", nogil=True, parallel=threads)(function)
+        with suppress(RuntimeError):  # If no directory is writable, every process compiles.
+            dispatcher._cache = _LockedCache(function)
+        return dispatcher
 
     return decorate
 

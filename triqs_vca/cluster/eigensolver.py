@@ -98,9 +98,7 @@ def lowest_state(
     h, reference = hamiltonian.tables(sector), hamiltonian.reference
     lowest = hamiltonian.lowest_diagonal(sector, h)
     coupling = largest(reference.moves.coefficients) or reference.scale
-    vectors = new_vectors(
-        WORK_VECTORS + len(known), hamiltonian.basis.space(sector).length, hamiltonian.dtype
-    )
+    vectors = new_vectors(WORK_VECTORS + len(known), hamiltonian.basis.space(sector).length, hamiltonian.dtype)
     state = vectors[_STATE]
     if start is None:
         fill_with_noise(h, lowest, coupling + (reference.scale if known else 0), len(known), state)

@@ -51,8 +51,6 @@ class MeanField:
 
     def lower_bound(self, sector: Sector) -> float:
         """Return the sum of the two parts' lowest energies, if the sector fixes each species' number."""
-        if self.charges.lattice or not all(
-            0 <= count < len(totals) for count, totals in zip(sector, self._totals)
-        ):
+        if self.charges.lattice or not all(0 <= count < len(totals) for count, totals in zip(sector, self._totals)):
             return -np.inf
         return float(self._remainder + sum(totals[count] for count, totals in zip(sector, self._totals)))

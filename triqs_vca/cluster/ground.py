@@ -41,9 +41,7 @@ class _Search:
 
     def _candidate(self, sector: Sector, known: Sequence[State] = ()) -> State:
         """Return the sector's next state; its vector is dropped unless it may be a ground state."""
-        state = lowest_state(
-            self.hamiltonian, sector, [state.vector for state in known], ceiling=self.ceiling
-        )
+        state = lowest_state(self.hamiltonian, sector, [state.vector for state in known], ceiling=self.ceiling)
         return state if state.energy <= self.ceiling else state._replace(vector=np.zeros(0))
 
     def _consider(self, states: Sequence[State]) -> None:
@@ -70,9 +68,7 @@ class _Search:
             pass
 
     def _multiplet(self, sector: Sector) -> list[State]:
-        states = [state for state in self.best if state.sector == sector] or [
-            lowest_state(self.hamiltonian, sector)
-        ]
+        states = [state for state in self.best if state.sector == sector] or [lowest_state(self.hamiltonian, sector)]
         while (
             not _has_unique_ground_state(self.hamiltonian)
             and len(states) < self.hamiltonian.basis.space(sector).dimension
@@ -84,9 +80,7 @@ class _Search:
 
     def complete(self) -> None:
         """Add the degenerate partners, in the same sectors and in equivalent ones."""
-        sectors = list(
-            dict.fromkeys(image for state in self.best for image in self._equivalents(state.sector))
-        )
+        sectors = list(dict.fromkeys(image for state in self.best for image in self._equivalents(state.sector)))
         multiplets = parallel.share(self._multiplet, sectors)
         self.best = []
         self._consider([state for multiplet in multiplets for state in multiplet])
@@ -128,6 +122,4 @@ def ground_states(
     search.descend()
     search.complete()
     ceiling = search.ceiling
-    return search.best, min(
-        (energy - ceiling for energy in search.energies if energy > ceiling), default=np.inf
-    )
+    return search.best, min((energy - ceiling for energy in search.energies if energy > ceiling), default=np.inf)

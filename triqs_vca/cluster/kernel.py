@@ -134,14 +134,7 @@ def _multiply_tiles(
 
 @compiled()
 def _combine_tiles(
-    tiles: Array,
-    vectors: Array,
-    slots: Array,
-    factors: Array,
-    against: Array,
-    dots: Array,
-    first: int,
-    last: int,
+    tiles: Array, vectors: Array, slots: Array, factors: Array, against: Array, dots: Array, first: int, last: int
 ) -> None:
     for tile in range(first, last):
         end = tiles[tile, 0] + LANES * tiles[tile, 3]
@@ -186,7 +179,7 @@ def _precondition_tiles(
 
 
 @compiled()
-def _share(tiles: Array, part: int, parts: int) -> tuple[int, int]:
+def _share(tiles: Array, part: int, parts: int) -> tuple[np.int64, np.int64]:
     """Return the range of tiles for one thread."""
     return len(tiles) * np.int64(part) // parts, len(tiles) * (np.int64(part) + 1) // parts
 
@@ -213,14 +206,7 @@ def _total(dots: Array) -> Array:
 
 @compiled(parallel=True)
 def multiply(
-    h: Tables,
-    shift: float,
-    vectors: Array,
-    source: int,
-    target: int,
-    scale: float,
-    keep: complex,
-    against: Array,
+    h: Tables, shift: float, vectors: Array, source: int, target: int, scale: float, keep: complex, against: Array
 ) -> Array:
     """Set target = scale (H - shift) source + keep target; return its overlaps with `against`.
 
@@ -235,9 +221,7 @@ def multiply(
     else:
         for part in prange(threads):
             first, last = _share(tiles, part, threads)
-            _multiply_tiles(
-                h, shift, x, y, scale, keep, vectors, against, dots, _scratch(tiles, x), first, last
-            )
+            _multiply_tiles(h, shift, x, y, scale, keep, vectors, against, dots, _scratch(tiles, x), first, last)
     return _total(dots)
 
 
@@ -264,9 +248,7 @@ def precondition(h: Tables, shift: float, vectors: Array, source: int, target: i
     tiles, threads, x, y = h.tiles, h.threads, vectors[source], vectors[target]
     dots = np.zeros((len(tiles), len(against)), vectors.dtype)
     if threads == 1:
-        _precondition_tiles(
-            h, shift, x, y, vectors, against, dots, _scratch(tiles, x), np.int64(0), len(tiles)
-        )
+        _precondition_tiles(h, shift, x, y, vectors, against, dots, _scratch(tiles, x), np.int64(0), len(tiles))
     else:
         for part in prange(threads):
             first, last = _share(tiles, part, threads)

@@ -120,15 +120,12 @@ def _residual(band: Array, shift: float) -> float:
     width, steps = len(band) - 1, band.shape[1]
     x = solve_shifted(band, shift, np.eye(steps, width, dtype=band.dtype))
     beyond = [
-        sum(band[k, steps + row - k] * x[steps + row - k] for k in range(row + 1, width + 1))
-        for row in range(width)
+        sum(band[k, steps + row - k] * x[steps + row - k] for k in range(row + 1, width + 1)) for row in range(width)
     ]
     return largest(np.array(beyond))
 
 
-def excitations(
-    hamiltonian: Hamiltonian, state: State, operators: Sequence[Terms], depth: int
-) -> Ladder | None:
+def excitations(hamiltonian: Hamiltonian, state: State, operators: Sequence[Terms], depth: int) -> Ladder | None:
     """Return the spectrum of the operators acting on a state, or None if they all annihilate it.
 
     The run lasts until the lowest frequencies have converged, and at least `depth` steps.

@@ -9,9 +9,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic as _intrinsic
 
 LANES = 8
+
+intrinsic: Any = _intrinsic  # Callers leave out the first argument, which no annotation can say.
 
 _DOUBLE = ir.DoubleType()
 _FUSED = ("contract",)
@@ -50,9 +52,7 @@ class _Emitter:
         if scalar.type == _DOUBLE:
             return build.fmul(self.broadcast(scalar), vector, flags=_FUSED)
         count = self.vector.count
-        times_i = self.shuffle(
-            vector, build.fneg(vector), [k - 1 if k % 2 else count + k + 1 for k in range(count)]
-        )
+        times_i = self.shuffle(vector, build.fneg(vector), [k - 1 if k % 2 else count + k + 1 for k in range(count)])
         real, imag = (build.extract_value(scalar, part) for part in (0, 1))
         return self.plus(self.times(real, vector), self.times(imag, times_i))
 
@@ -89,16 +89,7 @@ def transpose(_: Any, target: Any, to: Any, to_stride: Any, source: Any, start: 
 
 @intrinsic(prefer_literal=True)
 def sum_hops(
-    _: Any,
-    target: Any,
-    at: Any,
-    source: Any,
-    shift: Any,
-    origins: Any,
-    values: Any,
-    first: Any,
-    last: Any,
-    groups: Any,
+    _: Any, target: Any, at: Any, source: Any, shift: Any, origins: Any, values: Any, first: Any, last: Any, groups: Any
 ) -> Any:
     """Set target[at + k] to the sum of values[h] * source[origins[h] + shift + k] over first <= h < last.
 

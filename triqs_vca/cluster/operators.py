@@ -61,9 +61,7 @@ def _pointers(targets: Array, count: int) -> Array:
     return np.searchsorted(targets, np.arange(count + 1))
 
 
-def _link_pattern(
-    basis: Basis, source: Space, target: Space, factors: list[_Factor]
-) -> tuple[Links, _Values]:
+def _link_pattern(basis: Basis, source: Space, target: Space, factors: list[_Factor]) -> tuple[Links, _Values]:
     groups = defaultdict(list)
     for factor in factors:
         groups[factor.row].append(factor)

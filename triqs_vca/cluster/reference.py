@@ -21,14 +21,10 @@ class Terms(NamedTuple):
     coefficients: Array
 
     def plus(self, other: "Terms") -> "Terms":
-        return Terms(
-            self.monomials + other.monomials, np.concatenate([self.coefficients, other.coefficients])
-        )
+        return Terms(self.monomials + other.monomials, np.concatenate([self.coefficients, other.coefficients]))
 
     def adjoint(self) -> "Terms":
-        return Terms(
-            tuple(tuple(-code for code in reversed(m)) for m in self.monomials), self.coefficients.conj()
-        )
+        return Terms(tuple(tuple(-code for code in reversed(m)) for m in self.monomials), self.coefficients.conj())
 
 
 def terms_of(tensor: Array, creators: int) -> Terms:

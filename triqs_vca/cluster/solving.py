@@ -74,15 +74,9 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     blocks = [block for block in blocks if reference.interaction[block].any()]
     family = list(orbits(blocks, reference.symmetries))
     mirrors = {
-        number: own_mirror(blocks[number], reference.symmetries)
-        for number, source, _ in family
-        if source is None
+        number: own_mirror(blocks[number], reference.symmetries) for number, source, _ in family if source is None
     }
-    sides = [
-        (number, adding)
-        for number, mirror in mirrors.items()
-        for adding in (True, False)[: 1 if mirror else 2]
-    ]
+    sides = [(number, adding) for number, mirror in mirrors.items() for adding in (True, False)[: 1 if mirror else 2]]
 
     def run(task: tuple[int, bool, State]) -> Ladder | None:
         number, adding, state = task
@@ -113,9 +107,7 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     return total, all(ladder.converged for ladder in runs if ladder)
 
 
-def diagonalise(
-    reference: Reference, nearby: Cluster | None = None, search: bool = True, depth: int = 0
-) -> Cluster:
+def diagonalise(reference: Reference, nearby: Cluster | None = None, search: bool = True, depth: int = 0) -> Cluster:
     """Find the ground states of a reference system and its self-energy.
 
     Args:

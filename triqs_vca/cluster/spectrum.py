@@ -48,9 +48,7 @@ def excitation_poles(ladders: Sequence[Ladder], depth: int, scale: float) -> Pol
     floor = 2 * DEGENERATE * scale
     slowest = solve_shifted(band, floor, solve_shifted(band, floor, unit))
     lowest = np.vdot(slowest, _times(band, slowest)).real / np.vdot(slowest, slowest).real + floor
-    shifts = np.exp(
-        np.arange(np.log(max(lowest / 4, floor)), np.log(2 * band[0].real.max() + lowest), _SHIFT_SPACING)
-    )
+    shifts = np.exp(np.arange(np.log(max(lowest / 4, floor)), np.log(2 * band[0].real.max() + lowest), _SHIFT_SPACING))
     blocks = max(depth // unit.shape[1], 3)
     if len(start) <= (len(shifts) + blocks) * unit.shape[1]:
         basis = np.eye(len(start), dtype=band.dtype)

@@ -42,4 +42,6 @@ def adapted_basis(one_body: OneBody, interaction: Array) -> tuple[Array, list[Ar
     basis, channels = find_channels(one_body.values, one_body.tolerance, preferences)
     if np.count_nonzero(basis) == len(basis):
         return basis, channels
-    return find_channels(one_body.values, one_body.tolerance, [*preferences, _conserved_operator(one_body, interaction)])
+    return find_channels(
+        one_body.values, one_body.tolerance, [*preferences, _conserved_operator(one_body, interaction)]
+    )

@@ -1,11 +1,15 @@
 """The warnings about an input and about its solution."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from triqs_vca.impurity.inputs import OneBody
 from triqs_vca.impurity.kondo_fit import quasiparticle_scale
 from triqs_vca.impurity.part import Part
+from triqs_vca.impurity.problem import Impurity, block_slices
 from triqs_vca.linalg import Samples, damping, largest
+from triqs_vca.self_energy import SelfEnergy
 
 _POOR = 0.25
 """A fitted reference whose estimated error of G is larger gets a warning."""
@@ -16,82 +20,91 @@ _NOTABLE = 1e-4
 _NOTABLE_IF_SMOOTH = 2e-3
 """The same for smooth input, whose sharp levels the continuation's grid alone can miss by less."""
 
+_UNCERTAIN = 0.1
+"""Delta(0) is doubtful if its extrapolation from the mesh is this uncertain."""
 
-def _scale_doubts(part: Part, n_bath: int, error: float) -> list[str]:
+
+def _accuracy_doubts(part: Part, n_bath: int, error: float) -> Iterator[str]:
+    """Yield the reasons why the low frequencies may be wrong, the most basic first."""
     model, cluster, fitted = part.model, part.point.embedding.cluster, part.memory.fitted
     metallic = [k for k in range(len(model.channels)) if model.metallic_rank(k)]
-    if part.exact or not metallic or not model.interaction.any():
-        return []
     if fitted is not None and not fitted.resolved:
-        return [
-            f"The Kondo scale lies below {np.exp(fitted.log_w_min):.2g}, the lowest that n_bath={n_bath} resolves. G holds "
-            f"above w = {4 * fitted.w_min:.2g}, to about {error:.0%}; Z and the width of the resonance do not. Raise n_bath to reach lower."
-        ]
+        yield (
+            f"The Kondo scale lies below {np.exp(fitted.log_w_min):.2g}, the lowest that n_bath={n_bath} resolves. "
+            f"G holds above w = {4 * fitted.w_min:.2g}, to about {error:.0%}; Z and the width of the resonance "
+            "do not. Raise n_bath to reach lower."
+        )
     if cluster.degeneracy > 1 and len(metallic) == len(model.channels):
-        return [
-            f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free moment "
-            "puts a false pole in Sigma at low frequency. Change n_bath by one, or use reference='fit'."
-        ]
+        yield (
+            f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free "
+            "moment puts a false pole in Sigma at low frequency. Change n_bath by one, or use reference='fit'."
+        )
     for k in metallic:
-        scale, doubt = (
-            quasiparticle_scale(model, k, cluster),
-            model.doubts[k] / model.damping[k][model.trusted][0],
-        )
-        if scale < model.resolution and doubt > 0.1:
-            return [
-                f"The Kondo scale, about {scale:.2g}, lies below the first Matsubara frequency {model.resolution:.2g}, where "
-                f"the mesh fixes Delta only to {doubt:.0%}. G on the mesh holds; Z may not. Raise beta to resolve it."
-            ]
-    return []
+        scale, doubt = quasiparticle_scale(model, k, cluster), model.doubts[k] / model.damping[k][model.trusted][0]
+        if scale < model.resolution and doubt > _UNCERTAIN:
+            yield (
+                f"The Kondo scale, about {scale:.2g}, lies below the first Matsubara frequency "
+                f"{model.resolution:.2g}, where the mesh fixes Delta only to {doubt:.0%}. G on the mesh holds; "
+                "Z may not. Raise beta to resolve it."
+            )
+    if fitted is not None and error > _POOR:
+        yield f"The estimated error of G is {error:.0%}: n_bath={n_bath} is too few here. Raise it if memory allows."
 
 
-def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float, error: float) -> list[str]:
-    """Return the warnings about one solved part."""
-    doubts = _scale_doubts(part, n_bath, error)
-    cluster, temperature = part.point.embedding.cluster, lowest_wanted / np.pi
-    gapped = not all(part.model.metallic_rank(k) for k in range(len(part.model.channels)))
-    if gapped and cluster.gap < temperature / 10:
-        doubts.append(
-            f"The ground state lies only {cluster.gap:.2g} below another, far less than 1/beta = {temperature:.2g}. "
-            "This zero-temperature result has the lower one alone, such as a fully polarised moment. "
-            "If they should be degenerate, symmetrise the input."
-        )
-    if error > _POOR and part.memory.fitted is not None and not doubts:
-        doubts.append(
-            f"The estimated error of G is {error:.0%}: n_bath={n_bath} is too few for this problem. Raise it if memory allows."
-        )
+def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float, error: float) -> Iterator[str]:
+    """Yield the warnings about one solved part; `lowest_wanted` is the first Matsubara frequency, or zero."""
+    model, cluster, temperature = part.model, part.point.embedding.cluster, lowest_wanted / np.pi
+    if not model.interaction.any():
+        return
     if not part.converged:
         sought = "stationary point of Omega" if method == "omega" else "self-consistent point"
-        doubts.append(
+        yield (
             f"No {sought} was found in {', '.join(part.varied)}. The result is that of cluster perturbation theory "
             "at the starting shifts. Try other starting values in shifts, or other names in vary."
         )
     if not cluster.converged:
-        doubts.append(
-            "The cluster's lowest excitations did not converge, so Sigma is unreliable at low frequency. Lower n_bath."
+        yield "The cluster's lowest states did not converge, so Sigma is unreliable at low frequency. Lower n_bath."
+    if not part.exact and (reason := next(_accuracy_doubts(part, n_bath, error), None)):
+        yield reason
+    freed = part.memory.fitted is not None and not part.memory.fitted.resolved
+    unscreened = freed or not all(map(model.metallic_rank, range(len(model.channels))))
+    if unscreened and cluster.gap < temperature / 10:
+        yield (
+            f"The ground state lies only {cluster.gap:.2g} below another, far less than 1/beta = {temperature:.2g}. "
+            "This zero-temperature result has the lower one alone, such as a fully polarised moment. "
+            "If they should be degenerate, symmetrise the input."
         )
-    return doubts
 
 
-def input_doubts(one_body: OneBody, represented: Samples) -> list[str]:
-    """Compare sampled input with the causal bath that stands for it."""
+def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
+    """Compare sampled input with the causal function that stands for it."""
     if one_body.given is None:
-        return []
-    doubts = []
-    height = largest(damping(one_body.values))
-    misfit = largest(one_body.values - represented)
-    acausal = np.linalg.eigvalsh(damping(one_body.values)).min() < -one_body.floor
-    rough = acausal or one_body.noise.max() > misfit / 10
+        return
+    rates = np.linalg.eigvalsh(damping(one_body.values))
+    height, last, misfit = largest(rates), largest(rates[-1]), largest(one_body.values - represented)
+    rough = rates.min() < -one_body.floor or one_body.noise.max() > misfit / 10
     if misfit > max((_NOTABLE if rough else _NOTABLE_IF_SMOOTH) * height, one_body.floor):
-        doubts.append(
+        yield (
             f"The input is noisy or not causal: the nearest causal bath differs from it by up to {misfit:.2g} "
-            f"({misfit / (height or misfit):.2%} of Delta). Sigma comes from that bath; G at the mesh points uses the input as given."
+            f"({misfit / (height or misfit):.2%} of Delta). Sigma comes from that bath; G at the mesh points uses "
+            "the input as given."
         )
-    last = largest(damping(one_body.values[-1]))
     if height > one_body.floor and last > 0.9 * height:
-        doubts.append(
-            f"Delta has not decayed at the last frequency {one_body.w[-1]:.3g} (|Im Delta| = {last:.3g}), so the band's "
-            f"width is unknown. A symmetric wide band was assumed; levels are uncertain by about {last / np.pi:.2g} if it is not. "
-            "Raise n_iw if the band is finite."
+        yield (
+            f"Delta has not decayed at the last frequency {one_body.w[-1]:.3g} (|Im Delta| = {last:.3g}), so the "
+            "band's width is unknown. A symmetric wide band was assumed; if it is not, the levels are uncertain by "
+            f"about {last / np.pi:.2g}. Raise n_iw if the band is finite."
         )
-    return doubts
+
+
+def block_doubts(problem: Impurity, sigma: SelfEnergy) -> Iterator[str]:
+    """Warn if Sigma connects blocks, because the outputs have no place for that."""
+    elements = np.abs(sigma.static) + np.sqrt(np.abs(sigma.poles.moment(0)))
+    outside = elements.copy()
+    for place in block_slices(problem.sizes).values():
+        outside[place, place] = 0
+    if largest(outside) > 1e-3 * largest(elements):
+        yield (
+            f"Sigma has elements between different blocks, of size {largest(outside):.2g}. They are included in G "
+            "but not in the outputs, whose blocks therefore break Dyson's equation. Merge those blocks in gf_struct."
+        )

@@ -38,7 +38,5 @@ def relative_error(part: Part, mesh: Array | None) -> float:
         felt = np.interp(smeared, np.log(w), own[:, a])
         multiple = np.divide(denominator.imag - w, felt, out=np.zeros(len(w)), where=felt > 0)
         change = np.maximum(multiple, _PARTICLES) * np.interp(smeared, np.log(w), T[:, a])
-        errors[:, a] = np.hypot(
-            errors[:, a], np.abs(G[:, a] * (dynamic[:, a] - weight[a] / (denominator - change)))
-        )
+        errors[:, a] = np.hypot(errors[:, a], np.abs(G[:, a] * (dynamic[:, a] - weight[a] / (denominator - change))))
     return float(np.interp(np.log(wanted), np.log(w), errors.max(axis=1)).max())

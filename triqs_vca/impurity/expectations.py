@@ -14,8 +14,10 @@ def _wick(density: Array, a: int, b: int) -> float:
 def connected_pair(part: Part, a: int, b: int) -> float:
     """Return <n_a n_b> less its Wick factorisation, for two spin-orbitals of the caller's basis.
 
-    The cluster's value is scaled by the ratio of the two systems' correlation energies, the
-    integrals of (Sigma - Sigma(inf)) G. For one orbital that is the Galitskii-Migdal formula.
+    This is dOmega/dU, which differs from the cluster's value by the integral of tr (G - g) dSigma/dU.
+    Sigma's poles have a weight proportional to U^2, so that is twice the integral of tr (G - g) Sigma / U;
+    and the cluster's own value is half the integral of tr g Sigma / U (Galitskii-Migdal). Only the
+    ratio of the two is used, which also serves an interaction of many terms.
     """
     basis, embedding = part.model.basis, part.point.embedding
     pair = np.zeros((len(basis),) * 4)
@@ -24,16 +26,14 @@ def connected_pair(part: Part, a: int, b: int) -> float:
     if not (operator := rotated(pair, basis)).any():
         return 0.0
     cluster, integrate = embedding.cluster, embedding.integrate
-    connected = cluster.expectation(operator) - _wick(
-        basis @ integrate.density(embedding.g) @ dagger(basis), a, b
-    )
+    connected = cluster.expectation(operator) - _wick(basis @ integrate.density(embedding.g) @ dagger(basis), a, b)
     dynamic = dagger(basis[[a, b]]) @ basis[[a, b]] @ (embedding.Sigma - cluster.self_energy.static)
-    own, embedded = integrate.trace(dynamic, embedding.g), integrate.trace(dynamic, embedding.G)
-    return float(connected * embedded / own) if own else 0.0
+    own, excess = integrate.trace(dynamic, embedding.g), integrate.trace(dynamic, embedding.excess)
+    return float(connected * (1 + 4 * excess / own)) if own else 0.0
 
 
 def double_occupancy(parts: list[Part], density: Array, pairs: Array) -> Array:
     """Return <n_up n_down> for each pair of spin-orbitals."""
-    return np.array(
-        [_wick(density, a, b) + sum(connected_pair(part, a, b) for part in parts) for a, b in pairs]
-    )
+    values = [_wick(density, a, b) + sum(connected_pair(part, a, b) for part in parts) for a, b in pairs]
+    up, down = np.diag(density).real[pairs.T]
+    return np.clip(values, np.maximum(up + down - 1, 0), np.minimum(up, down))

@@ -57,7 +57,8 @@ def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
         )
     if bath.asymmetry > max(1e-6 * height, floor):
         return [
-            f"The bath of block {name!r} is not Hermitian, by {bath.asymmetry / height:.1e} of its size; its Hermitian part was used."
+            f"The bath of block {name!r} is not Hermitian, by {bath.asymmetry / height:.1e} of its size; "
+            "its Hermitian part was used."
         ]
     return []
 
@@ -78,9 +79,7 @@ def _sampled(problem: Impurity, levels: Array) -> tuple[OneBody, list[str]]:
     doubts = [doubt for name, bath in sampled.items() for doubt in _check(name, bath, scale)]
     given = Matsubara(w, values)
     thin = given.thinned().while_clean()
-    return OneBody(
-        thin.w, thin.values, thin.noise, thin.tolerance(scale), EQUAL * scale, levels, None, given
-    ), doubts
+    return OneBody(thin.w, thin.values, thin.noise, thin.tolerance(scale), EQUAL * scale, levels, None, given), doubts
 
 
 def one_body_of(problem: Impurity) -> tuple[OneBody, list[str]]:

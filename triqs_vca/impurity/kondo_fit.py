@@ -84,17 +84,13 @@ def _gap(model: Model, channel: int) -> float:
     edge = _half_heights(model, channel)[0]
     if model.metallic_rank(channel):
         return edge
-    return float(
-        np.clip(_crossing(np.log(np.maximum(rate[0] / w[0] * w / rate / 2, 1e-30)), w), edge / 100, edge)
-    )
+    return float(np.clip(_crossing(np.log(np.maximum(rate[0] / w[0] * w / rate / 2, 1e-30)), w), edge / 100, edge))
 
 
 def quasiparticle_scale(model: Model, channel: int, cluster: Cluster) -> float:
     """Return the solution of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance."""
     w, modes, sigma = model.physical.integrate.w, model.channels[channel], cluster.self_energy
-    energy = (model.levels + hermitian_part(sigma(1j * w[:1])) + model.physical.Delta)[
-        :, modes[:, None], modes
-    ]
+    energy = (model.levels + hermitian_part(sigma(1j * w[:1])) + model.physical.Delta)[:, modes[:, None], modes]
     size = np.linalg.norm(energy, axis=(1, 2)) / np.sqrt(len(modes))
     return _crossing(np.log(w * min(sigma.mass()[modes].mean(), 1e30) / size), w)
 
@@ -111,7 +107,7 @@ class Fitter:
         # Charge excitations cost about U/2, or the distance of the levels from half filling.
         centred = model.levels + half_filled_hartree(model.interaction)
         U = np.linalg.norm(model.interaction.reshape(len(centred) ** 2, -1), 2) / 2
-        self.local = max(U / 2, np.linalg.norm(centred, 2), broadening)
+        self.local = float(np.max([U / 2, np.linalg.norm(centred, 2), broadening]))
         width = max(_half_heights(model, channel)[1] for channel in self.ranks)
         self.top = min(max(width, 2 * self.local), 20 * self.local)
         self.highest = np.log(min(self.top, 3 * width) / 10)
@@ -134,12 +130,8 @@ class Fitter:
                 self.fits[channel] = self.fits[twin]
             else:
                 rank, freed = self.ranks[channel], self.ranks[channel] < model.metallic_rank(channel)
-                sites = self.n_bath - freed * (
-                    self.n_bath % 2
-                )  # An odd level out would bind the moment again.
-                target = Target(
-                    model.baths[channel], sites, rank, model.mirror(channel), 10 * self.top, self.local
-                )
+                sites = self.n_bath - freed * (self.n_bath % 2)  # An odd level out would bind the moment again.
+                target = Target(model.baths[channel], sites, rank, model.mirror(channel), 10 * self.top, self.local)
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, self.n_bath)
 
@@ -150,9 +142,7 @@ class Fitter:
         wanted = [_gap(self.model, k) / 4 for k, rank in self.ranks.items() if not rank]
         for k, fit in self.fits.items():
             if self.ranks[k] and cluster is not None:
-                wanted.append(
-                    _BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.model, k, cluster)
-                )
+                wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.model, k, cluster))
         return float(np.log(max(min(wanted), 1e-300)))
 
     def settle(self, u: float, slope: float, report: Callable[[str], None]) -> tuple[float, float, float]:
@@ -205,8 +195,8 @@ def fit_to_kondo_scale(
         report: Takes a line of progress.
     """
     fitter = Fitter(model, n_bath, before.fits if before else {})
-    guess = (before.log_w_min, before.slope) if before else (fitter.highest - n_bath / 2, -1.0)
-    u, slope, deficit = fitter.settle(*guess, report)
+    u, slope = (before.log_w_min, before.slope) if before else (fitter.highest - n_bath / 2, -1.0)
+    u, slope, deficit = fitter.settle(u, slope, report)
     w_min = np.exp(u)
     if deficit and fitter.free_the_moment(np.exp(u - deficit), lowest_wanted):
         fitter.lowest = min(np.log(lowest_wanted / 4), fitter.highest)

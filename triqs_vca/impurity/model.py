@@ -122,9 +122,7 @@ def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) 
     return centred - hartree
 
 
-def _model(
-    one_body: OneBody, modes: Array, basis: Array, interaction: Array, spin_flip: Array, owner: Array
-) -> Model:
+def _model(one_body: OneBody, modes: Array, basis: Array, interaction: Array, spin_flip: Array, owner: Array) -> Model:
     """Assemble one independent part, whose mode k belongs to channel `owner[k]`."""
     values, hartree = dagger(basis) @ one_body.values @ basis, half_filled_hartree(interaction)
     channels = connected_groups(owner[:, None] == owner)
@@ -146,9 +144,7 @@ def _model(
         else:
             samples = values[:, channel[:, None], channel]
             if mirror := own_mirror(channel, symmetries):
-                samples = (
-                    samples - hartree[block] + mirror.carry_samples(samples + hartree[block], channel)
-                ) / 2
+                samples = (samples - hartree[block] + mirror.carry_samples(samples + hartree[block], channel)) / 2
             levels[block], baths[number] = represent(one_body.w, samples, one_body.noise)
             if not isinstance(baths[number], Semicircle | Poles):
                 doubts[number] = fermi_level_doubt(one_body.w, samples, one_body.noise)
@@ -164,10 +160,7 @@ def _model(
 def independent_models(one_body: OneBody, interaction: Array, spin_flip: Array) -> list[Model]:
     """Split a problem into parts that can be solved one at a time."""
     basis, channels = adapted_basis(one_body, interaction)
-    interaction, spin_flip = (
-        rotated(interaction, basis),
-        chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR),
-    )
+    interaction, spin_flip = (rotated(interaction, basis), chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR))
     owner = np.zeros(len(basis), int)
     for number, channel in enumerate(channels):
         owner[channel] = number

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import trapezoid
 from scipy.optimize import brentq
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
@@ -87,7 +86,8 @@ def susceptibility(problem: Impurity, options: Options | None = None) -> float:
     if change > 0.1 and Z:
         warn(
             [
-                f"The moment changes by {change:.2g} in the smallest field that is resolved, so the susceptibility is a lower bound."
+                f"The moment changes by {change:.2g} in the smallest field that is resolved, "
+                "so the susceptibility is a lower bound."
             ]
         )
     return float(change / field) if Z else np.inf
@@ -102,9 +102,7 @@ class Peak(NamedTuple):
     weight: float
 
 
-def kondo_peak(
-    solution: Solution, block: str | None = None, orbital: int = 0, broadening: float | None = None
-) -> Peak:
+def kondo_peak(solution: Solution, block: str | None = None, orbital: int = 0, broadening: float | None = None) -> Peak:
     """Return the peak of the spectrum on whose slope the Fermi level lies.
 
     The default `broadening` is none for the paper's chain. A fitted reference has poles of Sigma
@@ -144,7 +142,7 @@ def kondo_peak(
         brentq(lambda x: spectrum(np.array([x]))[0] - rho[top] / 2, w[end], w[top], xtol=grid[0])
         for end in (left, right)
     ]
-    weight = trapezoid(rho[left : right + 1], w[left : right + 1])
+    weight = np.gradient(w)[left:right] @ rho[left:right]
     return Peak(float(w[top]), float(rho[top]), edges[1] - edges[0], float(weight))
 
 

@@ -30,9 +30,7 @@ def _checked_shift(name: str, value: Any) -> float | Array:
     _check_choice("Each name in shifts", name, NAMES)
     array = np.array(value)
     if array.dtype.kind not in "iuf" or array.ndim > 1 or not np.isfinite(array).all():
-        raise ValueError(
-            f"shifts[{name!r}] must be a finite real number, or one per spin-orbital; got {value!r}."
-        )
+        raise ValueError(f"shifts[{name!r}] must be a finite real number, or one per spin-orbital; got {value!r}.")
     return array.astype(float) if array.ndim else float(array)
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from triqs_vca.impurity.kondo_fit import fit_to_kondo_scale
 from triqs_vca.impurity.limits import DEFAULT_MODES, check_memory
-from triqs_vca.impurity.warm_start import Memory, confirm, form_of, remember
 from triqs_vca.impurity.model import Model
 from triqs_vca.impurity.options import Options
 from triqs_vca.impurity.references import own_chain, whole_bath
 from triqs_vca.impurity.variation import landscape_for, varied_names
+from triqs_vca.impurity.warm_start import Memory, confirm, form_of, remember
 from triqs_vca.variational.conditions import Point
 from triqs_vca.variational.search import find_parameters
 
@@ -72,7 +72,5 @@ def solve_part(
         )
 
     landscape = landscape_for(model, family, options, exact)
-    point, found = find_parameters(
-        landscape, options.method, cluster, depth, before.found if before else None, report
-    )
+    point, found = find_parameters(landscape, options.method, cluster, depth, before.found if before else None, report)
     return Part(model, point, varied, exact, remember(model, n_bath, options, fitted, found, point))

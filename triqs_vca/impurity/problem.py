@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.bath.hybridization import Hybridization, check_bath
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.linalg import Array, chop, hermitian_matrix, largest
 
@@ -35,16 +35,12 @@ class Interaction:
     def __post_init__(self) -> None:
         shape = np.shape(self.U)
         if len(shape) != 4 or len(set(shape)) != 1:
-            raise ValueError(
-                f"The interaction must be a tensor of shape (n, n, n, n), but has the shape {shape}."
-            )
+            raise ValueError(f"The interaction must be a tensor of shape (n, n, n, n), but has the shape {shape}.")
         if not (np.isfinite(self.U).all() and np.isfinite(self.constant)):
             raise ValueError("The interaction contains NaN or infinity.")
         hermitian_matrix(self._antisymmetrised().reshape(shape[0] ** 2, -1), "The interaction")
         if self.static.shape != shape[:2]:
-            raise ValueError(
-                f"The interaction's one-body part has the shape {self.static.shape}, not {shape[:2]}."
-            )
+            raise ValueError(f"The interaction's one-body part has the shape {self.static.shape}, not {shape[:2]}.")
 
     @staticmethod
     def kanamori(orbitals: int, U: float, J: float = 0.0) -> "Interaction":
@@ -93,19 +89,12 @@ class Impurity:
 
     def __post_init__(self) -> None:
         for name, bath in self.baths.items():
-            if not isinstance(bath, Hybridization | Matsubara):
-                raise TypeError(
-                    f"The bath of block {name!r} is a {type(bath).__name__}, not one of triqs_vca.bath's."
-                )
+            if not isinstance(bath, Matsubara):
+                check_bath(bath, f"The bath of block {name!r}")
         if not isinstance(self.interaction, Interaction):
-            raise TypeError(
-                f"The interaction must be an Interaction, not a {type(self.interaction).__name__}."
-            )
+            raise TypeError(f"The interaction must be an Interaction, not a {type(self.interaction).__name__}.")
         size = sum(self.sizes.values())
-        for name, found in (
-            ("levels", len(self.level_matrix)),
-            ("interaction", len(self.interaction.tensor)),
-        ):
+        for name, found in (("levels", len(self.level_matrix)), ("interaction", len(self.interaction.tensor))):
             if found != size:
                 raise ValueError(f"The baths have {size} spin-orbitals, but the {name} {found}.")
 
@@ -127,8 +116,7 @@ class Impurity:
         if not isinstance(self.levels, Mapping):
             return hermitian_matrix(self.levels, "The level matrix", scale)
         blocks = {
-            name: hermitian_matrix(level, f"The level of block {name!r}", scale)
-            for name, level in self.levels.items()
+            name: hermitian_matrix(level, f"The level of block {name!r}", scale) for name, level in self.levels.items()
         }
         if (found := {name: len(block) for name, block in blocks.items()}) != self.sizes:
             raise ValueError(f"The levels have the blocks {found}, but the baths {self.sizes}.")

@@ -70,9 +70,7 @@ def unsealed(record: Mapping[str, Any], name: str, build: Callable[[Record], Sto
         )
     if not isinstance(found, int | np.integer) or found < 1:
         raise ValueError(f"{name} is damaged: it has no valid format version.")
-    content = {
-        key: value for key, value in record.items() if key not in ("format_version", "written_by", "checksum")
-    }
+    content = {key: value for key, value in record.items() if key not in ("format_version", "written_by", "checksum")}
     if record.get("checksum") != checksum(content):
         raise ValueError(f"{name} is damaged: entries are missing or have changed since it was stored.")
     try:
@@ -99,9 +97,9 @@ def _bath(record: Record) -> Any:
     fields = {key: value for key, value in record.items() if key != "kind"}
     if record["kind"] == "sum":
         return Sum([_bath(part) for part in in_order(record["parts"])])
-    return {"semicircle": Semicircle, "density": Density, "poles": Poles, "matsubara": Matsubara}[
-        record["kind"]
-    ](**fields)
+    return {"semicircle": Semicircle, "density": Density, "poles": Poles, "matsubara": Matsubara}[record["kind"]](
+        **fields
+    )
 
 
 def solution_record(solution: Solution) -> Record:

@@ -57,9 +57,7 @@ def _load(file: Path) -> Solution:
                     node = node.setdefault(group, {})
                 node[key] = value if value.ndim else value.item()
     except (BadZipFile, EOFError, ValueError) as error:
-        raise ValueError(
-            f"{file} is damaged ({error}). Delete it, and the scan solves that point again."
-        ) from error
+        raise ValueError(f"{file} is damaged ({error}). Delete it, and the scan solves that point again.") from error
     return records.unsealed(record, str(file), records.solution_from)
 
 
@@ -72,11 +70,13 @@ def _progress(total: int, done: int, shown: bool) -> Iterator[Callable[[int], An
     try:
         from tqdm import tqdm
     except ImportError:
-        counts = [done]
-        yield lambda new: (
-            counts.append(new),
-            print(f"scan: {sum(counts)}/{total}", file=sys.stderr, flush=True),
-        )  # type: ignore[func-returns-value]
+
+        def count(new: int) -> None:
+            nonlocal done
+            done += new
+            print(f"scan: {done}/{total}", file=sys.stderr, flush=True)
+
+        yield count
     else:
         with tqdm(total=total, initial=done, desc="scan") as bar:
             yield bar.update
@@ -108,17 +108,12 @@ def scan(
         if len(count) > 1:
             raise ValueError(f"The MPI ranks hold scans of different lengths: {sorted(count)}.")
         files = (
-            [Path(directory, f"{digest[:20]}.npz") for digest in prints]
-            if directory and parallel.is_master()
-            else []
+            [Path(directory, f"{digest[:20]}.npz") for digest in prints] if directory and parallel.is_master() else []
         )
         if files:
             files[0].parent.mkdir(parents=True, exist_ok=True)
         solved = parallel.gather({index: _load(file) for index, file in enumerate(files) if file.exists()})[0]
-        points, missing = (
-            parallel.gather(points)[0],
-            [index for index in range(len(points)) if index not in solved],
-        )
+        points, missing = (parallel.gather(points)[0], [index for index in range(len(points)) if index not in solved])
 
         def solve_point(index: int) -> Solution:
             before = max((k for k in solved if k < index and solved[k].converged), default=None)
@@ -135,7 +130,8 @@ def scan(
         failed = [index for index in doubtful if not solved[index].converged]
         warn(
             [
-                f"Points {doubtful} of the scan have doubts, and {failed or 'none'} did not converge. The first: {solved[doubtful[0]].doubts[0]}"
+                f"Points {doubtful} of the scan have doubts, and {failed or 'none'} did not converge. "
+                f"The first: {solved[doubtful[0]].doubts[0]}"
             ]
         )
     return [solved[index] for index in range(len(points))]
@@ -152,9 +148,7 @@ def grand_potential_grid(
         options: Their reference system and any further fixed shifts. Nothing is varied.
     """
     base = replace(Options() if options is None else options, method="cpt", vary=None)
-    settings = [
-        replace(base, shifts={**base.shifts, **dict(zip(grid, values))}) for values in product(*grid.values())
-    ]
+    settings = [replace(base, shifts={**base.shifts, **dict(zip(grid, values))}) for values in product(*grid.values())]
     with parallel.together():
         potentials = parallel.share(lambda setting: solve_quietly(problem, setting).grand_potential, settings)
     return np.reshape(potentials, [len(values) for values in grid.values()])

@@ -60,9 +60,7 @@ class Functions:
             w = self.given.w
             nearest = np.searchsorted((w[1:] + w[:-1]) / 2, np.abs(z.imag))
             elsewhere = np.abs(z - 1j * np.sign(z.imag) * w[nearest]) > 1e-12 * w[nearest]
-            values = np.where(
-                z.imag[:, None, None] > 0, self.given.values[nearest], dagger(self.given.values[nearest])
-            )
+            values = np.where(z.imag[:, None, None] > 0, self.given.values[nearest], dagger(self.given.values[nearest]))
         values[elsewhere] = self.levels + self.bath(z[elsewhere])
         return values
 
@@ -78,8 +76,7 @@ class Functions:
         parts = self.bath.discretised(), self.sigma.poles
         coupling = np.sqrt(np.linalg.norm(sum(part.moment(0) for part in parts), 2))
         return (
-            max(np.linalg.norm(self.levels + self.sigma.static, 2), *(largest(p.energies) for p in parts))
-            + coupling
+            max(np.linalg.norm(self.levels + self.sigma.static, 2), *(largest(p.energies) for p in parts)) + coupling
             or 1.0
         )
 
@@ -170,7 +167,6 @@ class Solution:
     def __repr__(self) -> str:
         shown = {"n": self.occupation, "Z": self.Z}
         parts = [
-            f"{label}={np.concatenate(list(blocks.values())).round(4).tolist()}"
-            for label, blocks in shown.items()
+            f"{label}={np.concatenate(list(blocks.values())).round(4).tolist()}" for label, blocks in shown.items()
         ]
         return f"Solution({', '.join(parts)}, error_estimate={self.error_estimate:.2g}, converged={self.converged})"

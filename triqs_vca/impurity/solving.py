@@ -13,7 +13,7 @@ from triqs_vca import parallel
 from triqs_vca.bath.hybridization import combined
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.errors import VCAWarning
-from triqs_vca.impurity.doubts import input_doubts, part_doubts
+from triqs_vca.impurity.doubts import block_doubts, input_doubts, part_doubts
 from triqs_vca.impurity.error_estimate import relative_error
 from triqs_vca.impurity.expectations import double_occupancy
 from triqs_vca.impurity.inputs import OneBody, one_body_of
@@ -21,7 +21,7 @@ from triqs_vca.impurity.limits import MOST_SPIN_ORBITALS, default_n_bath
 from triqs_vca.impurity.model import independent_models
 from triqs_vca.impurity.options import Options
 from triqs_vca.impurity.part import Part, solve_part
-from triqs_vca.impurity.problem import Impurity, block_slices
+from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Functions, Solution
 from triqs_vca.impurity.spins import spin_pairs
 from triqs_vca.linalg import Array, dagger, largest
@@ -45,15 +45,11 @@ def _check(problem: Impurity, options: Options) -> None:
         )
     size = len(problem.level_matrix)
     if size > MOST_SPIN_ORBITALS:
-        raise ValueError(
-            f"The impurity has {size} spin-orbitals; at most {MOST_SPIN_ORBITALS} are supported."
-        )
+        raise ValueError(f"The impurity has {size} spin-orbitals; at most {MOST_SPIN_ORBITALS} are supported.")
     for name, shift in options.shifts.items():
         if np.ndim(shift) and (len(shift) != size or name == "B_x"):
-            raise ValueError(
-                f"shifts[{name!r}] must be one number"
-                + (f", or {size}: one per spin-orbital." * (name != "B_x") or ".")
-            )
+            expected = "one number" if name == "B_x" else f"one number, or one for each of the {size} spin-orbitals"
+            raise ValueError(f"shifts[{name!r}] must be {expected}.")
 
 
 def _spin_flip(size: int, pairs: Array) -> Array:
@@ -64,8 +60,7 @@ def _spin_flip(size: int, pairs: Array) -> Array:
 
 def _in_callers_basis(parts: Sequence[Part], matrices: Sequence[Array]) -> Array:
     return np.sum(
-        [part.model.basis @ matrix @ dagger(part.model.basis) for part, matrix in zip(parts, matrices)],
-        axis=0,
+        [part.model.basis @ matrix @ dagger(part.model.basis) for part, matrix in zip(parts, matrices)], axis=0
     )
 
 
@@ -78,8 +73,7 @@ def _functions(problem: Impurity, one_body: OneBody, parts: Sequence[Part]) -> F
         bath=combined([part.model.bath.transformed(part.model.basis) for part in parts]),
         given=given and Matsubara(given.w, given.values - static),
         sigma=sum((cluster.self_energy.transformed(basis) for cluster, basis in clusters), sigma),
-        cluster_levels=_in_callers_basis(parts, [cluster.reference.levels for cluster, _ in clusters])
-        - static,
+        cluster_levels=_in_callers_basis(parts, [cluster.reference.levels for cluster, _ in clusters]) - static,
         cluster_bath=Poles.joined([cluster.reference.bath.transformed(basis) for cluster, basis in clusters]),
     )
 
@@ -97,20 +91,6 @@ def _shifts(parts: Sequence[Part], size: int) -> dict[str, Any]:
     }
 
 
-def _lost_elements(problem: Impurity, sigma: SelfEnergy) -> list[str]:
-    """Warn if Sigma connects blocks, because the outputs have no place for that."""
-    elements = np.abs(sigma.static) + np.sqrt(np.abs(sigma.poles.moment(0)))
-    outside = elements.copy()
-    for place in block_slices(problem.sizes).values():
-        outside[place, place] = 0
-    if largest(outside) <= 1e-3 * largest(elements):
-        return []
-    return [
-        f"Sigma has elements between different blocks, of size {largest(outside):.2g}. They are included in G, "
-        "but not in the outputs, whose blocks therefore do not satisfy Dyson's equation. Merge those blocks in gf_struct."
-    ]
-
-
 def solve_quietly(
     problem: Impurity,
     options: Options,
@@ -122,9 +102,7 @@ def solve_quietly(
     with serial_blas():
         one_body, doubts = one_body_of(problem)
         size, pairs = len(problem.level_matrix), spin_pairs(problem.sizes, problem.interaction.tensor)
-        models = independent_models(
-            one_body, problem.interaction.tensor, _spin_flip(size, pairs) * options.flips_spin
-        )
+        models = independent_models(one_body, problem.interaction.tensor, _spin_flip(size, pairs) * options.flips_spin)
         n_bath = min(map(default_n_bath, models)) if options.n_bath is None else options.n_bath
         mesh = problem.mesh if problem.mesh is not None or one_body.given is None else one_body.given.w
         memories = (
@@ -133,10 +111,7 @@ def solve_quietly(
             else [None] * len(models)
         )
         lowest = 0.0 if mesh is None else float(np.min(mesh))
-        parts = [
-            solve_part(model, n_bath, options, lowest, memory, report)
-            for model, memory in zip(models, memories)
-        ]
+        parts = [solve_part(model, n_bath, options, lowest, memory, report) for model, memory in zip(models, memories)]
 
         functions, embeddings = _functions(problem, one_body, parts), [part.point.embedding for part in parts]
         density = _in_callers_basis(parts, [e.integrate.density(e.G) for e in embeddings])
@@ -146,7 +121,7 @@ def solve_quietly(
         errors = [relative_error(part, mesh) for part in parts]
         for part, error in zip(parts, errors):
             doubts += part_doubts(part, n_bath, options.method, lowest, error)
-        doubts += [] if options.flips_spin else _lost_elements(problem, functions.sigma)
+        doubts += [] if options.flips_spin else block_doubts(problem, functions.sigma)
         return Solution(
             double_occupancy=double_occupancy(parts, density, pairs),
             grand_potential=sum(e.grand_potential() for e in embeddings) + problem.interaction.constant,

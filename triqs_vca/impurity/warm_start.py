@@ -45,8 +45,7 @@ class Memory:
 
 def form_of(model: Model, n_bath: int, options: Options) -> tuple[Any, ...]:
     channels = [
-        (tuple(modes), model.metallic_rank(k), model.mirror(k) is None)
-        for k, modes in enumerate(model.channels)
+        (tuple(modes), model.metallic_rank(k), model.mirror(k) is None) for k, modes in enumerate(model.channels)
     ]
     symmetries = [(tuple(s.image), s.mirror) for s in model.symmetries]
     given = {name: np.asarray(value).tolist() for name, value in options.shifts.items()}
@@ -64,9 +63,7 @@ def remember(
     return Memory(form_of(model, n_bath, options), fitted, found, offset, z, one_body, model.interaction)
 
 
-def confirm(
-    model: Model, n_bath: int, options: Options, before: Memory, depth: int
-) -> tuple[Point, Memory] | None:
+def confirm(model: Model, n_bath: int, options: Options, before: Memory, depth: int) -> tuple[Point, Memory] | None:
     """Solve once, at the parameters that the last solve predicts; return None unless they still hold.
 
     The small corrections that this solve implies are passed on to the next, so a converging loop
@@ -75,9 +72,7 @@ def confirm(
     fitted, found, Delta = before.fitted, before.found, model.bath(before.z)
     if fitted is None or found is None or not fitted.resolved or options.method == "sc":
         return None
-    change = max(
-        largest(model.levels + Delta - before.one_body), largest(model.interaction - before.interaction)
-    )
+    change = max(largest(model.levels + Delta - before.one_body), largest(model.interaction - before.interaction))
     if change > _SIMILAR * largest(Delta):
         return None
     fitter = Fitter(model, n_bath, fitted.fits)

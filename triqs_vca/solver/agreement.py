@@ -13,10 +13,7 @@ Job = tuple[Impurity, Options, Solution | None]
 def _numbers(job: Job) -> list[Array]:
     problem, options, _ = job
     baths = [
-        value
-        for bath in problem.baths.values()
-        for _, value in leaves(bath_record(bath))
-        if not isinstance(value, str)
+        value for bath in problem.baths.values() for _, value in leaves(bath_record(bath)) if not isinstance(value, str)
     ]
     arrays = [
         problem.level_matrix,
@@ -30,13 +27,7 @@ def _numbers(job: Job) -> list[Array]:
 
 def _choices(job: Job) -> tuple[object, ...]:
     options = job[1]
-    return (
-        options.n_bath,
-        options.reference,
-        options.method,
-        options.vary,
-        [array.shape for array in _numbers(job)],
-    )
+    return (options.n_bath, options.reference, options.method, options.vary, [array.shape for array in _numbers(job)])
 
 
 def agreed(job: Job) -> Job:
@@ -46,7 +37,5 @@ def agreed(job: Job) -> Job:
         pairs = zip(_numbers(master), _numbers(other))
         # An operator that TRIQS has broadcast keeps six digits.
         if _choices(other) != _choices(master) or any(largest(a - b) > 1e-5 * largest(a) for a, b in pairs):
-            raise ValueError(
-                f"MPI rank {rank} holds another problem than rank 0. Broadcast the input before solve()."
-            )
+            raise ValueError(f"MPI rank {rank} holds another problem than rank 0. Broadcast the input before solve().")
     return master

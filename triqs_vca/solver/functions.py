@@ -44,9 +44,7 @@ def data_of(function: Any, name: str) -> dict[str, Array]:
     if _is_pair(function):
         return {block: np.asarray(values) for block, values in function[1].items()}
     if not isinstance(function, BlockGf):
-        raise TypeError(
-            f"{name} must be a BlockGf, or a pair (points, dict of arrays); got {type(function).__name__}."
-        )
+        raise TypeError(f"{name} must be a BlockGf, or a pair (points, dict of arrays); got {type(function).__name__}.")
     return {block: g.data for block, g in function}
 
 
@@ -57,9 +55,7 @@ def _checked_points(mesh: Any, name: str, beta: float) -> Array:
     if axis != "w" and not str(mesh.statistic).endswith("Fermion"):
         raise ValueError(f"{name} is on a bosonic mesh; it must be fermionic.")
     if axis != "w" and abs(mesh.beta / beta - 1) > 1e-9:
-        raise ValueError(
-            f"{name} is on a mesh with beta = {mesh.beta:g}, but the solver has beta = {beta:g}."
-        )
+        raise ValueError(f"{name} is on a mesh with beta = {mesh.beta:g}, but the solver has beta = {beta:g}.")
     return mesh_points(mesh)
 
 

@@ -48,8 +48,7 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, **params: Any) -> Any:
     arguments = {"n_iw": int(np.abs(w).max() * mesh.beta / (2 * np.pi)) + 1}
     arguments |= {name: params.pop(name) for name in _CONSTRUCTOR_KEYWORDS if name in params}
     structure = [
-        (name, values.shape[1] if values.ndim > 1 else 1)
-        for name, values in data_of(Delta_iw, "Delta_iw").items()
+        (name, values.shape[1] if values.ndim > 1 else 1) for name, values in data_of(Delta_iw, "Delta_iw").items()
     ]
     solver = VCASolver(mesh.beta, structure, delta_interface=True, **arguments)
     solver.Delta_iw = Delta_iw.copy()
@@ -62,9 +61,7 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, **params: Any) -> Any:
         G_tau=solver.G_tau,
         G_l=solver.G_l,
         Sigma_iw=filled(mesh, Sigma),
-        Sigma_dynamic=filled(
-            mesh, {name: Sigma[name] - static for name, static in solver.Sigma_Hartree.items()}
-        ),
+        Sigma_dynamic=filled(mesh, {name: Sigma[name] - static for name, static in solver.Sigma_Hartree.items()}),
         Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
         Solver=solver,
     )

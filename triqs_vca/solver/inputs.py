@@ -38,11 +38,7 @@ class Thresholds:
 
 def choose_input(functions: Mapping[str, Any], delta_interface: bool, h_loc0: Any) -> str:
     """Return the name of the one input that holds the bath."""
-    given = [
-        name
-        for name, f in functions.items()
-        if f is not None and any(v.any() for v in data_of(f, name).values())
-    ]
+    given = [name for name, f in functions.items() if f is not None and any(v.any() for v in data_of(f, name).values())]
     if not delta_interface:
         if extra := [name for name in given if name != "G0_iw"] + ["h_loc0"] * (h_loc0 is not None):
             raise ValueError(
@@ -52,16 +48,13 @@ def choose_input(functions: Mapping[str, Any], delta_interface: bool, h_loc0: An
         return "G0_iw"
     if "G0_iw" in given:
         raise ValueError(
-            "G0_iw is filled, but with delta_interface=True the input is h_loc0 and one of Delta_iw, Delta_tau, Delta_w."
+            "G0_iw is filled, but with delta_interface=True the input is h_loc0 "
+            "and one of Delta_iw, Delta_tau, Delta_w."
         )
     if len(given) > 1:
-        raise ValueError(
-            f"{' and '.join(given)} are filled and compete; keep one, and clear the rest with .zero()."
-        )
+        raise ValueError(f"{' and '.join(given)} are filled and compete; keep one, and clear the rest with .zero().")
     if h_loc0 is None:
-        raise ValueError(
-            "With delta_interface=True, solve() needs the levels as h_loc0; Operator() sets them to zero."
-        )
+        raise ValueError("With delta_interface=True, solve() needs the levels as h_loc0; Operator() sets them to zero.")
     return given[0] if given else "Delta_iw"
 
 
@@ -72,9 +65,7 @@ def _from_times(tau: Array, values: Samples, name: str, beta: float, w: Array) -
     fit = Lehmann.of_times(tau, values, beta)
     doubts, size = [], largest(values)
     if (misfit := largest(fit.at_times(tau) - values)) > 1e-4 * size:
-        cause = (
-            "not Hermitian" if largest(values - dagger(values)) > misfit else "noisy, or its mesh too coarse"
-        )
+        cause = "not Hermitian" if largest(values - dagger(values)) > misfit else "noisy, or its mesh too coarse"
         doubts.append(
             f"{name} is {cause}: the smooth function that was used differs from it by up to {misfit / size:.2%}."
         )

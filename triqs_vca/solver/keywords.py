@@ -5,7 +5,8 @@ from typing import Any
 
 from triqs_vca.impurity.options import suggestion
 
-OWN = ("h_int", "h_loc0", "n_bath", "reference", "method", "vary", "shifts", "broadening", "verbosity", "off_diag_threshold", "imag_threshold")  # fmt: skip
+_OWN = ("h_int", "h_loc0", "n_bath", "reference", "method", "vary", "shifts", "broadening", "verbosity")
+_HONOURED = ("off_diag_threshold", "imag_threshold")
 
 _NO_EFFECT = """
     n_cycles length_cycle n_warmup_cycles random_seed random_name max_time proposal_prob use_trace_estimator
@@ -18,23 +19,12 @@ _NO_EFFECT = """
     measure_G2_n_l measure_G2_iwll_nfft_buf_size
 """.split()  # noqa: SIM905
 
-_CONSTRUCTOR = (
-    "beta",
-    "gf_struct",
-    "n_iw",
-    "n_tau",
-    "n_l",
-    "delta_interface",
-    "n_w",
-    "w_min",
-    "w_max",
-    "idelta",
-)
+_CONSTRUCTOR = ("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max", "idelta")
 
 
 def _refusal(keyword: str, value: Any, spin_orbitals: int) -> str | None:
     """Return why a known keyword cannot be honoured, an empty string if it does no harm, or None if it is unknown."""
-    if keyword in _NO_EFFECT:
+    if keyword in _NO_EFFECT or keyword.startswith(("move_", "det_")):
         return ""
     if keyword in ("loc_n_min", "loc_n_max"):
         restricts = value is not None and (value > 0 if keyword == "loc_n_min" else value < spin_orbitals)
@@ -53,7 +43,7 @@ def check_keywords(keywords: Mapping[str, Any], spin_orbitals: int) -> None:
         if reason is None and keyword in _CONSTRUCTOR:
             raise TypeError(f"{keyword!r} is an argument of the constructor, not of solve().")
         if reason is None:
-            known = [*OWN, *_NO_EFFECT, "loc_n_min", "loc_n_max", "measure_O_tau"]
+            known = [*_OWN, *_HONOURED, *_NO_EFFECT, "loc_n_min", "loc_n_max", "measure_O_tau"]
             raise TypeError(f"solve() got the unknown keyword {keyword!r}.{suggestion(keyword, known)}")
         if reason:
             raise ValueError(f"{keyword} is not supported: {reason}.")

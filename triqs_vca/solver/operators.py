@@ -20,9 +20,7 @@ Term = tuple[list[tuple[bool, tuple[Any, ...]]], complex]
 
 def terms(operator: Any) -> list[Term]:
     """Return (factors, coefficient) for each term; a factor is (is creator, indices)."""
-    return [
-        ([(bool(dag), tuple(indices)) for dag, indices in monomial], value) for monomial, value in operator
-    ]
+    return [([(bool(dag), tuple(indices)) for dag, indices in monomial], value) for monomial, value in operator]
 
 
 def _spelt(term: Term) -> str:
@@ -37,8 +35,7 @@ def _modes(listed: list[Term], structure: Structure, name: str) -> dict[tuple[An
     for (block, labels), place in zip(structure.items(), block_slices(sizes_of(structure)).values()):
         own = {indices for indices in used if indices[:1] == (block,)}
         by_label, by_position = (
-            {(block, key): place.start + k for k, key in enumerate(keys)}
-            for keys in (labels, range(len(labels)))
+            {(block, key): place.start + k for k, key in enumerate(keys)} for keys in (labels, range(len(labels)))
         )
         modes |= by_position if own <= set(by_position) and not own <= set(by_label) else by_label
     if unknown := used - set(modes):
@@ -63,9 +60,7 @@ def interaction_of(
     tensors = {count: np.zeros((size,) * count, complex) for count in (0, 2, 4)}
     places = []
     for term in listed:
-        creators, annihilators = (
-            [modes[indices] for dag, indices in term[0] if dag == kind] for kind in (True, False)
-        )
+        creators, annihilators = ([modes[indices] for dag, indices in term[0] if dag == kind] for kind in (True, False))
         if len(creators) != len(annihilators):
             raise ValueError(f"{name} must conserve the particle number, but has the term {_spelt(term)}.")
         if len(term[0]) > most:
@@ -73,9 +68,7 @@ def interaction_of(
             raise ValueError(f"{name} may have {kinds} only, but has the term {_spelt(term)}.")
         if not np.isfinite(term[1]):
             raise ValueError(f"{name} contains NaN or infinity, in the term {_spelt(term)}.")
-        places.append(
-            (tuple(creators), tuple(annihilators[::-1]))
-        )  # TRIQS's normal order makes these unique.
+        places.append((tuple(creators), tuple(annihilators[::-1])))  # TRIQS's normal order makes these unique.
         tensors[len(term[0])][places[-1][0] + places[-1][1]] += term[1]
     scale = max(scale, *map(largest, tensors.values()))
     for term, (left, right) in zip(listed, places):
@@ -83,9 +76,7 @@ def interaction_of(
             raise ValueError(
                 f"{name} is not Hermitian: the conjugate of its term {_spelt(term)} is missing or differs."
             )
-    two_body = (
-        tensors[4] + tensors[4].transpose(2, 3, 0, 1).conj()
-    )  # Twice the Hermitian part, for the prefactor 1/2.
+    two_body = tensors[4] + tensors[4].transpose(2, 3, 0, 1).conj()  # Twice the Hermitian part, for the prefactor 1/2.
     return Interaction(two_body, (tensors[2] + tensors[2].conj().T) / 2, float(tensors[0].real))
 
 
@@ -102,9 +93,7 @@ def levels_of(h_loc0: Any, structure: Structure, scale: float) -> tuple[Array, f
             f"h_loc0 must be an Operator, or a list or dict with a matrix for each block; got {type(h_loc0).__name__}."
         )
     named = h_loc0 if isinstance(h_loc0, Mapping) else dict(zip([*structure, *range(len(h_loc0))], h_loc0))
-    blocks = {
-        name: hermitian_matrix(matrix, f"Block {name!r} of h_loc0", scale) for name, matrix in named.items()
-    }
+    blocks = {name: hermitian_matrix(matrix, f"Block {name!r} of h_loc0", scale) for name, matrix in named.items()}
     if (found := {name: len(block) for name, block in blocks.items()}) != sizes_of(structure):
         raise ValueError(f"h_loc0 has the blocks {found}, but gf_struct has {sizes_of(structure)}.")
     return block_diag(*(blocks[name] for name in structure)), 0.0

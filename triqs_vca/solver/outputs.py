@@ -27,9 +27,7 @@ def on_matsubara_mesh(function: Callable[[Array], dict[str, Samples]], w: Array)
 def green_moments(solution: Solution) -> dict[str, Array]:
     """Return the coefficients of z^0, 1/z and 1/z^2 in G."""
     hartree = self_energy_moments(solution, 1)
-    return {
-        name: np.array([0 * h, np.eye(len(h)), h + hartree[name][0]]) for name, h in solution.levels.items()
-    }
+    return {name: np.array([0 * h, np.eye(len(h)), h + hartree[name][0]]) for name, h in solution.levels.items()}
 
 
 def occupation_matrices(solution: Solution) -> dict[str, Array]:
@@ -61,7 +59,7 @@ class RealAxis:
     def __post_init__(self) -> None:
         for name in ("w_min", "w_max", "idelta"):
             if (value := getattr(self, name)) is not None and not (
-                isinstance(value, Real) and np.isfinite(value)
+                isinstance(value, Real) and np.isfinite(float(value))
             ):
                 raise TypeError(f"{name} must be a finite real number; got {value!r}.")
         if self.idelta is not None and self.idelta < 0:
@@ -74,13 +72,7 @@ class RealAxis:
         """Return the ends of the mesh. One given end stands for both."""
         if self.w_min is not None:
             return self.w_min, -self.w_min if self.w_max is None else self.w_max
-        reach = (
-            self.w_max
-            if self.w_max is not None
-            else _spectral_window(solution)
-            if solution
-            else _UNSOLVED_WINDOW
-        )
+        reach = self.w_max if self.w_max is not None else _spectral_window(solution) if solution else _UNSOLVED_WINDOW
         return -reach, reach
 
     def frequencies(self, w: Array, broadening: float) -> Array:

@@ -9,30 +9,11 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.compat import BlockGf, Operator, c, c_dag
-from triqs_vca.impurity.records import (
-    Record,
-    in_order,
-    numbered,
-    sealed,
-    solution_from,
-    solution_record,
-    unsealed,
-)
+from triqs_vca.impurity.records import Record, in_order, numbered, sealed, solution_from, solution_record, unsealed
 from triqs_vca.solver.functions import data_of, filled, mesh_points
 from triqs_vca.solver.operators import terms
 
-_FUNCTIONS = (
-    "G0_iw",
-    "Delta_iw",
-    "Delta_tau",
-    "Delta_w",
-    "G_iw",
-    "Sigma_iw",
-    "G_tau",
-    "G_l",
-    "G_w",
-    "Sigma_w",
-)
+_FUNCTIONS = ("G0_iw", "Delta_iw", "Delta_tau", "Delta_w", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w")
 _COMMON_MESHES = ("MeshImFreq", "MeshImTime", "MeshReFreq", "MeshLegendre")
 
 
@@ -59,8 +40,7 @@ def _plain(value: Any) -> Any:
 
 def _operator(listed: list[Any]) -> Any:
     products = (
-        reduce(mul, [(c_dag if dag else c)(*indices) for dag, indices in factors], value)
-        for factors, value in listed
+        reduce(mul, [(c_dag if dag else c)(*indices) for dag, indices in factors], value) for factors, value in listed
     )
     return sum(products, Operator())
 
@@ -74,9 +54,7 @@ def _restored(tagged: dict[str, Any]) -> Any:
 def _function_record(function: Any, name: str) -> Record:
     """Store the points beside any mesh that only some TRIQS versions can read."""
     blocks = data_of(function, name).items()
-    record: Record = {
-        "blocks": numbered({"name": block, "data": np.array(values)} for block, values in blocks)
-    }
+    record: Record = {"blocks": numbered({"name": block, "data": np.array(values)} for block, values in blocks)}
     if not isinstance(function, BlockGf):
         return record | {"points": np.array(function[0])}
     mesh = next(iter(function))[1].mesh
@@ -104,9 +82,7 @@ def solver_record(solver: Any) -> Record:
         "last_solve_parameters": json.dumps(_plain(solver.last_solve_parameters)),
         "functions": {name: _function_record(f, name) for name, f in functions.items() if f is not None},
     }
-    return sealed(
-        record if solver.solution is None else record | {"solution": solution_record(solver.solution)}
-    )
+    return sealed(record if solver.solution is None else record | {"solution": solution_record(solver.solution)})
 
 
 def solver_from(solver_class: Any, name: str, stored: Record) -> Any:
@@ -114,8 +90,7 @@ def solver_from(solver_class: Any, name: str, stored: Record) -> Any:
         solver = solver_class(**json.loads(record["constructor"], object_hook=_restored))
         if "solution" in record:
             solver._adopt(
-                solution_from(record["solution"]),
-                json.loads(record["last_solve_parameters"], object_hook=_restored),
+                solution_from(record["solution"]), json.loads(record["last_solve_parameters"], object_hook=_restored)
             )
         for key in _FUNCTIONS:
             setattr(solver, key, _function(record["functions"][key]) if key in record["functions"] else None)

@@ -24,10 +24,7 @@ def _labels(name: str, size: Any) -> tuple[int | str, ...]:
 def parse_structure(gf_struct: Any) -> Structure:
     """Read a list of (name, size) or (name, indices) pairs, or a dict of them."""
     try:
-        pairs = [
-            (name, size)
-            for name, size in (gf_struct.items() if isinstance(gf_struct, Mapping) else gf_struct)
-        ]
+        pairs = [(name, size) for name, size in (gf_struct.items() if isinstance(gf_struct, Mapping) else gf_struct)]
     except (TypeError, ValueError):
         raise TypeError(
             f"gf_struct must be a list of pairs such as [('up', 1), ('down', 1)]; got {gf_struct!r}."
@@ -36,9 +33,7 @@ def parse_structure(gf_struct: Any) -> Structure:
         raise TypeError(f"The block names in gf_struct must be strings; got {[name for name, _ in pairs]}.")
     structure = {str(name): _labels(name, size) for name, size in pairs}
     if not pairs or len(structure) < len(pairs):
-        raise ValueError(
-            f"gf_struct needs at least one block, and distinct names; got {[name for name, _ in pairs]}."
-        )
+        raise ValueError(f"gf_struct needs at least one block, and distinct names; got {[name for name, _ in pairs]}.")
     return structure
 
 

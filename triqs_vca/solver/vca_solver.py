@@ -24,6 +24,10 @@ from triqs_vca.solver.report import Report
 from triqs_vca.solver.structure import parse_structure, sizes_of
 
 
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < np.inf
+
+
 def _count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
@@ -78,24 +82,16 @@ class VCASolver:
         w_max: float | None = None,
         idelta: float | None = None,
     ) -> None:
-        if not isinstance(beta, Real) or not 0 < float(beta) < np.inf:
-            raise ValueError(
-                f"beta must be a positive, finite number; got {beta!r}. It only sets the meshes."
-            )
+        if not _is_positive(beta):
+            raise ValueError(f"beta must be a positive, finite number; got {beta!r}. It only sets the meshes.")
         self.beta, self.delta_interface = float(beta), bool(delta_interface)
-        self.n_iw, self.n_tau, self.n_l = (
-            _count("n_iw", n_iw, 1),
-            _count("n_tau", n_tau, 2),
-            _count("n_l", n_l, 1),
-        )
+        self.n_iw, self.n_tau, self.n_l = (_count("n_iw", n_iw, 1), _count("n_tau", n_tau, 2), _count("n_l", n_l, 1))
         self._structure = parse_structure(gf_struct)
         self._sizes = sizes_of(self._structure)
         self.gf_struct = list(self._sizes.items())
         self._real_axis = outputs.RealAxis(_count("n_w", n_w, 2), w_min, w_max, idelta)
         self._real_grid: Any = None  # The mesh or points of the Delta_w that was solved.
-        self.G0_iw, self.Delta_iw, self.G_iw, self.Sigma_iw = (
-            zeros(self._mesh_iw(), self._sizes) for _ in range(4)
-        )
+        self.G0_iw, self.Delta_iw, self.G_iw, self.Sigma_iw = (zeros(self._mesh_iw(), self._sizes) for _ in range(4))
         self.solution: Solution | None = None
         self.Delta_w = zeros(self._mesh_w(), self._sizes)
         self.last_solve_parameters: dict[str, Any] | None = None
@@ -137,15 +133,11 @@ class VCASolver:
         Returns:
             Zero, CT-HYB's status for a finished run.
         """
-        parameters = {
-            name: value for name, value in locals().items() if name not in ("self", "cthyb_keywords")
-        }
+        parameters = {name: value for name, value in locals().items() if name not in ("self", "cthyb_keywords")}
         with parallel.together(), serial_blas():
             check_keywords(cthyb_keywords, sum(self._sizes.values()))
             check_broadening(broadening)
-            options = Options(
-                n_bath=n_bath, reference=reference, method=method, vary=vary, shifts=shifts or {}
-            )
+            options = Options(n_bath=n_bath, reference=reference, method=method, vary=vary, shifts=shifts or {})
             report, w = Report(_count("verbosity", verbosity, 0)), matsubara_frequencies(self.beta, self.n_iw)
             source = choose_input(self._inputs(), self.delta_interface, h_loc0)
             thresholds = Thresholds(off_diag_threshold, imag_threshold)
@@ -154,9 +146,7 @@ class VCASolver:
             )
             solution = solve_quietly(*agreed((problem, options, self.solution)), report.progress)
             solution = replace(solution, doubts=(*doubts, *solution.doubts))
-            G, Sigma = (
-                filled(self._mesh_iw(), outputs.on_matsubara_mesh(f, w)) for f in (solution.G, solution.Sigma)
-            )
+            G, Sigma = (filled(self._mesh_iw(), outputs.on_matsubara_mesh(f, w)) for f in (solution.G, solution.Sigma))
         self._adopt(solution, parameters | cthyb_keywords)
         self._publish(G, Sigma, source)
         report.summary(solution, options)
@@ -176,9 +166,7 @@ class VCASolver:
 
     def _publish(self, G: Any, Sigma: Any, source: str) -> None:
         """Replace the Green's functions. As in CT-HYB, `G_iw` is filled in place and the others are new objects."""
-        in_place = isinstance(self.G_iw, BlockGf) and all(
-            self.G_iw is not vars(self).get(name) for name in INPUTS
-        )
+        in_place = isinstance(self.G_iw, BlockGf) and all(self.G_iw is not vars(self).get(name) for name in INPUTS)
         if in_place and [(name, g.data.shape, repr(g.mesh)) for name, g in self.G_iw] == [
             (name, g.data.shape, repr(g.mesh)) for name, g in G
         ]:

@@ -75,11 +75,7 @@ class Stationary:
         d_excess = np.array([(point.embedding.excess - here.excess) / STEP for point in neighbours])
         if self._last is not None and np.abs(step := x - self._last[0]).max() > 10 * STEP:
             miss = trace(here.excess, d_sigma - self._last[1]) - self.curvature @ step
-            update = (
-                np.outer(miss, step)
-                + np.outer(step, miss)
-                - np.outer(step, step) * (miss @ step) / (step @ step)
-            )
+            update = np.outer(miss, step) + np.outer(step, miss) - np.outer(step, step) * (miss @ step) / (step @ step)
             self.curvature = self.curvature + update / (step @ step)  # Powell's symmetric secant formula
         self._last = x, d_sigma
         hessian = trace(d_sigma[:, None], d_excess[None])
@@ -106,21 +102,13 @@ class SelfConsistent:
         means["B_x"][0] = embedding.integrate.trace(embedding.excess, family.spin_flip[None])
 
         def total(functions: Sequence[Samples]) -> float:
-            return sum(embedding.integrate(np.trace(f, axis1=1, axis2=2).real) for f in functions)
+            return sum(float(embedding.integrate(np.trace(f, axis1=1, axis2=2).real)) for f in functions)
 
         for k, (modes, chain) in enumerate(zip(family.channels, family.shifted_chains(point.shifts))):
-            for sign, G, system in (
-                (1, embedding.G, self.infinite[k]),
-                (-1, embedding.g, (chain, chain.ends(self.z))),
-            ):
+            for sign, G, system in ((1, embedding.G, self.infinite[k]), (-1, embedding.g, (chain, chain.ends(self.z)))):
                 own = G[:, modes[:, None], modes]
                 sites, bonds = along_chain(own, *system)
-                for name, functions in (
-                    ("eps_f", [own]),
-                    ("eps_s", sites),
-                    ("V", bonds[:1]),
-                    ("t", bonds[1:]),
-                ):
+                for name, functions in (("eps_f", [own]), ("eps_s", sites), ("V", bonds[:1]), ("t", bonds[1:])):
                     means[name][k] += sign * total(functions)
         return np.array([parameter.pattern @ means[parameter.name] for parameter in self.parameters])
 

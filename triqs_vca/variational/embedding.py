@@ -24,9 +24,7 @@ class Quadrature:
 
     @staticmethod
     def around(scale: float, top: float) -> "Quadrature":
-        return Quadrature(
-            _LOWEST * scale * np.exp(np.arange(0, np.log(_HIGHEST * top / (_LOWEST * scale)), _STEP))
-        )
+        return Quadrature(_LOWEST * scale * np.exp(np.arange(0, np.log(_HIGHEST * top / (_LOWEST * scale)), _STEP)))
 
     @property
     def z(self) -> Array:

@@ -51,9 +51,7 @@ class Family:
 
     def shifted_chains(self, shifts: Shifts) -> list[Chain]:
         names = [name for name in ("V", "t", "eps_s") if name in shifts]
-        return [
-            chain.shifted(**{name: shifts[name][k] for name in names}) for k, chain in enumerate(self.chains)
-        ]
+        return [chain.shifted(**{name: shifts[name][k] for name in names}) for k, chain in enumerate(self.chains)]
 
     def reference(self, shifts: Shifts) -> Reference:
         """Return the reference system at x' = x + shifts, with the symmetries that it keeps."""
@@ -111,15 +109,12 @@ def _patterns(family: Family, symmetries: Sequence[Symmetry], tied: Array, odd: 
         flip = count * (odd and symmetry.mirror)
         linked[np.arange(2 * count), (np.r_[images, images + count] + flip) % (2 * count)] = True
     patterns = [
-        np.subtract(*np.isin(np.arange(2 * count), group).reshape(2, -1) * 1.0)
-        for group in connected_groups(linked)
+        np.subtract(*np.isin(np.arange(2 * count), group).reshape(2, -1) * 1.0) for group in connected_groups(linked)
     ]
     return [pattern for pattern in patterns if pattern.any() and pattern[pattern != 0][0] > 0]
 
 
-def choose_parameters(
-    family: Family, names: Sequence[str], start: Shifts, tied: Array | None
-) -> list[Parameter]:
+def choose_parameters(family: Family, names: Sequence[str], start: Shifts, tied: Array | None) -> list[Parameter]:
     """Return the independent directions for the varied names.
 
     Args:
@@ -131,18 +126,11 @@ def choose_parameters(
     """
     reference, chains = family.reference(start), family.shifted_chains(start)
     V, t = np.array([chain.V for chain in chains]), np.array([chain.t for chain in chains])
-    units = {
-        "V": V,
-        "t": t,
-        "eps_f": np.where(V > 0, V, V.max()),
-        "eps_s": np.where(t > 0, np.minimum(V, t), V),
-    }
+    units = {"V": V, "t": t, "eps_f": np.where(V > 0, V, V.max()), "eps_s": np.where(t > 0, np.minimum(V, t), V)}
     parameters = []
     for name in names:
         if name == "B_x":
-            parameters += (
-                [Parameter(name, np.ones(len(V)), V.max())] if V.any() and family.spin_flip.any() else []
-            )
+            parameters += [Parameter(name, np.ones(len(V)), V.max())] if V.any() and family.spin_flip.any() else []
             continue
         shared = np.ones((len(V), len(V))) if tied is None or name in HOPPINGS else tied
         for pattern in _patterns(family, reference.symmetries, shared, odd=name in LEVELS):

@@ -19,7 +19,7 @@ TOLERANCE = 3e-4
 _LONGEST_STEP = 0.5
 
 _IMMATERIAL = 1e-6
-"""A step that changes G by less ends the search. In a nearly empty or full orbital, only round-off is left to follow."""
+"""A step that changes G by less ends the search. In a nearly empty orbital, only round-off is left to follow."""
 
 _MOST_STEPS = 40
 _MOST_SECTOR_CHANGES = 3
@@ -77,12 +77,7 @@ def _effect(step: Array, centre: Point, neighbours: Sequence[Point]) -> float:
 
 
 def _newton(
-    landscape: Landscape,
-    condition: Condition,
-    x: Array,
-    point: Point,
-    descending: Array,
-    report: Callable[[str], None],
+    landscape: Landscape, condition: Condition, x: Array, point: Point, descending: Array, report: Callable[[str], None]
 ) -> tuple[Array | None, Point]:
     """Solve the condition, starting from `point` at x.
 
@@ -124,18 +119,11 @@ def _sectors(point: Point) -> list[tuple[int, ...]]:
 
 
 def _search_from(
-    start: Found,
-    landscape: Landscape,
-    method: str,
-    nearby: Cluster | None,
-    depth: int,
-    report: Callable[[str], None],
+    start: Found, landscape: Landscape, method: str, nearby: Cluster | None, depth: int, report: Callable[[str], None]
 ) -> tuple[Point, Found] | None:
     x, parameters = start.x, landscape.parameters
     stationary = Stationary(start.tangent.curvature if start.tangent else np.zeros((len(x), len(x))))
-    condition = (
-        stationary if method == "omega" else SelfConsistent(landscape.physical, landscape.family, parameters)
-    )
+    condition = stationary if method == "omega" else SelfConsistent(landscape.physical, landscape.family, parameters)
     descending = np.array([method == "omega" and p.name in ("V", "B_x") for p in parameters])
     point = landscape.at(x, nearby, search=nearby is None)
     for _ in range(_MOST_SECTOR_CHANGES):
@@ -158,7 +146,9 @@ def _from_half_filling(landscape: Landscape, method: str, report: Callable[[str]
     path = [np.zeros(len(landscape.parameters))] * 2
     for share in np.arange(1, _CONTINUATION_STEPS) / _CONTINUATION_STEPS:
         levels = centre + share * (family.levels - centre)
-        nearer = replace(landscape, physical=replace(landscape.physical, levels=levels), family=replace(family, levels=levels))
+        nearer = replace(
+            landscape, physical=replace(landscape.physical, levels=levels), family=replace(family, levels=levels)
+        )
         if not (outcome := _search_from(Found(2 * path[-1] - path[-2]), nearer, method, None, 0, report)):
             return None
         path.append(outcome[1].x)

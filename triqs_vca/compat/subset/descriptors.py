@@ -20,9 +20,7 @@ def _deferred(operation: Callable[[Any, Any], Any], reflected: bool = False) -> 
         if not reflected:
             return Expression(operation, lazy, other)
         if isinstance(other, np.ndarray) and other.ndim > 0:
-            raise TypeError(
-                "In TRIQS a matrix cannot stand to the left of a lazy expression. Put it on the right."
-            )
+            raise TypeError("In TRIQS a matrix cannot stand to the left of a lazy expression. Put it on the right.")
         return Expression(operation, other, lazy)
 
     return method

@@ -11,16 +11,12 @@ from triqs_vca.compat.subset.gf import Gf
 from triqs_vca.compat.subset.meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.compat.subset.operators import Factor, Operator
 
-CLASSES: dict[str, Any] = {
-    cls.__name__: cls for cls in (Gf, BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq)
-}
+CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (Gf, BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq)}
 CONTAINERS: dict[type, str] = {list: "List", tuple: "Tuple", dict: "Dict"}
 
 # A term of an operator. A factor is its position in the table of indices plus one, negated for annihilators.
 _MOST_FACTORS = 4
-_TERM = np.dtype(
-    [("is_real", "i4"), ("re", "f8"), ("im", "f8"), ("op_indices", "i8", (_MOST_FACTORS,))], align=True
-)
+_TERM = np.dtype([("is_real", "i4"), ("re", "f8"), ("im", "f8"), ("op_indices", "i8", (_MOST_FACTORS,))], align=True)
 _INDEX_TABLE = "fundamental_operator_set"
 
 
@@ -119,6 +115,5 @@ def read_operator(dataset: Any) -> Operator:
         return float(row["re"]) if int(row["is_real"]) & 0xFF else complex(row["re"], row["im"])
 
     return Operator._sum_of(
-        (tuple(factor(code) for code in row["op_indices"].tolist() if code), coefficient(row))
-        for row in dataset[()]
+        (tuple(factor(code) for code in row["op_indices"].tolist() if code), coefficient(row)) for row in dataset[()]
     )

@@ -147,9 +147,7 @@ class Operator:
 
 def _format_term(monomial: Monomial, x: complex) -> str:
     number = f"({x.real:g}{x.imag:+g}j)" if isinstance(x, complex) else f"{x:g}"
-    factors = (
-        f"{'c_dag' if is_dagger else 'c'}({','.join(map(repr, indices))})" for is_dagger, indices in monomial
-    )
+    factors = (f"{'c_dag' if is_dagger else 'c'}({','.join(map(repr, indices))})" for is_dagger, indices in monomial)
     return "*".join([number, *factors])
 
 
