@@ -149,3 +149,10 @@ def test_random_problems_obey_the_general_laws(seed):
     assert deviation(-solve(random_problem(seed, sign=-1), options).G(z)["a"].conj(), G) < 1e-4
     for unit in (1e-6, 11604.5):
         assert deviation(unit * solve(random_problem(seed, unit), options).G(unit * z)["a"], G) < 1e-5
+
+
+def test_half_metal_leaves_the_majority_spin_free():
+    baths, z = {"up": Semicircle(0.25, 1, 1.5), "down": Semicircle(0.25, 1)}, np.array([0.01j, 1j])
+    solution = solve(Impurity({"up": -0.2, "down": -0.8}, baths, Interaction.kanamori(1, 2.0)))
+    assert solution.converged
+    assert solution.G(z)["down"].ravel() == approx(1 / (z + 0.8 - baths["down"](z).ravel()), rel=1e-8)

@@ -127,3 +127,21 @@ def test_sigma_between_blocks_warns():
         solution = solve(Impurity(-0.5 * np.eye(2), dict.fromkeys("ab", Semicircle(0.1, 2)), hopping))
     along_z = solve(Impurity.anderson(1.0, -0.5, Semicircle(0.1, 2), B=0.2)).G(Z)
     assert deviation(solution.G(Z)["a"], (along_z["up"] + along_z["down"]) / 2) < 1e-6
+
+
+def test_rank_one_bath_gets_all_the_sites_and_too_few_are_flagged():
+    problem = both_spins(np.diag([-1, -0.7]), Semicircle(np.full((2, 2), 0.3), 2))
+    default = solve(problem)
+    with pytest.warns(VCAWarning, match="too few"):
+        small = solve(problem, Options(n_bath=3))
+    assert default.n_bath == 7
+    assert 1 / 3 < small.error_estimate / deviation(small.G(Z)["up"], default.G(Z)["up"]) < 3
+
+
+def test_spin_orbit_coupling_keeps_the_cubic_symmetry():
+    L = -1j * np.array([np.cross(axis, np.eye(3)) for axis in np.eye(3)])
+    S = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2
+    LS = sum(np.kron(s, l) for s, l in zip(S, L))
+    bath = {"ud": samples(Semicircle(0.25 * np.eye(6) + 0.02 * LS, 1))}
+    G = solve(Impurity(0.2 * LS - np.eye(6), bath, Interaction.kanamori(3, 2, 0.3)), Options(n_bath=1)).G(Z)["ud"]
+    assert np.abs(G @ LS - LS @ G).max() < 1e-6 and np.abs(G - G[:, :1, :1])[:, range(6), range(6)].max() < 1e-6

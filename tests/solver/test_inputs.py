@@ -21,7 +21,7 @@ from dense import kanamori_tensor
 from pytest import approx
 
 from triqs_vca import VCASolver, VCAWarning, compat
-from triqs_vca.bath import Matsubara, Semicircle
+from triqs_vca.bath import Density, Matsubara, Semicircle
 from triqs_vca.compat import BlockGf, MeshImFreq, Operator, SemiCircular, c, c_dag, n
 from triqs_vca.impurity import Impurity, solve
 
@@ -211,8 +211,6 @@ def test_band_above_the_fermi_level_binds_one_electron():
 
 
 def test_pseudogap_leaves_a_local_moment():
-    from triqs_vca.bath import Density
-
     x = np.linspace(-1, 1, 201)
     assert (
         solved(filled_solver(-0.5, Density(x, 0.05 * x[:, None, None] ** 2)), hubbard(1.0)).solution.Z["up"][0] < 1e-3
@@ -226,3 +224,42 @@ def test_kondo_scale_out_of_reach(strength, bath):
     z = 1j * matsubara(50, 200)[10:]
     decaying_moment = 1 / (z - bath(z).ravel() - strength**2 / 4 / (z - 3 * bath(z).ravel()))
     assert deviation(solution.G(z)["up"].ravel(), decaying_moment) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:.*noisy")
+@pytest.mark.parametrize(("n_tau", "noise", "tolerance"), [(601, 0, 1e-3), (10001, 1e-7, 1e-3), (10001, 2e-4, 0.02)])
+def test_coarse_or_noisy_imaginary_time(n_tau, noise, tolerance):
+    solver, rng = VCASolver(100, SPINS, n_tau=n_tau, delta_interface=True), np.random.default_rng(6)
+    for _, g in solver.Delta_tau:
+        g.data[:, 0, 0] = in_time(TWO_BANDS, np.linspace(0, 100, n_tau)) + noise * rng.normal(size=n_tau)
+    assert error(solved(solver, h_loc0=LEVELS)) < tolerance
+
+
+def test_noise_on_G0_itself_grows_with_frequency_and_leaves_the_spins_equal():
+    solver, rng = filled_solver(EPS, TWO_BANDS), np.random.default_rng(7)
+    for _, g0 in solver.G0_iw:
+        noise = rng.normal(size=(len(g0.data), 2)) @ [1e-4, 1e-4j]
+        g0.data[:, 0, 0] += (noise + noise[::-1].conj()) / 2
+    with pytest.warns(VCAWarning, match="noisy"):
+        assert error(solved(solver)) < 0.02
+    assert solver.solution.occupation["up"] == approx(solver.solution.occupation["down"])
+
+
+def test_real_grid_that_misses_sharp_peaks():
+    solver, w = VCASolver(100, SPINS, delta_interface=True), np.linspace(-15, 15, 2001)
+    solver.Delta_w = w, dict.fromkeys(("up", "down"), 0.1 / (w + 1 + 0.005j) + 0.2 / (w - 0.7 + 0.005j))
+    with pytest.warns(VCAWarning, match="resolve the whole band"):
+        solved(solver, h_loc0=LEVELS)
+
+
+def test_mesh_that_begins_above_the_band():
+    with pytest.warns(VCAWarning, match="Raise beta"):
+        solved(filled_solver(-0.3, flat_band(2, 0.08), beta=1), hubbard(0.8))
+
+
+def test_a_reused_solver_forgets_a_distant_problem():
+    reused, keywords = filled_solver(0.5, PAPER_BATH), {"reference": "chain", "n_bath": 3}
+    solved(reused, hubbard(0.8), **keywords)
+    fresh = solved(filled_solver(-0.3, PAPER_BATH), hubbard(0.8), **keywords)
+    reused.G0_iw << fresh.G0_iw
+    assert deviation(solved(reused, hubbard(0.8), **keywords).G_iw["up"].data, fresh.G_iw["up"].data) < 1e-4

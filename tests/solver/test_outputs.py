@@ -2,7 +2,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from cases import PAPER_BATH, REFERENCE, SPINS, deviation, filled_solver, hubbard, operator_of, points, star
+from cases import PAPER_BATH, REFERENCE, SPINS, deviation, filled_solver, hubbard, matsubara, operator_of, points, star
 from dense import Dense, kanamori_tensor
 from pytest import approx
 from scipy.integrate import simpson, trapezoid
@@ -46,8 +46,12 @@ def test_outputs_obey_dysons_equation_and_their_moments():
 def test_imaginary_time_is_exact_to_its_ends():
     solver = mixed_valence()
     tau, G_tau = np.linspace(0, 200, 10001), solver.G_tau["up"].data.ravel().real
+    w = matsubara(200, 50_000)
+    matsubara_sum = 2 / 200 * solver.solution.G(1j * w)["up"].real.sum() - solver.G_moments["up"][2].item() / (
+        np.pi * w[-1]
+    )
     assert G_tau[0] + G_tau[-1] == approx(-1, abs=1e-8)
-    assert -G_tau[-1] == approx(solver.G_iw["up"].density().item().real, abs=1e-6)
+    assert -G_tau[-1] == approx(0.5 + matsubara_sum, abs=1e-6)
     assert simpson(G_tau * np.exp(1j * np.pi * tau / 200), x=tau) == approx(
         solver.G_iw["up"].data[1025].item(), rel=1e-7
     )

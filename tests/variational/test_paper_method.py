@@ -125,3 +125,9 @@ def test_an_odd_chain_in_a_metal_warns_of_its_free_spin():
     with pytest.warns(VCAWarning, match="2-fold degenerate"):
         solution = solve(symmetric(0.8), chain(3, method="cpt"))
     assert solution.Z["up"][0] == 0 and solution.occupation["up"][0] == approx(0.5)
+
+
+@pytest.mark.parametrize(("U", "eps_f"), [(2.0, 0.4), (0.1, -1.0)])
+def test_distant_stationary_points_are_found_on_both_sides(U, eps_f):
+    one, mirrored = (solve(Impurity.anderson(U, level, PAPER_BATH), chain(2)) for level in (eps_f, -U - eps_f))
+    assert one.occupation["up"] + mirrored.occupation["up"] == approx(1, abs=1e-4)

@@ -9,7 +9,7 @@ from scipy.special import ive
 from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.bath.recognition import as_semicircle
-from triqs_vca.bath.samples import EQUAL, checked_values
+from triqs_vca.bath.samples import EQUAL, FEWEST_FREQUENCIES, Matsubara, checked_values
 from triqs_vca.linalg import (
     Array,
     Samples,
@@ -66,10 +66,18 @@ class Lehmann:
 
     @staticmethod
     def of_times(tau: Array, values: Samples, beta: float) -> "Lehmann":
-        """Fit values in imaginary time; features faster than the mesh resolves are left out."""
-        energies = Lehmann._levels(beta, 1 / np.diff(np.unique(np.r_[0, tau])).min())
-        kernel = Lehmann._time_kernel(beta, energies, tau)
-        return Lehmann(beta, energies, least_squares(kernel, hermitian_part(values), 1e-13))
+        """Fit values in imaginary time.
+
+        Large residues of opposite signs could follow the noise at the first times and be wild between
+        them. A ridge at the level of the noise keeps them to the size of the values.
+        """
+        energies = Lehmann._levels(beta, 0.25 / np.diff(np.unique(np.r_[0, tau])).min())
+        left, singular, right = np.linalg.svd(Lehmann._time_kernel(beta, energies, tau), full_matrices=False)
+        data = hermitian_part(values).reshape(len(tau), -1)
+        projected = left.T @ data
+        noise = np.abs(data - left @ projected).mean(axis=0).max() / (largest(data) or 1.0)
+        filtered = singular / (singular**2 + (10 * noise + 1e-12) ** 2)
+        return Lehmann(beta, energies, (right.T * filtered @ projected).reshape(-1, *values.shape[1:]))
 
     def at_frequencies(self, w: Array) -> Samples:
         return np.tensordot(1 / (1j * w[:, None] - self.energies), self.residues, 1)
@@ -87,8 +95,37 @@ class Lehmann:
         return np.tensordot(kernel, self.residues, 1)
 
 
+def from_imaginary_time(tau: Array, values: Samples, beta: float, count: int, name: str) -> tuple[Matsubara, list[str]]:
+    """Return the hybridization at the first Matsubara frequencies, and any doubts."""
+    values, w = checked_values(values, len(tau), name), matsubara_frequencies(beta, count)
+    if len(tau) < FEWEST_FREQUENCIES or tau.min() < 0 or tau.max() > beta * (1 + 1e-9):
+        raise ValueError(f"{name} needs at least {FEWEST_FREQUENCIES} times from 0 to beta = {beta:g}.")
+    smooth = Lehmann.of_times(tau, values, beta)
+    transform, rest, size = smooth.at_frequencies(w), values - smooth.at_times(tau), largest(values)
+    steps = len(tau) - 1
+    if np.allclose(tau / beta, np.arange(steps + 1) / steps, rtol=0, atol=1e-9):
+        # The rest goes through the trapezoid rule, so that noise stays recognisable as noise.
+        periodic = hermitian_part(rest) * np.exp(1j * np.pi * tau / beta)[:, None, None]
+        periodic[0] = (periodic[0] + periodic[-1]) / 2
+        transform += (
+            beta
+            * np.fft.ifft(periodic[:-1], axis=0)[np.arange(count) % steps]
+            * (np.arange(count) < steps / 2)[:, None, None]
+        )
+    doubts = []
+    if largest(rest) > 1e-3 * size:
+        cause = "not Hermitian" if largest(values - dagger(values)) > largest(rest) else "noisy"
+        doubts.append(f"{name} is {cause}: it differs from a smooth function by up to {largest(rest) / size:.2%}.")
+    drop = largest(values[np.argsort(tau)[[1, -2]]] - values[np.argsort(tau)[[0, -1]]])
+    if drop > 0.5 * size:
+        doubts.append(
+            f"{name} changes by {drop / size:.0%} in one step, so it leaves the high frequencies open. Raise n_tau."
+        )
+    return Matsubara(w, transform), doubts
+
+
 def _real_axis_channel(w: Array, values: Samples) -> tuple[Array, Hybridization, float]:
-    """Return the constant, the bath, and by how much the real part violates Kramers-Kronig."""
+    """Return the constant, the bath, and the share of Delta by which its real part violates Kramers-Kronig."""
     height = largest(damping(values))
     if height and (found := as_semicircle(w + 0j, values, np.full(len(w), 1e-6 * height))):
         return *found, 0.0
@@ -98,8 +135,9 @@ def _real_axis_channel(w: Array, values: Samples) -> tuple[Array, Hybridization,
     offsets = hermitian_part(values[inner] - density(w[inner] + 1e-9j * np.diff(w).min()))
     # The median passes over band edges and end points, where a grid's real part is often wrong.
     constant = np.median(offsets.real, axis=0) + 1j * np.median(offsets.imag, axis=0)
-    scatter = float(np.median(np.abs(offsets - constant).max(axis=(1, 2))))
-    return chop(constant, 3 * scatter), density, scatter
+    misses, sizes = (np.abs(x - constant).max(axis=(1, 2)) for x in (offsets, values[inner]))
+    violation = np.median(misses / np.maximum(sizes, EQUAL * largest(values) or 1.0))
+    return chop(constant, 3 * np.median(misses)), density, float(violation)
 
 
 def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridization, list[str]]:
@@ -126,9 +164,9 @@ def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridi
         constant = constant + vectors @ (level - dagger(vectors) @ offset @ vectors) @ dagger(vectors)
         parts.append(bath.transformed(vectors))
         scatter = max(scatter, violation)
-    if scatter > 1e-2 * height + EQUAL * largest(values):
+    if scatter > 1e-2:
         doubts.append(
-            f"The real part of {name} differs by {scatter:.2g} from what its imaginary part implies, and only the "
+            f"The real part of {name} differs by {scatter:.0%} from what its imaginary part implies, and only the "
             "imaginary part was used. Does the grid cover and resolve the whole band?"
         )
     return constant, combined(parts), doubts

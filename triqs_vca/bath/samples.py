@@ -41,6 +41,20 @@ def snapped(w: Array) -> Array:
     return exact if 1e-13 < largest(w / exact - 1) < 1e-4 else w
 
 
+def _scatter(w: Array, values: Samples, errors: Array) -> Array:
+    """Return the local root mean square of the residual of a weighted fit with many real poles."""
+    half = np.geomspace(w[0] / 4, 30 * w[-1], int(4 * np.log(120 * w[-1] / w[0])))
+    levels = np.r_[0, half, -half]
+    kernel = np.column_stack([np.abs(1j * w[0] - levels) / (1j * w[:, None] - levels), np.ones(len(w))])
+    span, singular, _ = np.linalg.svd(real_rows(kernel / errors[:, None]), full_matrices=False)
+    span = span[:, singular > 1e-13 * singular[0]]
+    rows = hermitian_rows(values / errors[:, None, None]).reshape(2 * len(w), -1)
+    squares = np.max(np.abs(rows - span @ (span.T @ rows)) ** 2, axis=1).reshape(2, -1).sum(axis=0) * errors**2
+    freedom = (1 - np.sum(span**2, axis=1)).reshape(2, -1).sum(axis=0)
+    nearby = np.exp(-((np.subtract.outer(*[np.arange(len(w))] * 2) / 10) ** 2))
+    return np.sqrt(nearby @ squares / np.maximum(nearby @ freedom, 1e-6))
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Matsubara:
     """A hybridization given at imaginary frequencies. It may include a constant, which is a level.
@@ -82,25 +96,20 @@ class Matsubara:
         picks = np.unique(np.r_[: min(count, 16), np.geomspace(min(count, 16), count, 40).round().astype(int) - 1])
         return Matsubara(self.w[picks], self.values[picks])
 
-    def while_clean(self) -> "Matsubara":
-        """Cut the mesh where noise that grows with frequency, as a Monte Carlo self-energy's does, takes over."""
+    def clean_part(self) -> slice:
+        """Return the frequencies below where growing noise, such as a Monte Carlo self-energy's, takes over."""
         limit = 30 * self.noise.min() + 1e-4 * largest(damping(self.values[:FEWEST_FREQUENCIES]))
-        count = max(3 * FEWEST_FREQUENCIES, np.flatnonzero(self.noise <= limit)[-1] + 1)
-        return self if count >= len(self.w) else Matsubara(self.w[:count], self.values[:count])
+        return slice(max(2 * FEWEST_FREQUENCIES, np.flatnonzero(self.noise <= limit)[-1] + 1))
 
     @cached_property
     def noise(self) -> Array:
         """The standard deviation at each frequency: what no sum of real poles, causal or not, explains."""
-        w = self.w
-        levels = np.geomspace(w[0] / 4, 30 * w[-1], int(4 * np.log(120 * w[-1] / w[0])))
-        kernel = np.abs(1j * w[0] - np.r_[0, levels, -levels]) / (1j * w[:, None] - np.r_[0, levels, -levels])
-        span, singular, _ = np.linalg.svd(real_rows(np.column_stack([kernel, np.ones(len(w))])), full_matrices=False)
-        span, rows = (span[:, singular > 1e-13 * singular[0]], hermitian_rows(self.values).reshape(2 * len(w), -1))
-        squares = np.sum(np.max(np.abs(rows - span @ (span.T @ rows)) ** 2, axis=1).reshape(2, -1), axis=0)
-        freedom = np.sum((1 - np.sum(span**2, axis=1)).reshape(2, -1), axis=0)
-        nearby = 1 / (1 + (np.subtract.outer(*[np.arange(len(w))] * 2) / 10) ** 4)
-        round_off = 1e-15 * (w + largest(self.values))  # z - 1/G0 loses this much.
-        return np.sqrt(nearby @ squares / np.maximum(nearby @ freedom, 1e-3)) + round_off
+        round_off = 1e-15 * (self.w + largest(self.values))  # z - 1/G0 loses this much.
+        noise = _scatter(self.w, self.values, np.ones(len(self.w))) + round_off
+        if noise.max() > EQUAL * largest(self.values):
+            for _ in range(3):  # Noisy frequencies pull on the fit at the clean ones, until they are weighted down.
+                noise = _scatter(self.w, self.values, noise) + round_off
+        return noise
 
     def tolerance(self, scale: float) -> Array:
         """Return the difference at each frequency that noise or round-off may explain."""
@@ -109,14 +118,17 @@ class Matsubara:
 
 def fermi_level_doubt(w: Array, values: Samples, noise: Array) -> float:
     """Return the uncertainty of Delta(0) that the gap below the first frequency leaves."""
-    size = largest(values) or 1.0
-    return float(extrapolate(w, values / size, noise / size + EQUAL)[2][0] * size)
+    size, (first, second) = largest(values) or 1.0, np.trace(damping(values[:2]), axis1=1, axis2=2).real
+    doubt = extrapolate(w, values / size, noise / size + EQUAL)[2][0] * size
+    # If Delta already falls almost as 1/w, the states lie below the mesh, and it shows only their total weight.
+    return float(max(doubt, first / values.shape[-1] if second < first * np.sqrt(w[0] / w[1]) else 0))
 
 
 def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, Hybridization]:
     size, height = values.shape[-1], largest(damping(values))
-    weights, directions = np.linalg.eigh(damping(values).sum(axis=0))
-    coupled = directions[:, weights > max(EQUAL * height * len(w), _NOISE_PEAK * np.linalg.norm(noise))]
+    blur = EQUAL * height + noise
+    weights, directions = np.linalg.eigh(np.average(damping(values), axis=0, weights=(blur.min() / blur) ** 2))
+    coupled = directions[:, weights > max(EQUAL * height, _NOISE_PEAK * blur.min() / np.sqrt(FEWEST_FREQUENCIES))]
     if coupled.shape[1] == 0:
         return hermitian_part(values.mean(axis=0)), Poles.none(size)
     if coupled.shape[1] < size:

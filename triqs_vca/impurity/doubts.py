@@ -8,6 +8,7 @@ from triqs_vca.impurity.inputs import OneBody
 from triqs_vca.impurity.kondo_fit import quasiparticle_scale
 from triqs_vca.impurity.part import Part
 from triqs_vca.impurity.problem import Impurity, block_slices
+from triqs_vca.impurity.spins import pairs_by_interaction
 from triqs_vca.linalg import Samples, damping, largest
 from triqs_vca.self_energy import SelfEnergy
 
@@ -17,8 +18,11 @@ _POOR = 0.25
 _NOTABLE = 1e-4
 """Noisy or acausal input that the continuation misses by this share of Delta gets a warning."""
 
-_NOTABLE_IF_SMOOTH = 2e-3
+_NOTABLE_IF_SMOOTH = 3e-4
 """The same for smooth input, whose sharp levels the continuation's grid alone can miss by less."""
+
+_POLARISED = 0.1
+"""A moment that a tiny field has picked is larger than this; a linear response to it is not."""
 
 _UNCERTAIN = 0.1
 """Delta(0) is doubtful if its extrapolation from the mesh is this uncertain."""
@@ -31,13 +35,13 @@ def _accuracy_doubts(part: Part, n_bath: int, error: float) -> Iterator[str]:
     if fitted is not None and not fitted.resolved:
         yield (
             f"The Kondo scale lies below {np.exp(fitted.log_w_min):.2g}, the lowest that n_bath={n_bath} resolves. "
-            f"G holds above w = {4 * fitted.w_min:.2g}, to about {error:.0%}; Z and the width of the resonance "
-            "do not. Raise n_bath to reach lower."
+            f"G holds above w = {4 * fitted.w_min:.2g}, to about {max(error, 1e-3):.1%}; Z and the "
+            "width of the resonance do not. Raise n_bath to reach lower."
         )
     if cluster.degeneracy > 1 and len(metallic) == len(model.channels):
         yield (
             f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free "
-            "moment puts a false pole in Sigma at low frequency. Change n_bath by one, or use reference='fit'."
+            "moment puts a false pole in Sigma at low frequency. The defaults for reference and n_bath avoid this."
         )
     for k in metallic:
         scale, doubt = quasiparticle_scale(model, k, cluster), model.doubts[k] / model.damping[k][model.trusted][0]
@@ -68,7 +72,9 @@ def part_doubts(part: Part, n_bath: int, method: str, lowest_wanted: float, erro
         yield reason
     freed = part.memory.fitted is not None and not part.memory.fitted.resolved
     unscreened = freed or not all(map(model.metallic_rank, range(len(model.channels))))
-    if unscreened and cluster.gap < temperature / 10:
+    filling = np.diag(part.point.embedding.integrate.density(part.point.embedding.g)).real
+    polarised = any(abs(filling[a] - filling[b]) > _POLARISED for a, b in pairs_by_interaction(model.interaction))
+    if unscreened and polarised and cluster.gap < temperature / 10:
         yield (
             f"The ground state lies only {cluster.gap:.2g} below another, far less than 1/beta = {temperature:.2g}. "
             "This zero-temperature result has the lower one alone, such as a fully polarised moment. "

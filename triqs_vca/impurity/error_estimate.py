@@ -19,6 +19,16 @@ def _diagonal(samples: Samples) -> Array:
     return np.einsum("...aa->...a", samples)
 
 
+def _departure(part: Part) -> float:
+    """Return by what share the shifts have changed a fitted bath's weight. A large one means that they disagree."""
+    if part.memory.fitted is None or not part.model.interaction.any():
+        return 0.0
+    fitted = sum(fit.poles.weights.sum() for fit in part.memory.fitted.fits.values())
+    channels = [part.model.channels[k] for k in part.memory.fitted.fits]
+    weights = np.diag(part.point.embedding.cluster.reference.bath.moment(0)).real
+    return abs(sum(weights[modes].sum() for modes in channels) / fitted - 1) if fitted else 0.0
+
+
 def relative_error(part: Part, mesh: Array | None) -> float:
     """Estimate the largest relative error of G at the frequencies `mesh`, or at all if it is None."""
     embedding = part.point.embedding
@@ -39,4 +49,4 @@ def relative_error(part: Part, mesh: Array | None) -> float:
         multiple = np.divide(denominator.imag - w, felt, out=np.zeros(len(w)), where=felt > 0)
         change = np.maximum(multiple, _PARTICLES) * np.interp(smeared, np.log(w), T[:, a])
         errors[:, a] = np.hypot(errors[:, a], np.abs(G[:, a] * (dynamic[:, a] - weight[a] / (denominator - change))))
-    return float(np.interp(np.log(wanted), np.log(w), errors.max(axis=1)).max())
+    return max(float(np.interp(np.log(wanted), np.log(w), errors.max(axis=1)).max()), _departure(part))

@@ -75,11 +75,12 @@ def _sampled(problem: Impurity, levels: Array) -> tuple[OneBody, list[str]]:
     values = np.tile(levels.astype(complex), (len(w), 1, 1))
     for place, bath in zip(block_slices(problem.sizes).values(), problem.baths.values()):
         values[:, place, place] += bath.values if isinstance(bath, Matsubara) else bath(1j * w)
-    scale = _energy_scale(problem, values)
+    scale = max(_energy_scale(problem, values), 1e-3 * w[0])
     doubts = [doubt for name, bath in sampled.items() for doubt in _check(name, bath, scale)]
     given = Matsubara(w, values)
-    thin = given.thinned().while_clean()
-    return OneBody(thin.w, thin.values, thin.noise, thin.tolerance(scale), EQUAL * scale, levels, None, given), doubts
+    thin = given.thinned()
+    clean = (array[thin.clean_part()] for array in (thin.w, thin.values, thin.noise, thin.tolerance(scale)))
+    return OneBody(*clean, floor=EQUAL * scale, levels=levels, bath=None, given=given), doubts  # type: ignore[misc]
 
 
 def one_body_of(problem: Impurity) -> tuple[OneBody, list[str]]:

@@ -15,11 +15,11 @@ from triqs_vca.variational.parameters import Family
 
 MOST_SPIN_ORBITALS = 14
 
-_DEFAULT_N_BATH = {1: 7, 2: 3, 3: 3}
-"""By orbital count; more orbitals get one site each."""
+_DEFAULT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
+"""By the number of orbitals that have a bath; more orbitals get one site each."""
 
 _DEFAULT_BYTES = 1.5e8
-"""A default cluster that is larger, as three orbitals with mixed spins are, gets one site fewer."""
+"""A default cluster that is larger, as three orbitals with mixed spins are, gets fewer sites."""
 
 DEFAULT_MODES = 24
 """The size of the largest default cluster. By default a discrete bath is taken whole up to this size."""
@@ -36,9 +36,11 @@ def _log_bytes(family: Family, flips_spin: bool) -> Callable[[int], float]:
 
 def default_n_bath(model: Model) -> int:
     """Return the number of bath sites per orbital that solves in seconds to a minute or two."""
-    n_bath = _DEFAULT_N_BATH.get((len(model.modes) + 1) // 2, 1)
-    too_slow = n_bath > 1 and _log_bytes(own_chain(model, 1), False)(n_bath) > np.log(_DEFAULT_BYTES)
-    return n_bath - int(too_slow)
+    coupled = sum(len(modes) for modes, rate in zip(model.channels, model.damping) if rate.any())
+    n_bath, cost = _DEFAULT_N_BATH.get((coupled + 1) // 2, 1), _log_bytes(own_chain(model, 1), False)
+    while n_bath > 1 and cost(n_bath) > np.log(_DEFAULT_BYTES):
+        n_bath -= 2 if n_bath > 3 else 1
+    return n_bath
 
 
 def available_bytes() -> float:

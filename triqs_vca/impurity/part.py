@@ -72,5 +72,6 @@ def solve_part(
         )
 
     landscape = landscape_for(model, family, options, exact)
-    point, found = find_parameters(landscape, options.method, cluster, depth, before.found if before else None, report)
+    earlier = before.start_for(model, family) if before else None
+    point, found = find_parameters(landscape, options.method, cluster, depth, earlier, report)
     return Part(model, point, varied, exact, remember(model, n_bath, options, fitted, found, point))

@@ -103,10 +103,7 @@ def scan(
     """
     points, chosen = list(problems), Options() if options is None else options
     with parallel.together():
-        prints = [fingerprint(problem, chosen) for problem in points]
-        prints, count = parallel.gather(prints)[0], set(parallel.gather(len(points)))
-        if len(count) > 1:
-            raise ValueError(f"The MPI ranks hold scans of different lengths: {sorted(count)}.")
+        prints = _on_all_ranks([fingerprint(problem, chosen) for problem in points])
         files = (
             [Path(directory, f"{digest[:20]}.npz") for digest in prints] if directory and parallel.is_master() else []
         )

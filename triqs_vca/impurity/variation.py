@@ -24,7 +24,9 @@ def varied_names(model: Model, options: Options) -> tuple[str, ...]:
     if options.vary is not None or options.method == "cpt":
         return tuple(options.vary or ())
     if options.reference == "fit":
-        return "V", "eps_f"
+        return (
+            ("V", "eps_f") if options.method == "omega" else ("eps_f",)
+        )  # A self-consistent V spoils the Kondo scale.
     # The paper's choices: away from particle-hole symmetry, the chain may have no stationary V.
     if own_mirror(np.arange(len(model.modes)), model.symmetries):
         return ("V",)

@@ -11,6 +11,7 @@ from triqs_vca.impurity.options import Options
 from triqs_vca.impurity.variation import landscape_for
 from triqs_vca.linalg import Array, Samples, largest
 from triqs_vca.variational.conditions import Point
+from triqs_vca.variational.parameters import Family
 from triqs_vca.variational.search import TOLERANCE, Found
 
 _SIMILAR = 0.03
@@ -42,6 +43,15 @@ class Memory:
     one_body: Samples
     interaction: Array
 
+    def change(self, model: Model) -> float:
+        """Return the largest energy by which a problem of the same form differs."""
+        one_body = model.levels + model.bath(self.z)
+        return max(largest(one_body - self.one_body), largest(model.interaction - self.interaction))
+
+    def start_for(self, model: Model, family: Family) -> Found | None:
+        """Return the last parameters, unless they could lead to another stationary point than a fresh search."""
+        return self.found if self.change(model) <= max(chain.V for chain in family.chains) / 2 else None
+
 
 def form_of(model: Model, n_bath: int, options: Options) -> tuple[Any, ...]:
     channels = [
@@ -69,11 +79,10 @@ def confirm(model: Model, n_bath: int, options: Options, before: Memory, depth: 
     The small corrections that this solve implies are passed on to the next, so a converging loop
     ends at the same point as one of full solves.
     """
-    fitted, found, Delta = before.fitted, before.found, model.bath(before.z)
+    fitted, found = before.fitted, before.found
     if fitted is None or found is None or not fitted.resolved or options.method == "sc":
         return None
-    change = max(largest(model.levels + Delta - before.one_body), largest(model.interaction - before.interaction))
-    if change > _SIMILAR * largest(Delta):
+    if before.change(model) > _SIMILAR * largest(before.one_body - model.levels):
         return None
     fitter = Fitter(model, n_bath, fitted.fits)
     landscape = landscape_for(model, fitter.family(np.exp(fitted.log_w_min)), options, exact=False)

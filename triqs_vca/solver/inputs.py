@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.bath.axes import Lehmann, from_real_axis
+from triqs_vca.bath.axes import from_imaginary_time, from_real_axis
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.bath.samples import Matsubara, checked_values, represent
 from triqs_vca.bath.weiss import from_weiss_field
 from triqs_vca.impurity.problem import Impurity, block_slices
-from triqs_vca.linalg import Array, Samples, dagger, largest
+from triqs_vca.linalg import Array, Samples, largest
 from triqs_vca.solver.functions import data_of, read
 from triqs_vca.solver.operators import interaction_of, levels_of
 from triqs_vca.solver.structure import Structure, sizes_of
@@ -58,20 +58,6 @@ def choose_input(functions: Mapping[str, Any], delta_interface: bool, h_loc0: An
     return given[0] if given else "Delta_iw"
 
 
-def _from_times(tau: Array, values: Samples, name: str, beta: float, w: Array) -> tuple[Matsubara, list[str]]:
-    values = checked_values(values, len(tau), name)
-    if len(tau) < 8 or tau.min() < 0 or tau.max() > beta * (1 + 1e-9):
-        raise ValueError(f"{name} needs at least eight times from 0 to beta = {beta:g}.")
-    fit = Lehmann.of_times(tau, values, beta)
-    doubts, size = [], largest(values)
-    if (misfit := largest(fit.at_times(tau) - values)) > 1e-4 * size:
-        cause = "not Hermitian" if largest(values - dagger(values)) > misfit else "noisy, or its mesh too coarse"
-        doubts.append(
-            f"{name} is {cause}: the smooth function that was used differs from it by up to {misfit / size:.2%}."
-        )
-    return Matsubara(w, fit.at_frequencies(w)), doubts
-
-
 def _bath(
     source: str, points: Array, values: Samples, block: str, beta: float, w: Array
 ) -> tuple[Any, Hybridization | Matsubara, list[str]]:
@@ -83,7 +69,7 @@ def _bath(
         case "Delta_iw":
             return 0.0, Matsubara(points, checked_values(values, len(points), name)), []
         case "Delta_tau":
-            return 0.0, *_from_times(points, values, name, beta, w)
+            return 0.0, *from_imaginary_time(points, values, beta, len(w), name)
         case _:
             return from_real_axis(points, values, name)
 

@@ -15,6 +15,9 @@ from triqs_vca.variational.parameters import Family, Parameter, Shifts
 STEP = 1e-4
 """The finite difference in x. Its bias is of this order, and the noise of Sigma over this is smaller still."""
 
+_LEVEL = 1e-6
+"""A slope and a curvature this small, relative to the integral of their integrand's magnitude, are noise."""
+
 FLAT = 1e-10
 """Curvatures this small, relative to the largest, belong to directions that Sigma does not depend on."""
 
@@ -80,9 +83,14 @@ class Stationary:
         self._last = x, d_sigma
         hessian = trace(d_sigma[:, None], d_excess[None])
         hessian = (hessian + hessian.T) / 2 + self.curvature
+        # Omega does not depend on some directions at all, as when one spin is absent; there, stay put.
+        gradient, size = trace(here.excess, d_sigma), trace(np.abs(d_sigma), np.abs(d_excess)).max()
+        values, axes = np.linalg.eigh(hessian)
+        level = axes[:, np.maximum(np.abs(values), np.abs(gradient @ axes)) < _LEVEL * size]
+        gradient, hessian = gradient - level @ (gradient @ level), hessian + size * level @ level.T
         sigmas = [point.embedding.cluster.self_energy for point in (centre, *neighbours)]
         self.tangent = Tangent(sigmas, hessian, self.curvature)
-        return trace(here.excess, d_sigma), hessian
+        return gradient, hessian
 
 
 class SelfConsistent:
