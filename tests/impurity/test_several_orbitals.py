@@ -138,6 +138,7 @@ def test_rank_one_bath_gets_all_the_sites_and_too_few_are_flagged():
     assert 1 / 3 < small.error_estimate / deviation(small.G(Z)["up"], default.G(Z)["up"]) < 3
 
 
+@pytest.mark.filterwarnings("ignore:The estimated error")
 def test_spin_orbit_coupling_keeps_the_cubic_symmetry():
     L = -1j * np.array([np.cross(axis, np.eye(3)) for axis in np.eye(3)])
     S = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]) / 2

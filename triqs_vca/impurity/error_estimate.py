@@ -3,8 +3,9 @@
 Write Sigma - Sigma(inf) = M / (z - Gamma(z)). Gamma describes the decay of an excitation of two
 particles and a hole, each of which hybridizes with the bath: it is 3 Delta at high frequency, and
 rises to 9 Delta in the Kondo limit (the paper's two-site solution). The cluster has Delta' in place
-of Delta, so Gamma is off by that multiple of T. The three share their energy, which smears T over
-the quasiparticle scale. To this comes the Hartree term's error, from the mismatch of the densities.
+of Delta, so Gamma is off by that multiple of their difference. The three share their energy, which
+smears it over the quasiparticle scale. To this comes the Hartree term's error, from the mismatch of
+the densities.
 """
 
 import numpy as np
@@ -20,13 +21,13 @@ def _diagonal(samples: Samples) -> Array:
 
 
 def _departure(part: Part) -> float:
-    """Return by what share the shifts have changed a fitted bath's weight. A large one means that they disagree."""
+    """Return by what share the shifts have changed a fitted bath's V. A large one means that they disagree."""
     if part.memory.fitted is None or not part.model.interaction.any():
         return 0.0
     fitted = sum(fit.poles.weights.sum() for fit in part.memory.fitted.fits.values())
     channels = [part.model.channels[k] for k in part.memory.fitted.fits]
     weights = np.diag(part.point.embedding.cluster.reference.bath.moment(0)).real
-    return abs(sum(weights[modes].sum() for modes in channels) / fitted - 1) if fitted else 0.0
+    return abs(np.sqrt(sum(weights[modes].sum() for modes in channels) / fitted) - 1) if fitted else 0.0
 
 
 def relative_error(part: Part, mesh: Array | None) -> float:
@@ -35,9 +36,9 @@ def relative_error(part: Part, mesh: Array | None) -> float:
     sigma, w = embedding.cluster.self_energy, embedding.integrate.w
     weight, Z = _diagonal(sigma.poles.moment(0)).real, 1 / sigma.mass()
     G, dynamic = _diagonal(embedding.G), _diagonal(embedding.Sigma - sigma.static)
-    own = -_diagonal(embedding.cluster.reference.bath(1j * w)).imag
-    # Off-diagonal elements of T count by their size.
-    T = np.linalg.norm(embedding.T, axis=2) * np.exp(1j * np.angle(_diagonal(embedding.T)))
+    fitted = embedding.cluster.reference.bath(1j * w)
+    own, missing = -_diagonal(fitted).imag, embedding.physical.Delta - fitted
+    missing = np.linalg.norm(missing, axis=2) * np.exp(1j * np.angle(_diagonal(missing)))  # with the off-diagonals
     hartree = np.einsum("abad,db->a", part.model.interaction, embedding.integrate(embedding.excess)).real
     wanted = np.geomspace(mesh.min(), mesh.max(), 100) if mesh is not None else w[part.model.trusted]
 
@@ -47,6 +48,6 @@ def relative_error(part: Part, mesh: Array | None) -> float:
         denominator = weight[a] / dynamic[:, a]
         felt = np.interp(smeared, np.log(w), own[:, a])
         multiple = np.divide(denominator.imag - w, felt, out=np.zeros(len(w)), where=felt > 0)
-        change = np.maximum(multiple, _PARTICLES) * np.interp(smeared, np.log(w), T[:, a])
+        change = np.maximum(multiple, _PARTICLES) * np.interp(smeared, np.log(w), missing[:, a])
         errors[:, a] = np.hypot(errors[:, a], np.abs(G[:, a] * (dynamic[:, a] - weight[a] / (denominator - change))))
     return max(float(np.interp(np.log(wanted), np.log(w), errors.max(axis=1)).max()), _departure(part))

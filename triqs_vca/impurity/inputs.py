@@ -79,8 +79,9 @@ def _sampled(problem: Impurity, levels: Array) -> tuple[OneBody, list[str]]:
     doubts = [doubt for name, bath in sampled.items() for doubt in _check(name, bath, scale)]
     given = Matsubara(w, values)
     thin = given.thinned()
-    clean = (array[thin.clean_part()] for array in (thin.w, thin.values, thin.noise, thin.tolerance(scale)))
-    return OneBody(*clean, floor=EQUAL * scale, levels=levels, bath=None, given=given), doubts  # type: ignore[misc]
+    clean = thin.clean_part()
+    samples = thin.w[clean], thin.values[clean], thin.noise[clean], thin.tolerance(scale)[clean]
+    return OneBody(*samples, floor=EQUAL * scale, levels=levels, bath=None, given=given), doubts
 
 
 def one_body_of(problem: Impurity) -> tuple[OneBody, list[str]]:

@@ -39,6 +39,13 @@ def fingerprint(problem: Impurity, options: Options) -> str:
     )
 
 
+def _on_all_ranks(prints: list[str]) -> list[str]:
+    """Refuse ranks that hold different problems, whose results would be mixed."""
+    if any(other != prints for other in parallel.gather(prints)):
+        raise ValueError("The MPI ranks hold different problems. Broadcast them first.")
+    return prints
+
+
 def _save(file: Path, solution: Solution) -> None:
     """Write through a temporary file, so that an interruption leaves no half-written point."""
     with file.with_suffix(".partial").open("wb") as stream:
@@ -110,7 +117,7 @@ def scan(
         if files:
             files[0].parent.mkdir(parents=True, exist_ok=True)
         solved = parallel.gather({index: _load(file) for index, file in enumerate(files) if file.exists()})[0]
-        points, missing = (parallel.gather(points)[0], [index for index in range(len(points)) if index not in solved])
+        missing = [index for index in range(len(points)) if index not in solved]
 
         def solve_point(index: int) -> Solution:
             before = max((k for k in solved if k < index and solved[k].converged), default=None)
@@ -147,5 +154,6 @@ def grand_potential_grid(
     base = replace(Options() if options is None else options, method="cpt", vary=None)
     settings = [replace(base, shifts={**base.shifts, **dict(zip(grid, values))}) for values in product(*grid.values())]
     with parallel.together():
+        _on_all_ranks([fingerprint(problem, setting) for setting in settings])
         potentials = parallel.share(lambda setting: solve_quietly(problem, setting).grand_potential, settings)
     return np.reshape(potentials, [len(values) for values in grid.values()])
