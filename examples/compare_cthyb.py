@@ -40,7 +40,7 @@ def cthyb_result(live, cycles):
 
 parser = command_line(__doc__)
 parser.add_argument("--stored", action="store_true", help="read the stored result even if CT-HYB is installed")
-parser.add_argument("--cycles", type=int, default=300_000, help="Monte Carlo cycles of a live run")
+parser.add_argument("--cycles", type=int, default=100_000, help="Monte Carlo cycles of a live run")
 arguments = parser.parse_args()
 
 S, seconds = run(triqs_vca.Solver, arguments.cycles)
