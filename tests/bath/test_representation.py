@@ -93,3 +93,10 @@ def test_matrix_fit_rotates_with_the_bath():
     R, z = random_unitary(np.random.default_rng(2), 2), np.array([0.01j, 1j])
     plain, turned = (fit_bath(Target(b, 3, 2, None, 20, 1), 0.03).poles for b in (MATRIX, MATRIX.transformed(R)))
     assert deviation(turned(z), plain.transformed(R)(z)) < 1e-5
+
+
+@pytest.mark.parametrize("beta", [10, 20, 50])
+def test_a_wide_gap_is_seen_from_a_coarse_mesh(beta):
+    bands = Sum([Semicircle(0.12, 1, 1.3), Semicircle(0.12, 1, -1.3)])
+    found = represented(bands, 0, beta)[1]
+    assert abs(found(np.array([1e-9j])).item()) < abs(bands(np.array([1j * np.pi / beta])).item()) / 20

@@ -6,6 +6,7 @@ data, opens true gaps, and has no structure below the first Matsubara frequency 
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -25,6 +26,9 @@ _PRECISION = 1e-6
 
 _LARGEST_EXPONENT = 200
 """A trial step may ask for more, and is then rejected without an overflow."""
+
+_BELOW = np.array([1e-9, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2])
+"""Where the data are extrapolated to, in units of the first frequency: at every scale that the nodes resolve."""
 
 _COOLING = 100.0
 """The entropy's weight falls by this factor from one stage to the next."""
@@ -91,30 +95,38 @@ class _Dual:
         return c
 
 
+@lru_cache(maxsize=4)
+def _extrapolation_rules(w: tuple[float, ...]) -> list[list[tuple[Array, Array]]]:
+    """Return the linear maps from the lowest values to `_BELOW` and to the residual, for each polynomial."""
+
+    def rule(order: int, count: int) -> tuple[Array, Array]:
+        design, wanted = (chebvander(2 * np.array(x) / w[count - 1] - 1, order - 1) for x in (w[:count], _BELOW))
+        fit = np.linalg.pinv(design)
+        return wanted @ fit, np.eye(count) - design @ fit
+
+    # Interpolation suits exact data, and least squares with three points per order suits noisy data.
+    return [[rule(order, order * points) for order in range(1, min(len(w) // points, 12) + 1)] for points in (1, 3)]
+
+
 def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples, Array]:
     """Return guesses with error bars below the first frequency, from polynomials through the lowest ones.
 
     Without them the entropy lets the ringing of a sharp band edge reach the Fermi level, where the
     data say least. If the density is not smooth there, the orders disagree and the guesses carry no weight.
     """
-    below = w[0] * np.array([1e-9, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2])
     guesses, variances = [], []
-    for points_per_order in (1, 3):  # Interpolation suits exact data, and least squares noisy data.
-        series, noises = [], []
-        for order in range(1, min(len(w) // points_per_order, 12) + 1):
-            count = order * points_per_order
-            design, wanted = (chebvander(2 * x / w[count - 1] - 1, order - 1) for x in (w[:count], below))
-            shares = wanted @ np.linalg.pinv(design)
-            series.append(np.tensordot(shares, values[:count], 1))
-            noises.append(np.linalg.norm(shares * error[:count], axis=1))
+    for rules in _extrapolation_rules(tuple(w[:36] / w[0])):
+        series = [np.tensordot(shares, values[: len(rest)], 1) for shares, rest in rules]
         changes = np.linalg.norm(np.diff(series, axis=0), axis=(2, 3))
-        # The rest of a slowly converging series is several times its last terms.
-        variances += [
-            (3 * (last + before)) ** 2 + noise**2 for last, before, noise in zip(changes[1:], changes, noises[2:])
-        ]
-        guesses += series[2:]
+        for (shares, rest), guess, last, before in zip(rules[2:], series[2:], changes[1:], changes):
+            errors = error[: len(rest)]
+            misfit = np.mean(np.abs(np.tensordot(rest / errors[:, None], values[: len(rest)], 1)) ** 2)
+            # The rest of a slowly converging series is several times its last terms.
+            variance = (3 * (last + before)) ** 2 + np.sum((shares * errors) ** 2, axis=1)
+            variances.append(variance * max(misfit / 3, 1))  # A polynomial that misses the data says little.
+            guesses.append(guess)
     trust = np.array(variances) ** -2 / np.sum(np.array(variances) ** -2, axis=0)
-    return below, np.einsum("kz,kzab->zab", trust, guesses), np.sqrt(np.sum(trust * variances, axis=0))
+    return w[0] * _BELOW, np.einsum("kz,kzab->zab", trust, guesses), np.sqrt(np.sum(trust * variances, axis=0))
 
 
 def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width: float) -> tuple[float, Array, Density]:
@@ -136,7 +148,7 @@ def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width:
     dual = _Dual(right[:rank].T / np.sqrt(measure)[:, None], measure, target, basis)
 
     c, misfit = np.zeros_like(target), np.inf
-    for weight in _COOLING ** -np.arange(1.0, 12):
+    for weight in _COOLING ** -np.arange(1.5, 12):
         trial = dual.minimise(c, weight * (singular[0] / singular[:rank, None]) ** 2)
         shape = np.einsum("kab,jba->jk", basis, dual.exponential(trial)).real
         before, misfit = misfit, np.mean((free_kernel @ shape - free_data) ** 2)

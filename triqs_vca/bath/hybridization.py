@@ -161,10 +161,13 @@ Hybridization = Semicircle | Density | Poles | Sum
 
 def combined(parts: Sequence[Hybridization]) -> Hybridization:
     """Return the sum in its simplest form."""
-    present = [part for part in parts if part(np.array([1j])).any()]
+    present = [part for part in parts if (part.rho if isinstance(part, Density) else part(np.array([1j]))).any()]
     if all(isinstance(part, Poles) for part in present):
         poles = Poles.joined([Poles.none(parts[0].size), *(part.discretised() for part in present)])
         return poles.select(poles.weights > 0)
+    densities = [part for part in present if isinstance(part, Density)]
+    if len(densities) == len(present) and all(np.array_equal(d.nodes, densities[0].nodes) for d in densities):
+        return Density(densities[0].nodes, np.sum([density.rho for density in densities], axis=0))
     return present[0] if len(present) == 1 else Sum(present)
 
 

@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from triqs_vca import parallel
+from triqs_vca.bath.chain import Chain
 from triqs_vca.cluster import log_bytes_needed
 from triqs_vca.impurity.model import Model
-from triqs_vca.impurity.references import own_chain
+from triqs_vca.impurity.references import family_of
+from triqs_vca.linalg import chop, damping, largest
+from triqs_vca.poles import Poles
 from triqs_vca.variational.parameters import Family
 
 MOST_SPIN_ORBITALS = 14
@@ -27,6 +30,17 @@ DEFAULT_MODES = 24
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+def _one_site_each(model: Model) -> Family:
+    """Return a reference with the terms of any other: a bath site for each orbital that has a bath."""
+
+    def make(channel: int) -> Chain:
+        modes = model.channels[channel]
+        coupling = damping(model.physical.Delta[model.trusted].sum(axis=0)[np.ix_(modes, modes)])
+        return Chain.of(Poles(np.zeros(len(modes)), chop(coupling, 1e-9 * largest(coupling))), 1)
+
+    return family_of(model, make)
+
+
 def _log_bytes(family: Family, flips_spin: bool) -> Callable[[int], float]:
     """Return ln(bytes) as a function of how many times the family's bath is taken."""
     outline = family.reference({"B_x": np.ones(1)} if flips_spin else {})
@@ -37,7 +51,7 @@ def _log_bytes(family: Family, flips_spin: bool) -> Callable[[int], float]:
 def default_n_bath(model: Model) -> int:
     """Return the number of bath sites per orbital that solves in seconds to a minute or two."""
     coupled = sum(len(modes) for modes, rate in zip(model.channels, model.damping) if rate.any())
-    n_bath, cost = _DEFAULT_N_BATH.get((coupled + 1) // 2, 1), _log_bytes(own_chain(model, 1), False)
+    n_bath, cost = _DEFAULT_N_BATH.get((coupled + 1) // 2, 1), _log_bytes(_one_site_each(model), False)
     while n_bath > 1 and cost(n_bath) > np.log(_DEFAULT_BYTES):
         n_bath -= 2 if n_bath > 3 else 1
     return n_bath
@@ -61,7 +75,7 @@ def _gigabytes(log_bytes: float) -> str:
 
 def check_memory(model: Model, n_bath: int, whole: Family | None, flips_spin: bool) -> None:
     """Refuse a cluster that will not fit. `whole` is the physical system, if the cluster holds all of it."""
-    per_site, available = _log_bytes(own_chain(model, 1), flips_spin), np.log(available_bytes())
+    per_site, available = _log_bytes(_one_site_each(model), flips_spin), np.log(available_bytes())
     needed = _log_bytes(whole, flips_spin)(1) if whole else per_site(n_bath)
     if needed > available:
         fitting = max(n for n in range(32) if n == 0 or per_site(n) <= available)
