@@ -106,7 +106,8 @@ def level_scan():
     warm_up()
     problems = [Impurity.anderson(2, eps_f, Semicircle(0.1, 2)) for eps_f in np.linspace(-0.6, 0.2, 40)]
     mpi.barrier()
-    return timed(lambda: scan(problems, Options(), progress=False))
+    runs = [timed(lambda: scan(problems, Options(), progress=False)) for _ in range(3)]
+    return min(runs, key=lambda run: run["wall"])
 
 
 if __name__ == "__main__":

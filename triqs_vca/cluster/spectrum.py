@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import qr
 
 from triqs_vca.cluster.ground import DEGENERATE
 from triqs_vca.cluster.lanczos import Ladder, solve_shifted
@@ -56,7 +56,7 @@ def excitation_poles(ladders: Sequence[Ladder], depth: int, scale: float) -> Pol
         powers = krylov_blocks(lambda x: _times(band, x), unit, blocks)
         resolvents = [solve_shifted(band, shift, unit) for shift in (floor, *shifts)]
         basis = qr(np.hstack(powers + resolvents), mode="economic", check_finite=False)[0]
-    energies, states = eigh(dagger(basis) @ _times(band, basis), driver="evd", check_finite=False)
+    energies, states = np.linalg.eigh(dagger(basis) @ _times(band, basis))
     return Poles(energies, dagger(start) @ basis @ states)
 
 

@@ -20,6 +20,9 @@ from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import solve_quietly, warn
 from triqs_vca.linalg import Array
 
+_RUN = 4
+"""Points that a rank solves between two saves. With fewer, the ranks spend more time waiting for each other."""
+
 
 def fingerprint(problem: Impurity, options: Options) -> str:
     """Return a digest of everything that determines a solution."""
@@ -89,6 +92,15 @@ def _progress(total: int, done: int, shown: bool) -> Iterator[Callable[[int], An
             yield bar.update
 
 
+def _rounds(indices: Sequence[int], ranks: int) -> Iterator[list[Sequence[int]]]:
+    """Yield a run of neighbouring points for each rank, until none is left."""
+    while indices:
+        length = 1 if ranks == 1 else min(_RUN, -(-len(indices) // ranks))
+        runs = (indices[rank * length : (rank + 1) * length] for rank in range(ranks))
+        yield [run for run in runs if run]
+        indices = indices[ranks * length :]
+
+
 def scan(
     problems: Iterable[Impurity],
     options: Options | None = None,
@@ -119,17 +131,20 @@ def scan(
         solved = parallel.gather({index: _load(file) for index, file in enumerate(files) if file.exists()})[0]
         missing = [index for index in range(len(points)) if index not in solved]
 
-        def solve_point(index: int) -> Solution:
-            before = max((k for k in solved if k < index and solved[k].converged), default=None)
-            return solve_quietly(points[index], chosen, None if before is None else solved[before])
+        def solve_run(run: Sequence[int]) -> dict[int, Solution]:
+            known = dict(solved)
+            for index in run:
+                before = max((k for k in known if k < index and known[k].converged), default=None)
+                known[index] = solve_quietly(points[index], chosen, None if before is None else known[before])
+            return {index: known[index] for index in run}
 
         with _progress(len(points), len(solved), progress and parallel.is_master()) as advance:
-            for first in range(0, len(missing), parallel.team_size()):
-                batch = missing[first : first + parallel.team_size()]
-                solved.update(zip(batch, parallel.share(solve_point, batch)))
-                for index in batch if files else ():
-                    _save(files[index], solved[index])
-                advance(len(batch))
+            for runs in _rounds(missing, parallel.team_size()):
+                for finished in parallel.share(solve_run, runs):
+                    solved |= finished
+                    for index in finished if files else ():
+                        _save(files[index], solved[index])
+                    advance(len(finished))
     if doubtful := sorted(index for index, solution in solved.items() if solution.doubts):
         failed = [index for index in doubtful if not solved[index].converged]
         warn(
