@@ -167,16 +167,17 @@ def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridi
             "it was set to zero there."
         )
     basis, channels = find_channels(values, np.full(len(w), EQUAL * (largest(values) or 1)))
-    offset = np.median(hermitian_part(values).real, axis=0) + 1j * np.median(hermitian_part(values).imag, axis=0)
-    constant, parts, scatter = offset, [], 0.0
-    for vectors in (basis[:, channel] for channel in channels):
-        level, bath, violation = _real_axis_channel(w, dagger(vectors) @ values @ vectors)
-        constant = constant + vectors @ (level - dagger(vectors) @ offset @ vectors) @ dagger(vectors)
-        parts.append(bath.transformed(vectors))
+    values = dagger(basis) @ values @ basis
+    constant, parts, scatter = hermitian_part(values.mean(axis=0)), [], 0.0  # Between channels, that is all there is.
+    for channel in channels:
+        constant[np.ix_(channel, channel)], bath, violation = _real_axis_channel(
+            w, values[:, channel[:, None], channel]
+        )
+        parts.append(bath.transformed(basis[:, channel]))
         scatter = max(scatter, violation)
     if scatter > 1e-2:
         doubts.append(
             f"The real part of {name} differs by {scatter:.0%} from what its imaginary part implies, and only the "
             "imaginary part was used. Does the grid cover and resolve the whole band?"
         )
-    return constant, combined(parts), doubts
+    return basis @ constant @ dagger(basis), combined(parts), doubts

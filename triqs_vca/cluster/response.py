@@ -20,11 +20,14 @@ class Response:
         energies: Those of the excitations that B makes, and minus those that A makes. None is zero.
         residues: Complex in general; for A = B^dagger they have the sign of the energy.
         constant: The part of <A(tau) B> that does not decay: <A><B>, and the Curie term of a free moment.
+        relaxation: At T > 0, Kubo's relaxation function of A and B^dagger less their means, as a 2 x 2 matrix. Its
+            off-diagonal element has the weights residues / energies, and the Curie term at zero.
     """
 
     energies: Array
     residues: Array
     constant: complex
+    relaxation: Poles | None = None
 
     def __call__(self, z: Array) -> Array:
         pieces = np.array_split(z, 1 + len(z) * len(self.energies) // 1_000_000)

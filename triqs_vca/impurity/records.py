@@ -7,7 +7,6 @@ keys that `solution_from` reads with a default.
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import asdict
 from typing import Any, TypeVar
 
 import numpy as np
@@ -139,7 +138,8 @@ def _state(record: Record) -> PartState:
 
 
 def _susceptibility_record(chi: Susceptibility) -> Record:
-    return asdict(chi.poles) | {"smooth": numbered(map(bath_record, chi.smooth))}
+    poles = {name: getattr(chi.poles, name) for name in ("energies", "residues", "constant")}
+    return poles | {"smooth": numbered(map(bath_record, chi.smooth))}
 
 
 def _susceptibility(record: Record, temperature: float) -> Susceptibility:

@@ -59,11 +59,19 @@ class Susceptibility:
     def in_time(self, tau: Array, beta: float) -> Array:
         """Return <A(tau) B> - <A><B> for 0 <= tau <= beta.
 
-        At T = 0 it is the ground state's function from both ends: C(tau) + C(tau - beta).
+        At T = 0 an excitation of energy E decays from its own end of the interval as sinh(E (beta - t)) / sinh(E beta).
+        That is the ground state's exp(-E t) if E beta is large. For any E the ends are <AB> and <BA>, and a mode far
+        slower than 1/beta stays constant, as it does at the temperature 1/beta.
         """
-        energies, weights = self.poles.energies, self.poles.residues * np.sign(self.poles.energies)
-        if self.temperature:
-            weights = weights / -np.expm1(-beta * np.abs(energies))
-        pieces = np.array_split(tau, 1 + len(tau) * len(energies) // 2_000_000)
-        exponents = (np.where(energies > 0, t[:, None], beta - t[:, None]) * -np.abs(energies) for t in pieces)
-        return self.poles.constant + np.concatenate([np.exp(np.maximum(x, -100)) @ weights for x in exponents])
+        rates, weights = np.abs(self.poles.energies), self.poles.residues * np.sign(self.poles.energies)
+
+        def decay(times: Array) -> Array:
+            t = np.where(self.poles.energies > 0, times[:, None], beta - times[:, None])
+            if self.temperature:
+                return np.exp(np.maximum(-rates * t, -100)) / -np.expm1(-beta * rates)
+            return (
+                np.exp(np.maximum(-rates * t, -100)) * np.expm1(-2 * rates * (beta - t)) / np.expm1(-2 * rates * beta)
+            )
+
+        pieces = np.array_split(tau, 1 + len(tau) * len(rates) // 2_000_000)
+        return self.poles.constant + np.concatenate([decay(times) @ weights for times in pieces])

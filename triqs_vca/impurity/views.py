@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from triqs_vca.bath.axes import Lehmann
 from triqs_vca.frequencies import SURVEY_BELOW
 from triqs_vca.impurity.observables import self_energy_moments
 from triqs_vca.impurity.operator_terms import Structure
+from triqs_vca.impurity.real_mesh import with_sum_rule
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.linalg import Array, Samples, damping, largest
 from triqs_vca.poles import Poles
@@ -29,6 +31,11 @@ def in_imaginary_time(solution: Solution, name: str, beta: float, count: int) ->
 def legendre_coefficients(solution: Solution, beta: float, count: int) -> dict[str, Samples]:
     """Return the first Legendre coefficients of G(tau), in TRIQS's normalisation."""
     return solution._blocks(_transform(solution, "G", beta).legendre(count))
+
+
+def green_on_mesh(solution: Solution, z: Array, broadening: float) -> dict[str, Samples]:
+    """Return G on a mesh next to the real axis, with the full weight of peaks that are narrower than a step."""
+    return solution._blocks(with_sum_rule(partial(solution._propagators.G, broadening=broadening), z))
 
 
 def green_moments(solution: Solution) -> dict[str, Array]:

@@ -59,7 +59,7 @@ class EnergyScales:
     """The upper scales of a subsystem that has a bath.
 
     Attributes:
-        local: The cost of a charge excitation: U/2, the levels' distance from half filling, or their broadening.
+        local: The cost of a charge excitation: U/2, the levels' distance from half filling, their broadening, or pi T.
         width: The extent of the widest bath.
     """
 
@@ -71,7 +71,9 @@ class EnergyScales:
         coupled = [k for k, rate in enumerate(system.damping) if rate.any()]
         broadening = max(_crossing(np.log(system.w / system.damping[k]), system.w) for k in coupled)
         centred = system.levels + half_filled_hartree(system.interaction)
-        local = float(np.max([system.pair_energy / 2, np.linalg.norm(centred, 2), broadening]))
+        local = float(
+            np.max([system.pair_energy / 2, np.linalg.norm(centred, 2), broadening, np.pi * system.temperature])
+        )
         return EnergyScales(local, max(half_heights(system, k)[1] for k in coupled))
 
     @property

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from triqs_vca import parallel
-from triqs_vca.bath.broadening import spread
+from triqs_vca.bath.broadening import SmoothSelfEnergy, spread
 from triqs_vca.bath.hybridization import Density, Hybridization, combined, poles_from
 from triqs_vca.bath.logarithmic import graded_depth
 from triqs_vca.cluster import Change, Cluster
 from triqs_vca.cluster.response import Response
-from triqs_vca.linalg import Array, dagger, largest, least_squares, real_rows
+from triqs_vca.linalg import Array, Samples, dagger, largest, least_squares, real_rows
 from triqs_vca.poles import Poles
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.long_bath import LongBath
 from triqs_vca.reference.plan import Plan
+from triqs_vca.reference.relaxation import Relaxation
 from triqs_vca.reweighting import weight_factors
 from triqs_vca.self_energy import average, green
 from triqs_vca.variational.embedding import Embedding
@@ -41,6 +42,10 @@ _WIDTH_IF_SHORT = 0.5
 
 _BELOW_T = 0.1
 """At T > 0 the grids reach down to this share of the temperature, where the spectrum no longer changes."""
+
+_THERMAL_WIDTH = 1.0
+"""The least width for a memory function, in units of pi T. Thermal transitions start from levels up to about that
+energy, which lie about as far apart."""
 
 _CLEAR = 10
 """The fit is a standard only above this multiple of its lowest level, where its cut-off no longer shows."""
@@ -98,26 +103,46 @@ def _interleaved(
     return parallel.share(solve, range(count), threads=True), widths
 
 
-def _slow_shapes(energies: Array, unit: float) -> Array:
+def _slow_shapes(energies: Array, unit: float, slow: float = _SLOW) -> Array:
     """Return overlapping bumps along the logarithmic axis of both signs, one in each row."""
-    x = np.arcsinh(energies / unit) / _SLOW
+    x = np.arcsinh(energies / unit) / slow
     return np.exp(-((x - np.arange(np.floor(x.min()), np.ceil(x.max()) + 1)[:, None]) ** 2))
+
+
+def _smoothed(
+    poles: Poles, standard: Poles, widths: Widths, unit: float, z: Array, G: Samples, slow: float = _SLOW
+) -> Density:
+    """Spread the grids' poles of a self-energy, and make them agree with the `standard` at z where G feels it."""
+    density = spread(poles.energies, poles.residues, widths(poles.energies), unit)
+    nodes = poles_from(density.nodes, density.rho * np.gradient(density.nodes)[:, None, None])
+    target, shapes = standard(z) - (density(z) - nodes(z)), _slow_shapes(nodes.energies, unit, slow)
+    factors = weight_factors(nodes, shapes, z, target, G, _STIFFNESS, standard.moment(0))[:: poles.size]
+    return Density(density.nodes, factors @ density.rho @ dagger(factors))
 
 
 def _self_energy(
     embedding: Embedding, poles: Poles, edge: float, widths: Widths, unit: float, z: Array
 ) -> Hybridization:
     system, sigma = embedding.system, embedding.cluster.self_energy
-    sharp = sigma.poles.select(np.abs(sigma.poles.energies) <= edge)
     if not len(poles := poles.select(np.abs(poles.energies) > edge)):
         return sigma.poles
-    density = spread(poles.energies, poles.residues, widths(poles.energies), unit)
-    nodes = poles_from(density.nodes, density.rho * np.gradient(density.nodes)[:, None, None])
-    target = sigma.poles(z) - sharp(z) - (density(z) - nodes(z))
-    G = green(z, system.levels + system.bath(z), sigma(z))
-    total = sigma.poles.moment(0) - sharp.moment(0)
-    factors = weight_factors(nodes, _slow_shapes(nodes.energies, unit), z, target, G, _STIFFNESS, total)[:: system.size]
-    return combined([sharp, Density(density.nodes, factors @ density.rho @ dagger(factors))])
+    sharp, G = np.abs(sigma.poles.energies) <= edge, green(z, system.levels + system.bath(z), sigma(z))
+    return combined([sigma.poles.select(sharp), _smoothed(poles, sigma.poles.select(~sharp), widths, unit, z, G)])
+
+
+def _thermal_response(main: Poles, grids: Sequence[Poles], widths: Widths, temperature: float, z: Array) -> Density:
+    """Return the susceptibility of a metal from its relaxation functions, by smoothing their memory function."""
+    relaxation, unit = Relaxation(main), np.pi * temperature
+    standard, poles = relaxation.memory(main), relaxation.memory(Poles.joined(grids)).poles
+
+    def thermal_widths(energies: Array) -> Array:
+        return np.maximum(widths(energies), _THERMAL_WIDTH * unit / np.hypot(unit, energies))
+
+    z = 2j * unit * np.unique(np.rint(z.imag / unit))  # Between these, a discrete bath differs from the continuous one.
+    M = standard(z)  # chi(z) = -M Phi in units of chi(0), so this weight makes an error of M the relative one of chi.
+    weight = green(z, np.zeros(1), M) * (z / np.linalg.norm(M, axis=(1, 2)))[:, None, None]
+    density = _smoothed(poles, standard.poles, thermal_widths, unit, z, weight, _SLOW / 2)  # There M has no ripple.
+    return relaxation.susceptibility(SmoothSelfEnergy(standard.static, density), density.nodes, temperature)
 
 
 def _response(main: Response, grids: Sequence[Response], widths: Widths, unit: float, z: Array) -> Density | None:
@@ -158,9 +183,14 @@ def smooth_spectra(embedding: Embedding, plan: Plan, bath: FittedBath | None, re
     z = 1j * system.w[(system.w >= bottom) & (system.w < 30 * max(levels.max(initial=0), cluster.reference.scale))]
     # Inside the gap of an insulator Sigma has true poles, and no continuum. At T > 0 nothing is sharp.
     edge = min(np.abs(grid.reference.bath.energies).min(initial=lowest) for grid in clusters)
-    if system.temperature or any(map(system.metallic_rank, range(len(system.channels)))):
+    metallic = any(map(system.metallic_rank, range(len(system.channels))))
+    if system.temperature or metallic:
         edge = -1.0 if system.temperature else 0.0
     sigma = _self_energy(embedding, average([grid.self_energy for grid in clusters]).poles, edge, widths, unit, z)
-    responses = [grid.response for grid in clusters if grid.response]
-    response = _response(cluster.response, responses, widths, unit, 2 * z) if cluster.response else None
+    responses, response = [grid.response for grid in clusters if grid.response], None
+    if cluster.response and cluster.response.relaxation and metallic:
+        grids = [grid.relaxation for grid in responses if grid.relaxation]
+        response = _thermal_response(cluster.response.relaxation, grids, widths, system.temperature, z)
+    elif cluster.response:
+        response = _response(cluster.response, responses, widths, unit, 2 * z)
     return Spectra(sigma, response, [grid.restart for grid in clusters] if plan.long else ())

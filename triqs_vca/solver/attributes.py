@@ -56,7 +56,10 @@ class Attributes(WithoutSampling):
         if self.solution is None or self.last_solve_parameters is None:
             return zeros(mesh, self._sizes)
         broadening = self.last_solve_parameters["broadening"]
-        z = self._real_axis.frequencies(mesh_points(mesh), bool(broadening) or views.is_smooth(self.solution))
+        smooth = bool(broadening) or views.is_smooth(self.solution)
+        z = self._real_axis.frequencies(mesh_points(mesh), smooth)
+        if name == "G" and self._real_axis.is_on_the_axis(smooth):
+            return filled(mesh, views.green_on_mesh(self.solution, z, broadening))
         return filled(mesh, getattr(self.solution, name)(z, broadening=broadening))
 
     @cached_property
@@ -79,7 +82,11 @@ class Attributes(WithoutSampling):
 
     @cached_property
     def G_w(self) -> Any:
-        """The retarded Green's function, from `Sigma_w` and the exact or continued hybridization."""
+        """The retarded Green's function, from `Sigma_w` and the exact or continued hybridization.
+
+        On the axis itself, a point next to a peak that is narrower than a step holds the mean over that step, so the
+        spectrum keeps its weight. With a positive `idelta` every point is G(w + i idelta).
+        """
         return self._on_real_axis("G")
 
     @cached_property

@@ -70,8 +70,12 @@ class RealAxis:
         wanted = 2 * int((high - low) / lowest_scale(solution) * STEPS_IN_A_PEAK / 2) + 3
         return wanted if self.n_w < wanted <= _MOST_POINTS else self.n_w
 
+    def is_on_the_axis(self, smooth: bool) -> bool:
+        """Tell whether idelta is next to nothing, which is the default for a `smooth` function."""
+        return smooth if self.idelta is None else not self.idelta
+
     def frequencies(self, w: Array, smooth: bool) -> Array:
-        """Return w + i idelta. By default idelta is two mesh steps, or next to nothing for a `smooth` function."""
+        """Return w + i idelta. Off the axis, idelta is two mesh steps by default."""
         steps = np.gradient(w)
-        idelta = self.idelta if self.idelta is not None else 0.0 if smooth else 2 * steps
+        idelta = 0.0 if self.is_on_the_axis(smooth) else self.idelta or 2 * steps
         return w + 1j * np.maximum(idelta, _JUST_ABOVE * steps)

@@ -73,7 +73,7 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
             Blocks(reference, Charges(len(reference.one_body), reference.moves.monomials)), request.real_axis_poles
         ),
         density_matrix=None if request.draft else symmetrised_state(rho.impurity, reference.symmetries),
-        response=request.pair and measure.response(request.pair),
+        response=request.pair and measure.response(request.pair, request.real_axis_poles),
         degeneracy=sum(count * (label.spin + 1) for label, count in ground.items()),
         gap=min((e[n] for s, e in final.items() if (n := ground.get(s, 0)) < len(e)), default=np.inf),
         quantum_numbers=() if temperature else tuple(sorted(ground.items())),

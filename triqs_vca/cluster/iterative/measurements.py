@@ -7,6 +7,7 @@ import numpy as np
 
 from triqs_vca import parallel
 from triqs_vca.cluster.estimator import Blocks, annihilators
+from triqs_vca.cluster.fock import fock_matrix, mean
 from triqs_vca.cluster.iterative.full_density_matrix import FullDensityMatrix
 from triqs_vca.cluster.iterative.histogram import Histogram
 from triqs_vca.cluster.iterative.multiplets import Operator
@@ -87,13 +88,19 @@ class Measurements:
             parts.append(causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated))
         return blocks.assemble(parts)
 
-    def response(self, pair: tuple[Terms, Terms]) -> Response:
+    def response(self, pair: tuple[Terms, Terms], real_axis_poles: int) -> Response:
         """Return the susceptibility, from <{A(t), B}> by the fluctuation-dissipation theorem."""
-        operators = self.sweep.numbers.components(pair[0], pair[1].adjoint())
-        histograms = [self._histogram(operator, 2) for operator in operators]
+        means = [mean(self.rho.impurity, fock_matrix(operator, self.sweep.reference.size)) for operator in pair]
+        A, B = (operator.plus(Terms(((),), -np.real_if_close([x]))) for operator, x in zip(pair, means))
+        histograms = [self._histogram(operator, 2) for operator in self.sweep.numbers.components(A, B.adjoint())]
         if not histograms:
-            return Response(np.zeros(0), np.zeros(0), 0j)
-        energies, weights = histograms[0].nodes, np.sum([h.weights[:, 0, 1] for h in histograms], axis=0)
-        temperature, used = self.rho.temperature, (weights != 0) & (energies != 0)
+            return Response(np.zeros(0), np.zeros(0), means[0] * means[1])
+        energies, weights = histograms[0].nodes, np.sum([h.weights for h in histograms], axis=0)
+        temperature, cross, relaxation = self.rho.temperature, weights[:, 0, 1], None
         odd = np.tanh(energies / (2 * temperature)) if temperature else np.sign(energies)
-        return Response(energies[used], (odd * weights)[used], complex(weights[energies == 0].sum() / 2))
+        if temperature:
+            slopes = np.divide(odd, energies, out=np.full(len(odd), 0.5 / temperature), where=energies != 0)
+            kubo = replace(histograms[0], weights=slopes[:, None, None] * weights)
+            relaxation = kubo.poles(max(2, real_axis_poles // _POLES_PER_ORDER))
+        used, constant = (cross != 0) & (energies != 0), cross[energies == 0].sum() / 2 + means[0] * means[1]
+        return Response(energies[used], (odd * cross)[used], complex(constant), relaxation)
