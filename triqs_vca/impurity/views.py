@@ -16,6 +16,9 @@ from triqs_vca.impurity.solution import Solution
 from triqs_vca.linalg import Array, Samples, damping, largest
 from triqs_vca.poles import Poles
 
+_SLOW_SHARE = 0.25
+"""A single mode has this share of chi(0) below a step of the mesh if its peak is three steps wide."""
+
 
 def _transform(solution: Solution, name: str, beta: float) -> Lehmann:
     propagators = solution._propagators
@@ -53,6 +56,25 @@ def correlation_in_time(solution: Solution, pair: Sequence[Any], beta: float, co
     """Return <A(tau) B> at `count` times from 0 to beta, for the `pair` of Operators that the solve was given."""
     assert solution._susceptibility is not None
     return solution._susceptibility.in_time(np.linspace(0, beta, count), beta) + np.prod(list(map(solution.mean, pair)))
+
+
+def slow_response(solution: Solution, step: float) -> list[str]:
+    """Say so if much of the static susceptibility relaxes too slowly for a real mesh with this `step` to show it.
+
+    A mode that relaxes at the rate r has the share step / (step + r) of its weight in chi(0) - chi(i step).
+    """
+    if solution._susceptibility is None:
+        return []
+    static, *moving = solution.chi(np.array([0, 1j, -1j]) * step).real
+    if np.isinf(static):
+        moment = solution._susceptibility.poles.constant.real
+        return [f"chi_w leaves out a free moment, whose constant {moment:.3g} in O_tau makes chi(0) infinite."]
+    if abs(slow := static - np.mean(moving)) <= _SLOW_SHARE * max(abs(static), largest(np.array(moving))):
+        return []
+    return [
+        f"chi_w cannot show {slow:.3g} of chi(0) = {static:.3g}, which does not relax or is slower than the mesh's "
+        f"step {step:.2g}, as a free moment is. solution.chi(z) has it at z = 0, and takes a finer grid."
+    ]
 
 
 def for_solver(solution: Solution, structure: Structure, doubts: Sequence[str]) -> Solution:

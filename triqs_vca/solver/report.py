@@ -8,7 +8,7 @@ import numpy as np
 from triqs_vca import parallel
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
-from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale
+from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, slow_response
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
 
 _PATIENCE = 5.0
@@ -37,6 +37,7 @@ def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
             f"The Kondo peak, of half width {width:.2g}, is too narrow for the real mesh. To see it, {first}set "
             f"w_min and w_max, or call solution.G(w + {width / 1e3:.0e}j) on a logarithmic grid w."
         )
+    yield from slow_response(solution, step)
 
 
 class Report(Progress):
