@@ -1,10 +1,13 @@
 """Finite temperature, responses and the density matrix."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import DELTA, PAPER_BATH, S_Z, anderson, deviation, flat_band, reference_rows
 from dense import Dense, kanamori_tensor
 from pytest import approx
+from shells import f_spin_orbit, slater
 
 from triqs_vca.bath import Poles, Semicircle
 from triqs_vca.compat import c, c_dag, n
@@ -15,6 +18,11 @@ RNG = np.random.default_rng(1)
 
 DISCRETE = {  # levels, bath, orbitals
     "atom": (np.diag([-0.7, -0.7]), Poles.none(2), 1),
+    "atom with spin-orbit coupling": (
+        np.kron([[1, 0], [0, -1]], [[0, 0.2j], [-0.2j, 0]]) - 2 * np.eye(4),
+        Poles.none(4),
+        2,
+    ),
     "dimer": (np.diag([-0.8, -0.6]), Poles([0.1, 0.1], 0.4 * np.eye(2)), 1),
     "three sites": (-np.eye(2), Poles([-0.5, 0.4] * 2, np.kron(np.eye(2), [0.3, 0.2])), 1),
     "Hund": (np.diag([-2.2, -2.0] * 2), Poles([0.1, -0.2] * 2, 0.3 * np.eye(4)), 2),
@@ -57,6 +65,29 @@ def test_discrete_bath_equals_dense_diagonalisation(name, beta):
             A
         ) * solution.mean(B)
         assert solution.chi(0)[0] == approx(static, abs=1e-6 * beta)
+
+
+@pytest.mark.parametrize(("level", "options"), [(-2.0, Options()), (-33.0, Options(n_bath=0))])
+def test_f_atom_is_the_boltzmann_sum(level, options):
+    beta, levels, z = 10, np.tile(level + 0.05 * np.arange(7), 2), 1j * np.pi / 10
+    W = np.triu(np.kron([[0, 1], [1, 0]], 5.5 + np.eye(7)) + np.kron(np.eye(2), np.full((7, 7), 5.0)), 1)
+    interaction = Interaction(2 * np.einsum("ab,ac,bd->abcd", W, np.eye(14), np.eye(14)))
+    solution = solve(Impurity(np.diag(levels), {"f": Poles.none(14)}, interaction, temperature=1 / beta), options)
+    bits = np.arange(2**14)[:, None] >> np.arange(14) & 1
+    E = bits @ levels + np.einsum("ki,ij,kj->k", bits, W, bits)
+    p = np.exp(-beta * (E - E.min()))
+    exact = np.sum((p[::2] + p[1::2]) / (z - E[1::2] + E[::2])) / p.sum()
+    assert solution.G(z)["f"][0, 0, 0] == approx(exact, rel=1e-6)
+
+
+def test_f_atom_with_slater_terms_and_spin_orbit_coupling_obeys_hunds_rules():
+    """Two electrons have J = 4, with nine states."""
+    problem = Impurity(
+        0.09 * f_spin_orbit() - 7 * np.eye(14), {"f": Poles.none(14)}, slater((6.0, 8.34, 5.57, 4.12), False)
+    )
+    warm, ground = solve(replace(problem, temperature=0.01)), solve(problem)
+    assert warm.grand_potential == approx(ground.grand_potential - 0.01 * np.log(9), abs=1e-7)
+    assert deviation(warm.G([0.1j, 3j])["f"], ground.G([0.1j, 3j])["f"]) < 1e-5
 
 
 @pytest.mark.parametrize("row", [row for row in ROWS if row["T"]], ids=lambda row: f"U={row['U']},T={row['T']}")

@@ -81,6 +81,11 @@ class Reference:
         return np.einsum("abab->ab", self.interaction).real
 
     @cached_property
+    def local_terms(self) -> Terms:
+        """The impurity's own Hamiltonian. A constant of zero comes first, so that there always is a term."""
+        return Terms(((),), np.zeros(1)).plus(terms_of(self.levels, 1)).plus(terms_of(self.interaction, 2))
+
+    @cached_property
     def moves(self) -> Terms:
         """All terms that are not diagonal in the occupations."""
         exchange = self.interaction.copy()

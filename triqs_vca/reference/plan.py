@@ -135,6 +135,8 @@ def _engine(system: Subsystem, options: Options, cost: Costs, whole_cost: Costs 
     if options.engine != "auto":
         return options.engine
     if system.temperature:
+        if options.n_bath == 0 or not system.coupled_orbitals:
+            return "exact"
         if whole_cost is None and options.n_bath is None:
             return "iterative"
         exact, limit = (

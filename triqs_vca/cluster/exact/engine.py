@@ -85,7 +85,9 @@ class ExactEngine:
     smallest_gap = 1e-8  # A ground state's error is the round-off of its residual over the gap.
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
-        return sweep_cost(outline, bath_modes, np.inf) if request.temperature else exact_cost(outline, bath_modes)
+        if request.temperature:
+            return sweep_cost(outline, bath_modes, np.inf, request.temperature)
+        return exact_cost(outline, bath_modes)
 
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triqs_vca.cluster.charges import Charges
-from triqs_vca.cluster.estimator import Blocks
 from triqs_vca.cluster.fock import symmetrised_state
 from triqs_vca.cluster.interface import Change, Cluster, Cost, Request
+from triqs_vca.cluster.iterative.atom import ThermalAtom
 from triqs_vca.cluster.iterative.cost import sweep_cost
 from triqs_vca.cluster.iterative.full_density_matrix import FullDensityMatrix
 from triqs_vca.cluster.iterative.measurements import Measurements
@@ -46,8 +45,34 @@ def _states(coupled: Array, effort: float) -> float:
     return effort * _STATES[int(np.clip((coupled.sum() + 1) // 2, 1, len(_STATES))) - 1]
 
 
+def _measured(measure: Measurements, request: Request, **ground_state: Any) -> Cluster:
+    reference, rho = measure.reference, measure.rho
+    return Cluster(
+        reference=reference,
+        grand_potential=rho.grand_potential,
+        self_energy=measure.self_energy(request.real_axis_poles),
+        density_matrix=None if request.draft else symmetrised_state(rho.impurity, reference.symmetries),
+        response=request.pair and measure.response(request.pair, request.real_axis_poles),
+        **ground_state,
+    )
+
+
+def _thermal_atom(reference: Reference, request: Request) -> Cluster:
+    atom, margin = ThermalAtom(reference, request.temperature), max(_DEGENERATE * reference.scale, reference.precision)
+    return _measured(
+        Measurements(reference, atom, reference.scale, margin, truncated=False),
+        request,
+        degeneracy=int(np.sum(atom.energies <= margin)),
+        gap=atom.energies[atom.energies > margin].min(initial=np.inf),
+        quantum_numbers=(),
+        restart=None,
+    )
+
+
 def sweep_cluster(reference: Reference, request: Request, states: float, restart: Any, change: Change) -> Cluster:
     """Solve a cluster with about this many multiplets in each shell; with infinitely many, exactly."""
+    if request.temperature and not len(reference.bath):
+        return _thermal_atom(reference, request)
     chain, temperature = wilson_chain(reference), request.temperature
     numbers = QuantumNumbers(reference, chain)
     layout = numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps
@@ -65,15 +90,9 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
     final = shells[-1].energies
     ground = restart.ground if frozen else {s: n for s, e in final.items() if (n := int(np.sum(e <= margin)))}
     rho = FullDensityMatrix(sweep, shells, temperature, ground)
-    measure = Measurements(sweep, rho, lowest, margin, truncated=any(shell.truncated for shell in shells[:-1]))
-    return Cluster(
-        reference=reference,
-        grand_potential=rho.grand_potential,
-        self_energy=measure.self_energy(
-            Blocks(reference, Charges(len(reference.one_body), reference.moves.monomials)), request.real_axis_poles
-        ),
-        density_matrix=None if request.draft else symmetrised_state(rho.impurity, reference.symmetries),
-        response=request.pair and measure.response(request.pair, request.real_axis_poles),
+    return _measured(
+        Measurements(reference, rho, lowest, margin, truncated=any(shell.truncated for shell in shells[:-1])),
+        request,
         degeneracy=sum(count * (label.spin + 1) for label, count in ground.items()),
         gap=min((e[n] for s, e in final.items() if (n := ground.get(s, 0)) < len(e)), default=np.inf),
         quantum_numbers=() if temperature else tuple(sorted(ground.items())),
@@ -94,7 +113,7 @@ class IterativeEngine:
         states = _states(bath_modes > 0, request.effort)
         if np.count_nonzero(bath_modes) > 2:  # Several orbitals use all the room that the truncation has.
             states *= MOST if QuantumNumbers(outline, wilson_chain(outline)).rank else MOST * _WITHOUT_SPIN_SYMMETRY
-        return sweep_cost(outline, bath_modes, states)
+        return sweep_cost(outline, bath_modes, states, request.temperature)
 
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE

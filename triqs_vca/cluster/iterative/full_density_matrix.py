@@ -14,13 +14,14 @@ from scipy.special import logsumexp
 
 from triqs_vca.cluster.iterative.multiplets import Label, Operator
 from triqs_vca.cluster.iterative.shells import Counts, Shell, Sweep
+from triqs_vca.cluster.system import Terms
 from triqs_vca.linalg import Array, square_root
 
-_IMPROBABLE = 1e-13
-"""Dropped states of a sector that have less weight than this in all are never the initial state."""
+IMPROBABLE = 1e-13
+"""States that have less weight than this are never the initial state."""
 
 Weights = dict[Label, Array]
-"""Probabilities of whole multiplets by sector: a matrix on kept states, or a vector on dropped ones."""
+"""Probabilities of whole multiplets by sector: a matrix on kept states, or a vector on the lowest dropped ones."""
 
 
 class Transitions(NamedTuple):
@@ -37,7 +38,8 @@ def _traced(shell: Shell, kept: Weights, dropped: Weights) -> Weights:
     for label in {**kept, **dropped}:
         vectors, count = shell.vectors[label], shell.kept.get(label, 0)
         parts = [vectors[:, :count] @ kept[label] if label in kept else 0 * vectors[:, :count]]
-        weighted[label] = np.hstack(parts + ([vectors[:, count:] * dropped[label]] if label in dropped else []))
+        weights = dropped.get(label, np.zeros(0))
+        weighted[label] = np.hstack([*parts, vectors[:, count : count + len(weights)] * weights])
     result: Weights = {}
     for old, states in shell.places.items():
         for label, rows, _ in (place for places in states for place in places if place.label in weighted):
@@ -56,12 +58,12 @@ class FullDensityMatrix:
 
     def __init__(self, sweep: Sweep, shells: Sequence[Shell], temperature: float, ground: Counts) -> None:
         """At zero temperature the last shell's lowest states share the weight, `ground[label]` of each sector."""
-        self.shells, self.temperature = shells, temperature
+        self.numbers, self.shells, self.temperature = sweep.numbers, shells, temperature
         self.grand_potential = float(sum(shell.shift for shell in shells))
         if temperature:
             self._dropped = self._boltzmann_weights(sweep, temperature)
         else:
-            last = {s: (np.arange(len(shells[-1].energies[s])) < n) * (s.spin + 1) for s, n in ground.items()}
+            last = {s: np.full(n, s.spin + 1.0) for s, n in ground.items()}
             total = sum(map(np.sum, last.values()))
             self._dropped = [{}] * (len(shells) - 1) + [{label: x / total for label, x in last.items()}]
         self._kept: list[Weights] = [{}]
@@ -88,14 +90,25 @@ class FullDensityMatrix:
         ]
         total = logsumexp(np.concatenate([x for shell in logs for x in shell.values()]))
         self.grand_potential -= temperature * total
-        return [{s: p for s, x in shell.items() if (p := np.exp(x - total)).sum() > _IMPROBABLE} for shell in logs]
+        least = total + np.log(IMPROBABLE)
+        return [{s: np.exp(x[x > least] - total) for s, x in shell.items() if np.any(x > least)} for shell in logs]
 
     @cached_property
     def _roots(self) -> list[Weights]:
         return [{label: square_root(rho) for label, rho in kept.items()} for kept in self._kept]
 
-    def transitions(self, operator: Operator) -> Iterator[Transitions]:
-        """Yield the terms of <{A_i(t), A_j^dagger}> for one component of operators A on the impurity.
+    @property
+    def highest_energy(self) -> float:
+        return max(energies[-1] for shell in self.shells for energies in shell.energies.values())
+
+    def transitions(self, operators: Sequence[Terms], odd: bool) -> Iterator[Transitions]:
+        """Yield the terms of <{A_i(t), A_j^dagger}> for operators on the impurity that remove a particle or none."""
+        parts = [self.numbers.reduced(operators, self.numbers.rank)] if odd else self.numbers.components(*operators)
+        for part in parts:
+            yield from self._transitions(part)
+
+    def _transitions(self, operator: Operator) -> Iterator[Transitions]:
+        """Yield the terms of one component.
 
         The usual weights conj(A) (rho A) are not positive, because rho is not diagonal on the kept states. Those of
         |sqrt(rho) A|^2 are, have the same sum for each dropped state, and are measured to be as accurate.
@@ -107,19 +120,20 @@ class FullDensityMatrix:
                 left, above, below = shell.vectors[target].conj().T, shell.energies[target], shell.energies[source]
                 # The sums over the members of both multiplets give these factors on the weights of each.
                 down, up = 1 / (half.rank + 1), (target.spin + 1) / (source.spin + 1) / (half.rank + 1)
-                thermal = target in dropped or source in dropped
-                A = left @ block if thermal else left[:rows] @ block
+                final, initial = (dropped.get(label, np.zeros(0)) for label in (target, source))
+                upper = left[: rows + len(final)] @ block  # The rows that are kept or populated.
                 if rows and columns:
-                    operator.blocks[target, source] = np.ascontiguousarray(A[:, :rows, :columns])
+                    operator.blocks[target, source] = np.ascontiguousarray(upper[:, :rows, :columns])
                 if target in roots:
                     yield Transitions(
-                        above[:rows], below[columns:], np.sqrt(down) * roots[target] @ A[:, :rows, columns:]
+                        above[:rows], below[columns:], np.sqrt(down) * roots[target] @ upper[:, :rows, columns:]
                     )
                 if source in roots:
-                    leaving = A[:, rows:, :columns] if thermal else left[rows:] @ block[:, :, :columns]
+                    leaving = left[rows:] @ block[:, :, :columns]
                     yield Transitions(above[rows:], below[:columns], leaving @ (np.sqrt(up) * roots[source]))
-                if thermal:
-                    weights = np.zeros(A.shape[1:])
-                    weights[rows:] += down * dropped[target][:, None] if target in dropped else 0
-                    weights[:, columns:] += up * dropped[source] if source in dropped else 0
-                    yield Transitions(above, below, A * np.sqrt(weights))
+                if len(final):
+                    populated = slice(rows, rows + len(final))
+                    yield Transitions(above[populated], below, np.sqrt(down * final)[:, None] * upper[:, rows:])
+                if len(initial):
+                    populated = slice(columns, columns + len(initial))
+                    yield Transitions(above, below[populated], left @ block[:, :, populated] * np.sqrt(up * initial))

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triqs_vca import parallel
+from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.estimator import Blocks, annihilators
 from triqs_vca.cluster.fock import fock_matrix, mean
+from triqs_vca.cluster.iterative.atom import ThermalAtom
 from triqs_vca.cluster.iterative.full_density_matrix import FullDensityMatrix
 from triqs_vca.cluster.iterative.histogram import Histogram
-from triqs_vca.cluster.iterative.multiplets import Operator
-from triqs_vca.cluster.iterative.shells import Sweep
 from triqs_vca.cluster.iterative.sigma import causal_self_energy
 from triqs_vca.cluster.response import Response
-from triqs_vca.cluster.system import Terms, pairs_by_interaction
+from triqs_vca.cluster.system import Reference, Terms, pairs_by_interaction
 from triqs_vca.linalg import Array
 from triqs_vca.poles import Poles
 from triqs_vca.self_energy import SelfEnergy
@@ -26,6 +26,9 @@ _LINEAR_BELOW = 0.1
 _SPACING, _SPACING_IF_EXACT = 0.0125, 4e-4
 """Relative distance of the nodes. Sharing a weight between two changes a function by a quarter of its square."""
 
+_MANY_OPERATORS = 7
+"""More operators get a wider spacing in proportion, as their weights would take gigabytes."""
+
 _POLES_PER_ORDER = 50
 """The windows of a spectrum's upper decades gain about this many poles with each order of their Gauss rules."""
 
@@ -35,24 +38,24 @@ class Measurements:
     """What is needed to measure on a solved chain.
 
     Attributes:
-        sweep: The chain's operators.
+        reference: The cluster.
         rho: Its state.
         lowest: Its lowest energy scale.
         degenerate: Smaller transition energies are zero.
         truncated: Whether any state was dropped before the last shell.
     """
 
-    sweep: Sweep
-    rho: FullDensityMatrix
+    reference: Reference
+    rho: FullDensityMatrix | ThermalAtom
     lowest: float
     degenerate: float
     truncated: bool
 
-    def _histogram(self, operator: Operator, size: int) -> Histogram:
-        unit = _LINEAR_BELOW * (np.pi * self.rho.temperature or min(self.lowest, self.sweep.reference.scale))
-        top = max(energies[-1] for shell in self.rho.shells for energies in shell.energies.values())
-        empty = Histogram.empty(size, unit, top, _SPACING if self.truncated else _SPACING_IF_EXACT)
-        return empty.filled(self.rho.transitions(operator), self.degenerate)
+    def _histogram(self, operators: Sequence[Terms], odd: bool) -> Histogram:
+        unit = _LINEAR_BELOW * (np.pi * self.rho.temperature or min(self.lowest, self.reference.scale))
+        spacing = _SPACING if self.truncated else _SPACING_IF_EXACT * max(1, len(operators) // _MANY_OPERATORS)
+        empty = Histogram.empty(len(operators), unit, self.rho.highest_energy, spacing)
+        return empty.filled(self.rho.transitions(operators, odd), self.degenerate)
 
     def _averaged(self, block: Array, images: Sequence[Symmetry]) -> Histogram:
         """Return the weights of a block's c and q, averaged over the images of the block.
@@ -60,24 +63,24 @@ class Measurements:
         The orbitals join the chain one after another, so truncation treats equivalent ones a little differently. It
         treats the two spins of an orbital alike, and those are measured once.
         """
-        reference = self.sweep.reference
+        reference = self.reference
         orbital = {mode: pair for pair in pairs_by_interaction(reference.interaction) for mode in pair}
         distinct = {frozenset(orbital.get(mode, mode) for mode in s.image[block]): s for s in images[::-1]}
 
         def measure(symmetry: Symmetry) -> Histogram:
-            operators = annihilators(reference, np.sort(symmetry.image[block]))
-            histogram = self._histogram(self.sweep.numbers.reduced(operators, self.sweep.numbers.rank), len(operators))
+            histogram = self._histogram(annihilators(reference, np.sort(symmetry.image[block])), odd=True)
             back = np.kron(np.diag([1, -1 if symmetry.mirror else 1]), symmetry.matrix(block).T)
             return (histogram.mirrored() if symmetry.mirror else histogram).transformed(back)
 
         histograms = parallel.in_threads(measure, list(distinct.values()))
         return replace(histograms[0], weights=np.mean([histogram.weights for histogram in histograms], axis=0))
 
-    def self_energy(self, blocks: Blocks, real_axis_poles: int) -> SelfEnergy:
+    def self_energy(self, real_axis_poles: int) -> SelfEnergy:
         """Return Sigma, which has all the symmetries of the reference system."""
-        reference, parts = self.sweep.reference, []
+        reference, parts = self.reference, []
+        blocks = Blocks(reference, Charges(len(reference.one_body), reference.moves.monomials))
         for number, block in enumerate(blocks.distinct):
-            histogram = self._averaged(block, blocks.images(number))
+            histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
             histogram = histogram.symmetrised(block, reference.symmetries)
             joint = histogram.poles(max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER))
             if blocks.mirrors[number]:
@@ -90,17 +93,15 @@ class Measurements:
 
     def response(self, pair: tuple[Terms, Terms], real_axis_poles: int) -> Response:
         """Return the susceptibility, from <{A(t), B}> by the fluctuation-dissipation theorem."""
-        means = [mean(self.rho.impurity, fock_matrix(operator, self.sweep.reference.size)) for operator in pair]
+        means = [mean(self.rho.impurity, fock_matrix(operator, self.reference.size)) for operator in pair]
         A, B = (operator.plus(Terms(((),), -np.real_if_close([x]))) for operator, x in zip(pair, means))
-        histograms = [self._histogram(operator, 2) for operator in self.sweep.numbers.components(A, B.adjoint())]
-        if not histograms:
-            return Response(np.zeros(0), np.zeros(0), means[0] * means[1])
-        energies, weights = histograms[0].nodes, np.sum([h.weights for h in histograms], axis=0)
+        histogram = self._histogram([A, B.adjoint()], odd=False)
+        energies, weights = histogram.nodes, histogram.weights
         temperature, cross, relaxation = self.rho.temperature, weights[:, 0, 1], None
         odd = np.tanh(energies / (2 * temperature)) if temperature else np.sign(energies)
-        if temperature:
+        if temperature and cross.any():
             slopes = np.divide(odd, energies, out=np.full(len(odd), 0.5 / temperature), where=energies != 0)
-            kubo = replace(histograms[0], weights=slopes[:, None, None] * weights)
+            kubo = replace(histogram, weights=slopes[:, None, None] * weights)
             relaxation = kubo.poles(max(2, real_axis_poles // _POLES_PER_ORDER))
         used, constant = (cross != 0) & (energies != 0), cross[energies == 0].sum() / 2 + means[0] * means[1]
         return Response(energies[used], (odd * cross)[used], complex(constant), relaxation)

@@ -14,7 +14,7 @@ import numpy as np
 from triqs_vca import parallel
 from triqs_vca.cluster.iterative.multiplets import Label, Operator, QuantumNumbers, Site
 from triqs_vca.cluster.iterative.recoupling import couplings, on_first, on_second, transfer
-from triqs_vca.cluster.system import Reference, Terms, terms_of
+from triqs_vca.cluster.system import Reference, terms_of
 from triqs_vca.linalg import Array
 
 _SHARED_SIZE = 100
@@ -162,8 +162,7 @@ class Sweep:
     def shells(self, keep: Callable[[dict[Label, Array]], Counts]) -> Iterator[Shell]:
         """Yield the shells. `keep(energies)` says how many states of each sector go on."""
         reference, numbers, h = self.reference, self.numbers, self.chain.one_body
-        atom = Terms(((),), np.zeros(1)).plus(terms_of(reference.levels, 1)).plus(terms_of(reference.interaction, 2))
-        before = {label: block[0] for (label, _), block in numbers.reduced([atom], 0).blocks.items()}
+        before = {label: block[0] for (label, _), block in numbers.reduced([reference.local_terms], 0).blocks.items()}
         needed, none = np.flatnonzero(numbers.independent).tolist(), Operator(numbers.rank, {})
         couplings_to = {b: terms_of(h[b, : reference.size], 0) for b in needed if b >= reference.size}
         links = {b: numbers.reduced([F], numbers.rank) for b, F in couplings_to.items() if F.monomials}
