@@ -1,4 +1,9 @@
-"""A reference system's bath as a chain, and the order in which its modes join the impurity."""
+"""The basis of a reference system's bath for the sweep, and the order in which its modes join the impurity.
+
+The sweep may drop a state only if what is still to come couples weakly. A bath with weight in the Hubbard bands, as
+that of DMFT has, makes a chain whose hoppings rise before they fall. So the levels that lie far out stay coupled to the
+impurity itself, as a star: each is nearly full or empty, and adds few low states. Only the rest form Wilson's chain.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,14 +12,15 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.cluster.system import Reference, pairs_by_interaction
-from triqs_vca.linalg import Array, connected_groups
+from triqs_vca.linalg import Array, connected_groups, dagger, largest
 from triqs_vca.poles import Poles
 
 _SAME_SCALE = 0.5
 """The two spins of an orbital join in one step if the smaller energy scale is at least this share of the larger."""
 
-_GAPPED = 0.02
-"""A bath counts as gapped if it has no level below this share of its largest."""
+_FAR_OUT = 1.5
+"""A level is in the star if it lies this multiple of the coupling to it and to all lower ones from the Fermi level.
+The second hopping of the remaining chain, which is the spread of its levels, is then below the first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +40,27 @@ class WilsonChain:
     scales: Array
 
 
-def _sides(star: Poles) -> list[Poles]:
-    """Return the levels of each chain that a channel's bath becomes: one, or for a gapped bath a full and an empty one.
+def _star_and_chain(bath: Poles) -> tuple[Poles, Chain]:
+    """Split a channel's bath into the levels that lie far out, the farthest first, and the chain of the others."""
+    distance = np.abs(bath.energies)
+    bath = bath.select(np.lexsort((bath.energies, -distance.astype(np.float32))))  # Round-off must not order equals.
+    coupling = np.array([np.linalg.norm(bath.amplitudes[:, k:], 2) for k in range(len(bath))])
+    far = np.abs(bath.energies) > _FAR_OUT * coupling
+    rest = bath.select(np.abs(bath.energies) < (1 + 1e-6) * largest(bath.energies[~far]) + 1e-300)
+    return bath.select(np.arange(len(bath) - len(rest))), Chain.of(rest, len(rest))
 
-    A single chain through a gap has hoppings that never fall off, and every other site opens a state inside the gap.
+
+def _scales(star: Poles, chain: Chain) -> list[float]:
+    """Return the energy by which each mode of the chain, and then of the star, takes its turn.
+
+    That of a site is the largest level or hopping from there on. But the first site goes before the levels of the star
+    that couple more weakly than it does.
     """
-    sizes = np.abs(star.energies)
-    parts = [star.select(star.energies < 0), star.select(star.energies > 0)]
-    if all(map(len, parts)) and sizes.min() > _GAPPED * sizes.max():
-        return parts
-    return [star] if len(star) else []
+    own = [max(np.linalg.norm(x, 2) for x in site) for site in zip(chain.levels, chain.hoppings)]
+    if own:
+        own[0] = max(own[0], largest(star.energies[star.weights < np.linalg.norm(chain.hoppings[0], 2) ** 2]))
+    sites = np.repeat(np.maximum.accumulate(own[::-1])[::-1], list(map(len, chain.levels))) if own else []
+    return [*sites, *np.abs(star.energies)]
 
 
 def _join_order(scales: Array, partners: Array) -> list[list[int]]:
@@ -58,25 +75,22 @@ def _join_order(scales: Array, partners: Array) -> list[list[int]]:
 
 
 def wilson_chain(reference: Reference) -> WilsonChain:
-    """Turn each channel's bath into a chain, and interleave the chains by energy."""
+    """Turn each channel's bath into a star and a chain, and interleave all their modes by energy."""
     size, coupled = reference.size, reference.bath.amplitudes != 0
     one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
     one_body[:size, :size] = reference.levels
-    labels: list[tuple[int, int]] = []  # Each mode's place along its chains, and the impurity mode that it continues.
+    labels: list[tuple[int, int]] = []  # Each mode's place in the chain or the star, and the impurity mode that it continues.
     scales: list[float] = []
     for modes in connected_groups(coupled @ coupled.T):
-        star = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))
-        for side, part in enumerate(parts := _sides(star)):
-            chain, first = Chain.of(part, len(part)), size + len(labels)
-            sites = [modes[: len(level)].tolist() for level in chain.levels]
-            labels += [(2 * depth + side, mode) for depth, site in enumerate(sites) for mode in site]
-            places = np.r_[modes, first : size + len(labels)]
-            one_body[np.ix_(places, places)] += chain.matrix()
-            # The levels of a chain that is full or empty only hold it so; they do not mix states.
-            own = [
-                max(np.linalg.norm(x, 2) for x in site[len(parts) - 1 :]) for site in zip(chain.levels, chain.hoppings)
-            ]
-            scales += np.repeat(np.maximum.accumulate(own[::-1])[::-1], list(map(len, sites))).tolist()
+        bath = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))
+        (star, chain), first = _star_and_chain(bath), size + len(labels)
+        labels += [(depth, mode) for depth, site in enumerate(chain.levels) for mode in modes[: len(site)].tolist()]
+        places, levels = np.r_[modes, first : size + len(labels)], size + len(labels) + np.arange(len(star))
+        labels += [(-1 - k // len(modes), int(modes[k % len(modes)])) for k in range(len(star))]
+        one_body[np.ix_(places, places)] += chain.matrix()
+        one_body[np.ix_(modes, levels)], one_body[np.ix_(levels, modes)] = star.amplitudes, dagger(star.amplitudes)
+        one_body[levels, levels] = star.energies
+        scales += _scales(star, chain)
 
     other_spin = {a: b for pair in pairs_by_interaction(reference.interaction) for a, b in (pair, pair[::-1])}
     index = {label: number for number, label in enumerate(labels)}
