@@ -112,7 +112,7 @@ def _levels(model, z, Sigma):
     return model.splitting - brentq(excess, -30, 30)
 
 
-def converged_bath(model, tolerance=1e-3, iterations=40):
+def converged_bath(model, tolerance=1e-3, iterations=50):
     """Return the levels, Delta, and the last relative change of G. Three orbitals are iterated at T = 0."""
     orbitals, insulating = model.widths.shape[1], "insulator" in model.name
     z = 1j * matsubara(model.beta, int(4 * model.beta))[:, None, None]
@@ -132,7 +132,7 @@ def converged_bath(model, tolerance=1e-3, iterations=40):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             solution = solve(problem, Options(effort=1 if orbitals == 1 else 0.2), previous=solution)
-        Sigma = 0.2 * Sigma + 0.8 * diagonals(solution.Sigma(z.ravel()))
+        Sigma = Sigma + (0.8 if iteration < 15 else 0.4) * (diagonals(solution.Sigma(z.ravel())) - Sigma)
         if (change := np.abs(diagonals(solution.G(z.ravel())) / G - 1).max()) < tolerance:
             break
     return levels, Delta, change

@@ -9,6 +9,7 @@ from triqs_vca.cluster.fock import FockMatrix
 from triqs_vca.cluster.response import Response
 from triqs_vca.cluster.system import Reference, Terms
 from triqs_vca.linalg import Array
+from triqs_vca.poles import Poles
 from triqs_vca.self_energy import SelfEnergy
 
 
@@ -52,7 +53,8 @@ class Cluster:
         reference: The system.
         grand_potential: Its Omega, which at zero temperature is the ground-state energy.
         self_energy: Sigma on the impurity modes.
-        rough_self_energy: If states were dropped, a Sigma that differs by about the error that this causes.
+        rough_self_energy: If the states were chosen in stages, an earlier Sigma that differs by about the error left.
+        measured_green: If states were dropped, the G that was measured beside Sigma, on the modes that interact.
         density_matrix: The impurity's many-body state, with the bath traced out; None for a draft.
         response: That of the requested pair of operators, if any.
         degeneracy: The number of ground states.
@@ -66,6 +68,7 @@ class Cluster:
     grand_potential: float
     self_energy: SelfEnergy
     rough_self_energy: SelfEnergy | None = None
+    measured_green: Poles | None = None
     density_matrix: FockMatrix | None
     response: Response | None = None
     degeneracy: int

@@ -17,9 +17,8 @@ from triqs_vca.cluster.iterative.truncation import MOST, Truncation
 from triqs_vca.cluster.iterative.wilson_chain import wilson_chain
 from triqs_vca.cluster.system import Reference
 from triqs_vca.linalg import Array
-from triqs_vca.self_energy import average
 
-_STATES = (200, 1000, 2500)
+_STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below
 a given energy by about five; the last number is what a minute and a few gigabytes allow."""
 
@@ -47,10 +46,12 @@ def _states(coupled: Array, effort: float) -> float:
 
 def _measured(measure: Measurements, request: Request, **ground_state: Any) -> Cluster:
     reference, rho = measure.reference, measure.rho
+    self_energy, green = measure.self_energy_and_green(request.real_axis_poles)
     return Cluster(
         reference=reference,
         grand_potential=rho.grand_potential,
-        self_energy=measure.self_energy(request.real_axis_poles),
+        self_energy=self_energy,
+        measured_green=green if measure.truncated else None,
         density_matrix=None if request.draft else symmetrised_state(rho.impurity, reference.symmetries),
         response=request.pair and measure.response(request.pair, request.real_axis_poles),
         **ground_state,
@@ -119,9 +120,4 @@ class IterativeEngine:
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
         states = _states(np.abs(reference.bath.amplitudes).sum(axis=1) > 0, request.effort)
-        if request.draft or 2 ** (len(reference.one_body) - 2) <= states / 2:
-            return sweep_cluster(reference, request, states, restart, change)
-        # The error falls at least as 1 / states, so half of the change from half as many states is a cautious estimate.
-        jobs = [(request, states, restart), (request.as_draft(), states / 2, None)]
-        cluster, rough = (sweep_cluster(reference, *job, change) for job in jobs)
-        return replace(cluster, rough_self_energy=average([cluster.self_energy, rough.self_energy]))
+        return sweep_cluster(reference, request, states, restart, change)

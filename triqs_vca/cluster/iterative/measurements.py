@@ -75,9 +75,9 @@ class Measurements:
         histograms = parallel.in_threads(measure, list(distinct.values()))
         return replace(histograms[0], weights=np.mean([histogram.weights for histogram in histograms], axis=0))
 
-    def self_energy(self, real_axis_poles: int) -> SelfEnergy:
-        """Return Sigma, which has all the symmetries of the reference system."""
-        reference, parts = self.reference, []
+    def self_energy_and_green(self, real_axis_poles: int) -> tuple[SelfEnergy, Poles]:
+        """Return Sigma, and the measured G of the same modes. Both have all the symmetries of the reference system."""
+        reference, parts, greens = self.reference, [], []
         blocks = Blocks(reference, Charges(len(reference.one_body), reference.moves.monomials))
         for number, block in enumerate(blocks.distinct):
             histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
@@ -89,7 +89,8 @@ class Measurements:
                 joint = Poles.joined([side, blocks.mirror_image(number, side)])
             bath = reference.bath.transformed(np.eye(reference.size)[block])
             parts.append(causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated))
-        return blocks.assemble(parts)
+            greens.append(SelfEnergy(0 * parts[-1].static, Poles(joint.energies, joint.amplitudes[: len(block)])))
+        return blocks.assemble(parts), blocks.assemble(greens).poles
 
     def response(self, pair: tuple[Terms, Terms], real_axis_poles: int) -> Response:
         """Return the susceptibility, from <{A(t), B}> by the fluctuation-dissipation theorem."""
