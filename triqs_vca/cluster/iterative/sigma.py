@@ -48,11 +48,13 @@ def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncate
     return poles.select(np.delete(np.arange(len(poles)), false))
 
 
-def _with_constant_from_low_energies(sigma: SelfEnergy, joint: Poles, w: Array) -> Poles:
-    """Shift weight between the two high-energy sides of Sigma until it meets G_qc / G_cc where G is large.
+def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, w: Array, thermal: bool) -> Poles:
+    """Shift weight between the middle of Sigma and its two high-energy sides until it meets G_qc / G_cc where G is large.
 
     Re Sigma(0) is the sum of weight over energy of poles that truncation misplaces by a percent, and G feels that
-    error divided by the hybridization. The ratio G_qc / G_cc has it from low-lying states alone.
+    error divided by the hybridization. The ratio G_qc / G_cc has it from low-lying states alone. It also has the
+    `thermal` damping, of which the poles lack what the dropped states would add. At T = 0, where Im Sigma vanishes, the
+    ratio's imaginary part is mostly error, and is not used.
     """
     poles, size, samples = sigma.poles, len(sigma.static), joint(1j * w)
     high = poles.weights @ np.abs(poles.energies) / poles.weights.sum() / 3
@@ -60,7 +62,11 @@ def _with_constant_from_low_energies(sigma: SelfEnergy, joint: Poles, w: Array) 
         return poles
     shapes = np.array([np.maximum(side * poles.energies, 0) ** 2 for side in (-1, 1)]) / (poles.energies**2 + high**2)
     g, own = samples[:, :size, :size], poles(1j * w)
-    target = own + hermitian_part(samples[:, size:, :size] @ inverse(g) - sigma.static - own)
+    target = samples[:, size:, :size] @ inverse(g) - sigma.static
+    if thermal:
+        shapes = np.vstack([shapes, 1 - shapes.sum(axis=0)])
+    else:
+        target = own + hermitian_part(target - own)
     factors = weight_factors(poles, shapes, 1j * w, target, g, _STIFFNESS, poles.moment(0))
     return Poles(poles.energies, np.einsum("kab,bk->ak", factors, poles.amplitudes))
 
@@ -86,5 +92,5 @@ def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: fl
         return SelfEnergy(static, Poles.none(size))
     bottom = np.pi * temperature or lowest
     w = bottom * np.exp(np.arange(0, np.log(max(largest(poles.energies) / bottom, 2)), 0.5))
-    poles = _with_constant_from_low_energies(SelfEnergy(static, poles), joint, w)
+    poles = _with_low_energies_from_the_ratio(SelfEnergy(static, poles), joint, w, thermal=temperature > 0)
     return SelfEnergy(static, with_total_weight(poles, total))
