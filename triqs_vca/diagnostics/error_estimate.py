@@ -11,13 +11,14 @@ the Hartree term's error, from the mismatch of the densities. It grows with the 
 The bath's effect on the Kondo scale. In the scaling equations ln Z is an integral of Delta over ln w, so it is off if
 Delta' is wrong around the resonance, if it ends too early, or if the input's mesh leaves Delta itself open there.
 
-Truncation, for which the engine supplies a rougher self-energy.
+Truncation, which `truncation` checks, and for which an engine may also supply a rougher self-energy.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.diagnostics.truncation import violations
 from triqs_vca.linalg import Array, diagonal
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
@@ -32,17 +33,21 @@ _AROUND_THE_RESONANCE = 1.5
 _HOPELESS = 5.0
 """A larger error of ln Z is reported as this one."""
 
-_BEYOND_THE_LAST_LEVEL = 0.4
+_BEYOND_THE_LAST_LEVEL, _BEYOND_IF_SEVERAL = 0.4, 0.8
 """In a Fermi liquid -Im Sigma(iw)/w saturates linearly in w. What it gains below half the lowest bath level is
-over twice what the bath misses below that. If Z is really zero it never saturates, and this error is large."""
+over twice what the bath misses below that. Several orbitals screen their spin last, and miss nearly as much again as
+they gain. If Z is really zero it never saturates, and this error is large."""
+
+_UNCANCELLED = 0.6
+"""A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy."""
 
 _SATURATED = 0.1
 """At this share of its scale a Fermi liquid has all but a few percent of its mass. A band that scatters on a free
 moment gains mass without end, which the cluster cuts off at its last levels. The gain below here counts as error."""
 
-_UNNOTICED = 4e-3
-"""The error of truncation is not monotonic in the states kept, so two runs can agree and both be this far off.
-That of Z grows as the square root of the number of decades through which the Kondo scale was followed."""
+_UNNOTICED = 2e-3
+"""The checks of truncation are signed, so all can pass through zero while G is this far off. The error of Z grows as
+the square root of the number of decades through which the Kondo scale was followed."""
 
 
 class Errors(NamedTuple):
@@ -78,6 +83,11 @@ class _Samples:
         self.mismatch = np.log1p(np.abs(self.missing) / np.maximum(smaller, 1e-4 * np.abs(self.missing) + 1e-300))
         self.Z = 1 / self.sigma.mass(self.lowest)
 
+    def error_of_Z(self, of_G: Array) -> Array:
+        """Return what errors of G mean for Z. Deep inside the resonance G does not feel Z, so they count at its edge."""
+        x = self.w[:, None] * np.abs(self.G) / np.maximum(self.Z, 1e-100)
+        return (of_G / x)[np.argmax(x > 1 / 3, axis=0), np.arange(len(self.Z))]
+
 
 def _from_filling(embedding: Embedding, on: _Samples, bath: FittedBath | None) -> tuple[Array, Array]:
     """Return the errors of G, by frequency and mode, and of Z that the cluster's wrong filling causes through U.
@@ -106,6 +116,17 @@ def _direct(on: _Samples) -> Array:
         change = np.maximum(multiple, _PARTICLES) * np.interp(smeared, np.log(w), on.missing[:, a])
         errors[:, a] = np.abs(G[:, a] * (on.dynamic[:, a] - weight[a] / (denominator - change)))
     return errors
+
+
+def _from_truncation(embedding: Embedding, on: _Samples) -> tuple[Array, Array]:
+    """Return the errors of G, by frequency and mode, and of Z that the dropped states cause."""
+    z, rough = 1j * on.w, embedding.cluster.rough_self_energy or on.sigma
+    checks = np.abs(on.G) * violations(embedding, z)
+    of_G = np.maximum(checks, np.abs(on.G * diagonal(rough(z) - on.sigma(z))))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        of_Z = np.maximum(on.error_of_Z(checks), np.abs(rough.mass(on.lowest) * on.Z - 1))
+        of_Z = np.where(on.Z > 0, np.hypot(of_Z, _UNNOTICED * np.sqrt(1 - np.log(on.Z) / 4)), 0)
+    return np.hypot(of_G, _UNNOTICED), of_Z
 
 
 def _departure(embedding: Embedding, bath: FittedBath | None) -> float:
@@ -137,7 +158,7 @@ def _kondo_scale(embedding: Embedding, on: _Samples, channel: int, bath: FittedB
     with np.errstate(invalid="ignore"):
         growth = np.nan_to_num(on.sigma.mass() / on.sigma.mass(last_level / 2) - 1, nan=np.inf, posinf=np.inf)
     growth = growth[system.hopping_group(channel)].max() if indirect else growth[modes]
-    from_cutoff = _BEYOND_THE_LAST_LEVEL * np.maximum(
+    from_cutoff = (_BEYOND_THE_LAST_LEVEL if system.coupled_orbitals < 2 else _BEYOND_IF_SEVERAL) * np.maximum(
         growth, correlated * min((bath.w_min if bath else last_level / 2) / scale, 1)
     )
     if cluster.degeneracy > 1:
@@ -173,7 +194,7 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, exact: bool) 
         return Errors(0.0, np.zeros(system.size), 0.0, 0.0)
     on = _Samples(embedding)
     filling_of_G, filling_of_Z = _from_filling(embedding, on, bath)
-    w, of_G = on.w, np.hypot(_direct(on), filling_of_G)
+    w, of_G = on.w, np.hypot(_direct(on) * (_UNCANCELLED if bath else 1), filling_of_G)
     of_Z = np.zeros((5, system.size))  # The three of `_kondo_scale`, then those of truncation and of the filling.
     truncation = np.zeros(on.G.shape)
     if not exact and not system.temperature:
@@ -181,16 +202,10 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, exact: bool) 
         # Z changes G by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
         x = w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
         of_G = np.hypot(of_G, 2 * (np.sqrt(1 + of_Z[0]) - 1) * x / (1 + x) ** 2)
-    if (rough := cluster.rough_self_energy) is not None:
-        truncation = np.hypot(np.abs(on.G * diagonal(rough(1j * w) - on.sigma(1j * w))), _UNNOTICED)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            change = np.abs(rough.mass(on.lowest) * on.Z - 1)
-            of_Z[3] = np.where(on.Z > 0, np.hypot(change, _UNNOTICED * np.sqrt(1 - np.log(on.Z) / 4)), 0)
+    if cluster.rough_self_energy or cluster.measured_green:
+        truncation, of_Z[3] = _from_truncation(embedding, on)
     if system.temperature:
-        # Deep inside the resonance G no longer depends on Z, so the error is read at its edge.
-        x = w[:, None] * np.abs(on.G) / on.Z
-        edge, modes = np.argmax(x > 1 / 3, axis=0), np.arange(system.size)
-        of_Z[0] = (of_G / x)[edge, modes]
+        of_Z[0] = on.error_of_Z(of_G)
 
     lowest = on.lowest or (system.first_frequency or min(w[system.trusted][0], lowest_scale(system, cluster) / 10))
     lowest = max(lowest, 4 * bath.w_min) if bath and not bath.resolved and system.mesh is None else lowest

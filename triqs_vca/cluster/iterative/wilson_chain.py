@@ -79,7 +79,9 @@ def wilson_chain(reference: Reference) -> WilsonChain:
     size, coupled = reference.size, reference.bath.amplitudes != 0
     one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
     one_body[:size, :size] = reference.levels
-    labels: list[tuple[int, int]] = []  # Each mode's place in the chain or the star, and the impurity mode that it continues.
+    labels: list[
+        tuple[int, int]
+    ] = []  # Each mode's place in the chain or the star, and the impurity mode that it continues.
     scales: list[float] = []
     for modes in connected_groups(coupled @ coupled.T):
         bath = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))
