@@ -76,7 +76,8 @@ class Progress:
 def _announce(plans: Sequence[Plan], options: Options, limit: float, progress: Progress) -> None:
     if (seconds := sum(plan.seconds(options) for plan in plans)) > limit:
         plan = max(plans, key=lambda plan: plan.cost.log_seconds)
-        duration = f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.2g} h"
+        unit, name = (3600, "h") if seconds > 7200 else (60, "min")
+        duration = f"{float(f'{seconds / unit:.2g}'):g} {name}"
         progress.announce(
             f"this solve may take minutes: roughly {duration} on one core, and "
             f"{np.exp(plan.cost.log_bytes) / 1e9:.1f} GB (engine {plan.engine.name!r}, n_bath = {plan.n_bath})"

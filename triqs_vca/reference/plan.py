@@ -21,7 +21,7 @@ from triqs_vca.variational.parameters import reference_at
 _QUICK = 5.0
 """An explicit n_bath is solved exactly if one diagonalisation takes fewer seconds than this."""
 
-_PATIENT = 60.0
+_PATIENT = 20.0
 """At T > 0 a discrete bath is solved exactly if finding all states takes fewer seconds than this."""
 
 _WORTH_A_LONG_BATH = 180.0
@@ -35,6 +35,12 @@ _MOST_THERMAL_ORBITALS = 3
 
 _SOLVES_TO_FIT, _SOLVES_TO_SEARCH = 6, 8
 """How many times the cluster is typically solved to settle the fit, and to find the stationary point."""
+
+_SOLVES_FOR_SPECTRA = 10
+"""What the interleaved grids of a long bath cost, which are several and longer."""
+
+_SHARE_IF_GAPPED = 0.3
+"""In a gap a long bath ends, and a selection converges, after about this share of a metal's work."""
 
 _WHOLE_MODES = 24
 """By default a discrete bath is taken whole if the cluster then has at most this many spin-orbitals."""
@@ -63,6 +69,7 @@ class Plan:
         long: Whether the bath gets as many sites as the problem needs; `n_bath` is then a guess.
         whole: The physical bath's chains, if the cluster holds all of them.
         exact: Whether the cluster is the physical system: it holds the whole bath, and nothing is shifted.
+        gapped: Whether no channel has bath states at the Fermi level.
         request: What the engine is to deliver.
         cost: That of one solve of the cluster.
         longer: A slower plan with a long bath, which replaces this one if its few sites fit poorly.
@@ -73,15 +80,20 @@ class Plan:
     long: bool
     whole: Sequence[Chain] | None
     exact: bool
+    gapped: bool
     request: Request
     cost: Cost
     longer: "Plan | None" = None
 
     def seconds(self, options: Options) -> float:
         """Estimate the time of the whole solve on one core."""
-        solves = 1.0
-        if not self.exact and not self.long and self.engine.faithful_drafts:
-            solves += 1 + _SOLVES_TO_FIT * (options.reference == "fit") + _SOLVES_TO_SEARCH * (options.method != "cpt")
+        solves = 1.0 + _SOLVES_FOR_SPECTRA * (self.long and options.spectra)
+        if self.gapped and (self.long or not self.engine.faithful_drafts) and not self.request.temperature:
+            solves *= _SHARE_IF_GAPPED
+        elif not self.exact and not self.long and self.engine.faithful_drafts:
+            searched = options.method != "cpt" and not (self.gapped and options.reference == "fit")
+            fitted = options.reference == "fit" and not (self.gapped or self.request.temperature)
+            solves += (1 + _SOLVES_TO_FIT * fitted + _SOLVES_TO_SEARCH * searched) * (self.n_bath > 0)
         return float(solves * np.exp(min(self.cost.log_seconds, 100)))
 
 
@@ -201,6 +213,7 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
         long=long,
         whole=whole,
         exact=whole is not None and not any(np.any(shift) for shift in options.shifts.values()),
+        gapped=not any(map(system.metallic_rank, range(len(system.channels)))),
         request=replace(request, real_axis_poles=poles),
         cost=whole_cost(engine, 1) if whole_cost else cost(engine, n_bath),
     )

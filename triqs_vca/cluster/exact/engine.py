@@ -86,7 +86,7 @@ class ExactEngine:
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
         if request.temperature:
-            return sweep_cost(outline, bath_modes, np.inf, request.temperature)
+            return sweep_cost(outline, bath_modes, request, np.inf)
         return exact_cost(outline, bath_modes)
 
     def solve(

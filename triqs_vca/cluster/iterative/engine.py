@@ -13,17 +13,14 @@ from triqs_vca.cluster.iterative.full_density_matrix import FullDensityMatrix
 from triqs_vca.cluster.iterative.measurements import Measurements
 from triqs_vca.cluster.iterative.multiplets import QuantumNumbers
 from triqs_vca.cluster.iterative.shells import Counts, Sweep
-from triqs_vca.cluster.iterative.truncation import MOST, Truncation
+from triqs_vca.cluster.iterative.truncation import MOST, WITHOUT_SPIN_SYMMETRY, Truncation
 from triqs_vca.cluster.iterative.wilson_chain import wilson_chain
 from triqs_vca.cluster.system import Reference
 from triqs_vca.linalg import Array
 
 _STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below
-a given energy by about five; the last number is what a minute and a few gigabytes allow."""
-
-_WITHOUT_SPIN_SYMMETRY = 2.2
-"""A multiplet has about this many members, which have to be kept one by one in a field."""
+a given energy by about five; the last number is what half a minute and a gigabyte allow."""
 
 _DEGENERATE = 1e-7
 """Final states this close, relative to the chain's lowest scale, are degenerate."""
@@ -80,7 +77,7 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
     similar = isinstance(restart, _Restart) and restart.layout == layout and change is not Change.LARGE
     frozen, sweep = similar and change is Change.INFINITESIMAL, Sweep(reference, numbers)
     scales = np.maximum(chain.scales, temperature)
-    usual = states * (1 if numbers.rank else _WITHOUT_SPIN_SYMMETRY)
+    usual = states * (1 if numbers.rank else WITHOUT_SPIN_SYMMETRY)
     truncation = Truncation(usual, scales, restart.truncation if similar else None, frozen)
     shells = list(sweep.shells(truncation))
 
@@ -111,10 +108,8 @@ class IterativeEngine:
     smallest_gap = 0.0
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
-        states = _states(bath_modes > 0, request.effort)
-        if np.count_nonzero(bath_modes) > 2:  # Several orbitals use all the room that the truncation has.
-            states *= MOST if QuantumNumbers(outline, wilson_chain(outline)).rank else MOST * _WITHOUT_SPIN_SYMMETRY
-        return sweep_cost(outline, bath_modes, states, request.temperature)
+        room = MOST if np.count_nonzero(bath_modes) > 2 else 1  # Several orbitals use all that the truncation has.
+        return sweep_cost(outline, bath_modes, request, room * _states(bath_modes > 0, request.effort))
 
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE

@@ -81,6 +81,10 @@ def _spin_pairs(reference: Reference, chain: WilsonChain) -> Array | None:
     return pairs if largest(commutator.data) <= max(ROUND_OFF * reference.scale, reference.precision) else None
 
 
+def is_spin_symmetric(reference: Reference, chain: WilsonChain) -> bool:
+    return _spin_pairs(reference, chain) is not None
+
+
 def _raising(pairs: Array) -> FockMatrix:
     return fock_matrix(
         Terms(tuple((up + 1, -down - 1) for up, down in pairs.tolist()), np.ones(len(pairs))), pairs.size

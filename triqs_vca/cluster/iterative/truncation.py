@@ -12,6 +12,9 @@ _ABOVE_THE_SCALE, MOST = 24, 2.0
 """States up to the first multiple of the energies that are still to come are kept, if that takes no more than the
 second multiple of the usual number. It adds states where the scales are not separated, and truncation costs most."""
 
+WITHOUT_SPIN_SYMMETRY = 2.2
+"""A multiplet has about this many members, which have to be kept one by one in a field."""
+
 _WINDOW = 1.2
 """The cut goes into the widest gap up to this multiple of the number wanted, so that it splits no degenerate states."""
 
