@@ -1,10 +1,14 @@
 """The seeded problems of `calibration.py`: Kanamori shells, most of them on the bath of a converged DMFT loop.
 
-The half-bandwidth is one, except where a second band is narrower.
+The half-bandwidth is one, except where a second band is narrower. Run with a seed and the numbers of some of its
+models, this adds them to the stored set, or renews them. All models of a seed take over an hour.
 """
 
+import sys
 import warnings
+from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,6 +16,9 @@ from shells import matsubara
 
 from triqs_vca.bath import Matsubara
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
+from triqs_vca.reference import long_bath
+
+STORE = Path(__file__).parents[1] / "reference" / "calibration.npz"
 
 # The number of draws, orbitals, the ranges of U and of the electrons, and what else the problems have.
 FAMILIES = [
@@ -64,7 +71,7 @@ def models(seed):
         field = rng.uniform(0.005, 0.05) * ("field" in kind) * np.array([[-0.5], [0.5]])
         crystal_field, narrowing = rng.uniform([-0.15, 0.1], [0.15, 0.35]) * ("unequal" in kind)
         yield Model(
-            name=f"{number:02} {orbitals}-orbital {kind}",
+            name=f"{seed} {number:02} {orbitals}-orbital {kind}",
             U=U,
             J=U * rng.uniform(0.08, 0.2),
             electrons=rng.uniform(*filling),
@@ -136,3 +143,85 @@ def converged_bath(model, tolerance=1e-3, iterations=50):
         if (change := np.abs(diagonals(solution.G(z.ravel())) / G - 1).max()) < tolerance:
             break
     return levels, Delta, change
+
+
+def _far_larger(problem, ratio=None, **options):
+    """Return G on the first frequencies and Z. A long bath gets this `ratio` of its levels."""
+    depth = 1e-3 if problem.sizes["up"] == 1 else long_bath._BELOW_THE_RESONANCE
+    with patch.multiple(long_bath, _RATIO=ratio, _RATIO_IF_SEVERAL=ratio, _BELOW_THE_RESONANCE=depth):
+        solution = solve(problem, Options(**options))
+    return diagonals(solution.G(1j * problem.baths["up"].w[:40])), np.array(list(solution.Z.values()))
+
+
+def _monte_carlo(model, problem):
+    """Return G on the first three frequencies and Z, from four runs of CT-HYB that take 50 s each."""
+    from triqs.gf import LegendreToMatsubara
+    from triqs.operators.util import U_matrix_kanamori, h_int_kanamori
+    from triqs_cthyb import Solver
+
+    size, inputs, runs = problem.sizes["up"], solve(problem, Options(n_bath=0)), []
+    S = Solver(beta=model.beta, gf_struct=list(problem.sizes.items()), n_l=50)
+    z = np.array([complex(point) for point in S.G0_iw.mesh])
+    for name, g0 in S.G0_iw:
+        g0.data[:] = np.linalg.inv((z[:, None, None] - inputs.levels[name].real - inputs.Delta(z)[name]) * np.eye(size))
+    h_int = h_int_kanamori(["up", "down"], size, *U_matrix_kanamori(size, model.U, model.J), model.J, True)
+    for run in range(4):
+        S.solve(h_int=h_int, n_cycles=10**9, max_time=50, length_cycle=100, random_seed=77 * run + 1, measure_G_l=True)
+        for name, g in S.G_iw:
+            g << LegendreToMatsubara(S.G_l[name])
+        runs.append(diagonals({name: g.data[z.imag > 0][:3] for name, g in S.G_iw}))
+    alike = (model.widths.ravel() == model.widths.reshape(-1, 1)) * 1.0
+    G = (np.mean(runs, axis=0).reshape(3, -1) @ (alike / alike.sum(axis=0))).reshape(3, 2, size)
+    w = np.pi / model.beta
+    return G, w / (diagonals(inputs.Delta(1j * w))[0] + 1 / G[0]).imag
+
+
+def truth(model, problem):
+    """Return G and Z from another engine or a far larger effort, as examples/reference/README.md lists them."""
+    orbitals, metal = problem.sizes["up"], "insulator" not in model.name
+    if orbitals == 1:
+        cold_gap = not (metal or problem.temperature)
+        return _far_larger(problem, engine="exact", n_bath=10) if cold_gap else _far_larger(problem, 3, effort=5)
+    if problem.temperature:
+        if orbitals == 3 and metal:
+            return _monte_carlo(model, problem)
+        return _far_larger(problem, 4 if orbitals == 2 else 6, effort=2)
+    G, Z = _far_larger(problem, engine="selected", n_bath=9, effort=orbitals + 1)
+    if orbitals == 2 and metal and "field" not in model.name:
+        Z = _far_larger(problem, 5, engine="iterative", effort=1.5)[1]
+    return G, Z
+
+
+class Case(NamedTuple):
+    """A stored problem with its true G, in the form of `diagonals`, and Z."""
+
+    name: str
+    problem: Impurity
+    G: np.ndarray
+    Z: np.ndarray
+
+
+def stored():
+    with np.load(STORE) as file:
+        for name in sorted({key.split("/")[0] for key in file}):
+            parameters, levels, Delta, G, Z = (
+                file[f"{name}/{key}"] for key in ("U J beta", "levels", "Delta", "G", "Z")
+            )
+            yield Case(name, impurity(*parameters, levels, Delta, "thermal" in name), G, Z)
+
+
+def store(model, levels, Delta, G, Z):
+    new = {"U J beta": [model.U, model.J, model.beta], "levels": levels, "Delta": Delta, "G": G, "Z": Z}
+    old = dict(np.load(STORE)) if STORE.exists() else {}
+    np.savez_compressed(STORE, **old | {f"{model.name}/{key}": value for key, value in new.items()})
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    seed, *numbers = map(int, sys.argv[1:])
+    for model in (model for number, model in enumerate(models(seed)) if number in numbers or not numbers):
+        levels, Delta, change = converged_bath(model)
+        print(model.name, "converged" if change < 1e-3 else "did not converge, and is left out", flush=True)
+        if change < 1e-3:
+            problem = impurity(model.U, model.J, model.beta, levels, Delta, "thermal" in model.name)
+            store(model, levels, Delta, *truth(model, problem))

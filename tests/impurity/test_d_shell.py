@@ -1,21 +1,17 @@
 """Whole solves and DMFT loops with two to five orbitals. examples/benchmarks/d_shell.py has the long ones."""
 
-import sys
-
+import d_shell
+import lattices
 import numpy as np
 import pytest
-from cases import ROOT, deviation
+import shells
+from cases import deviation
 from pytest import approx
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
 from triqs_vca.impurity import Interaction, Options, solve
 from triqs_vca.linalg import damping
-
-sys.path.append(str(ROOT / "examples" / "benchmarks"))
-import d_shell
-import lattices
-import shells
 
 Z = 1j * shells.W
 
@@ -76,8 +72,8 @@ def test_a_band_that_scatters_on_a_free_moment_has_no_converged_Z(engine):
 
 def test_the_estimates_of_an_f_shell_hold_against_monte_carlo():
     solution, of_G, of_Z = d_shell.f_shell_errors(d_shell.F_SHELLS[1])
-    assert of_G < 0.1 and of_G < solution.error_estimate  # Without the shift of the levels, G is 15% off.
-    assert np.all(solution.Z_error["ud"][[0, -1]] > 0.7 * np.abs(of_Z))
+    assert of_G < min(0.1, solution.error_estimate) < 3 * of_G  # Without the shift of the levels, G is 15% off.
+    assert np.all(np.abs(of_Z) < np.minimum(solution.Z_error["ud"][[0, -1]], 0.2))
 
 
 def test_equal_filling_finds_the_level_at_which_the_exact_engine_is_stationary():
@@ -87,7 +83,7 @@ def test_equal_filling_finds_the_level_at_which_the_exact_engine_is_stationary()
     assert ours.shifts["eps_f"] == approx(searched.shifts["eps_f"], rel=0.25)
     assert deviation(ours.G(Z)["up"], searched.G(Z)["up"]) < deviation(unshifted.G(Z)["up"], searched.G(Z)["up"]) / 4
     again = solve(problem, Options(engine="selected", n_bath=3), previous=ours)
-    assert deviation(again.G(Z)["up"], ours.G(Z)["up"]) < ours.error_estimate / 10
+    assert deviation(again.G(Z)["up"], ours.G(Z)["up"]) < min(ours.error_estimate / 10, 2e-3)
 
 
 @pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")  # On the way, the Kondo scale falls out of reach.

@@ -92,6 +92,9 @@ def test_an_empty_orbital_without_a_bath_changes_nothing():
     single = solve(Impurity.anderson(1.5, -0.5, TWO_BANDS), Options(n_bath=5))
     assert pair.occupation["up"][1] == approx(0, abs=1e-8)
     assert deviation(pair.G(Z)["up"][:, 0, 0], single.G(Z)["up"].ravel()) < single.error_estimate
+    assert (
+        deviation(pair.G(Z)["up"][:, 0, 0], solve(Impurity.anderson(1.5, -0.5, TWO_BANDS)).G(Z)["up"].ravel()) < 0.015
+    )
 
 
 def test_hunds_triplet_in_a_gap_is_averaged():
@@ -130,7 +133,9 @@ def test_rank_one_bath_gets_all_the_sites_and_too_few_are_flagged():
     with pytest.warns(VCAWarning, match="Raise (it|n_bath)"):
         small = solve(problem, Options(n_bath=3))
     assert default.n_bath >= 7
-    assert 1 / 3 < small.error_estimate / deviation(small.G(Z)["up"], default.G(Z)["up"]) < 3
+    truth = solve(problem, Options(engine="exact", n_bath=9)).G(Z)["up"]
+    assert deviation(default.G(Z)["up"], truth) < 0.015  # Nine sites themselves hold to about 1%.
+    assert 1 / 3 < small.error_estimate / deviation(small.G(Z)["up"], truth) < 3
 
 
 @pytest.mark.filterwarnings("ignore:The estimated error")

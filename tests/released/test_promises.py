@@ -33,7 +33,7 @@ def test_explicit_options_give_the_released_results(release, case):
     options = record.CASES[case][1]
     # The search that refines a fit may stop once it is well within the error of the fit itself.
     is_refined = (options.reference, options.method, options.vary) == ("fit", "omega", None)
-    tolerance = max(1e-6, is_refined * before["error_estimate"] / 100)
+    tolerance = max(1e-6, is_refined * min(before["error_estimate"] / 100, 5e-4))
     G_before, G_now = (np.array(x["re G"]) + 1j * np.array(x["im G"]) for x in (before, now))
     assert G_now == approx(G_before, rel=tolerance)
     assert now["n_bath"] == before["n_bath"] and now["shifts"].keys() == before["shifts"].keys()

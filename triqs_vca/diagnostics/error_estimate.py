@@ -11,14 +11,14 @@ the Hartree term's error, from the mismatch of the densities. It grows with the 
 The bath's effect on the Kondo scale. In the scaling equations ln Z is an integral of Delta over ln w, so it is off if
 Delta' is wrong around the resonance, if it ends too early, or if the input's mesh leaves Delta itself open there.
 
-Truncation, which `truncation` checks, and for which an engine may also supply a rougher self-energy.
+Truncation, which `sum_rules` checks, and for which an engine may also supply a rougher self-energy.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.diagnostics.truncation import violations
+from triqs_vca.diagnostics.sum_rules import violations
 from triqs_vca.linalg import Array, diagonal
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
@@ -84,7 +84,7 @@ class _Samples:
         self.Z = 1 / self.sigma.mass(self.lowest)
 
     def error_of_Z(self, of_G: Array) -> Array:
-        """Return what errors of G mean for Z. Deep inside the resonance G does not feel Z, so they count at its edge."""
+        """Return what errors of G mean for Z. They count at the resonance's edge, as G does not feel Z inside."""
         x = self.w[:, None] * np.abs(self.G) / np.maximum(self.Z, 1e-100)
         return (of_G / x)[np.argmax(x > 1 / 3, axis=0), np.arange(len(self.Z))]
 

@@ -49,7 +49,7 @@ def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncate
 
 
 def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, w: Array, thermal: bool) -> Poles:
-    """Shift weight between the middle of Sigma and its two high-energy sides until it meets G_qc / G_cc where G is large.
+    """Shift weight between Sigma's middle and its high-energy sides until it meets G_qc / G_cc where G is large.
 
     Re Sigma(0) is the sum of weight over energy of poles that truncation misplaces by a percent, and G feels that
     error divided by the hybridization. The ratio G_qc / G_cc has it from low-lying states alone. It also has the

@@ -22,6 +22,9 @@ _FAR_OUT = 1.5
 """A level is in the star if it lies this multiple of the coupling to it and to all lower ones from the Fermi level.
 The second hopping of the remaining chain, which is the spread of its levels, is then below the first."""
 
+_GAPPED = 0.02
+"""A bath counts as gapped if it has no level below this share of its largest."""
+
 
 @dataclass(frozen=True, eq=False)
 class WilsonChain:
@@ -40,12 +43,18 @@ class WilsonChain:
     scales: Array
 
 
-def _star_and_chain(bath: Poles) -> tuple[Poles, Chain]:
-    """Split a channel's bath into the levels that lie far out, the farthest first, and the chain of the others."""
+def _star_and_chain(bath: Poles, several: bool) -> tuple[Poles, Chain]:
+    """Split a channel's bath into the levels that lie far out, the farthest first, and the chain of the others.
+
+    A single metallic orbital needs no star, as its hoppings begin to fall before any state is dropped. A gapped one
+    does: a chain through a gap has hoppings that never fall.
+    """
+    if not len(bath):
+        return bath, Chain.of(bath, 0)
     distance = np.abs(bath.energies)
     bath = bath.select(np.lexsort((bath.energies, -distance.astype(np.float32))))  # Round-off must not order equals.
     coupling = np.array([np.linalg.norm(bath.amplitudes[:, k:], 2) for k in range(len(bath))])
-    far = np.abs(bath.energies) > _FAR_OUT * coupling
+    far = (several or distance.min() > _GAPPED * distance.max()) & (np.abs(bath.energies) > _FAR_OUT * coupling)
     rest = bath.select(np.abs(bath.energies) < (1 + 1e-6) * largest(bath.energies[~far]) + 1e-300)
     return bath.select(np.arange(len(bath) - len(rest))), Chain.of(rest, len(rest))
 
@@ -56,11 +65,12 @@ def _scales(star: Poles, chain: Chain) -> list[float]:
     That of a site is the largest level or hopping from there on. But the first site goes before the levels of the star
     that couple more weakly than it does.
     """
-    own = [max(np.linalg.norm(x, 2) for x in site) for site in zip(chain.levels, chain.hoppings)]
-    if own:
-        own[0] = max(own[0], largest(star.energies[star.weights < np.linalg.norm(chain.hoppings[0], 2) ** 2]))
-    sites = np.repeat(np.maximum.accumulate(own[::-1])[::-1], list(map(len, chain.levels))) if own else []
-    return [*sites, *np.abs(star.energies)]
+    own = np.array([max(float(np.linalg.norm(x, 2)) for x in site) for site in zip(chain.levels, chain.hoppings)])
+    if len(own):
+        weaker = star.weights < np.linalg.norm(chain.hoppings[0], 2) ** 2
+        own[0] = max(own[0], 1.001 * largest(star.energies[weaker]))
+    sizes = np.array(list(map(len, chain.levels)), int)
+    return [*np.repeat(np.maximum.accumulate(own[::-1])[::-1], sizes), *np.abs(star.energies)]
 
 
 def _join_order(scales: Array, partners: Array) -> list[list[int]]:
@@ -85,7 +95,7 @@ def wilson_chain(reference: Reference) -> WilsonChain:
     scales: list[float] = []
     for modes in connected_groups(coupled @ coupled.T):
         bath = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))
-        (star, chain), first = _star_and_chain(bath), size + len(labels)
+        (star, chain), first = _star_and_chain(bath, coupled.any(axis=1).sum() > 2), size + len(labels)
         labels += [(depth, mode) for depth, site in enumerate(chain.levels) for mode in modes[: len(site)].tolist()]
         places, levels = np.r_[modes, first : size + len(labels)], size + len(labels) + np.arange(len(star))
         labels += [(-1 - k // len(modes), int(modes[k % len(modes)])) for k in range(len(star))]

@@ -18,7 +18,7 @@ from triqs_vca.linalg import Array, diagonal
 from triqs_vca.self_energy import green
 from triqs_vca.variational.embedding import Embedding
 
-_SHARE_OF_DYSON = 0.5
+_SHARE_OF_DYSON = 2 / 3
 """The measured G errs more than g does, and to the other side, so this share of their distance is taken for g's."""
 
 
@@ -47,6 +47,8 @@ def violations(embedding: Embedding, z: Array) -> Array:
     errors = np.hypot(_filling_shift(embedding, density), _energy_factor(embedding, density) * dynamic)
     if cluster.measured_green is None:
         return errors
-    g = green(z, reference.levels + reference.bath(z), Sigma)
-    distance = np.linalg.norm(cluster.measured_green(z) - g, axis=2) / np.linalg.norm(g, axis=2) ** 2
+    system, g = embedding.system, green(z, reference.levels + reference.bath(z), Sigma)
+    # Below its last bath level the cluster's g vanishes, and says nothing about Sigma.
+    size = np.maximum(*(np.linalg.norm(x, axis=2) for x in (g, green(z, system.levels + system.bath(z), Sigma))))
+    distance = np.linalg.norm(cluster.measured_green(z) - g, axis=2) / size**2
     return np.hypot(errors, _SHARE_OF_DYSON * distance * (diagonal(cluster.measured_green.moment(0)).real > 0))

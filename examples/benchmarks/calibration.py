@@ -1,0 +1,95 @@
+"""The default's error estimates against its true errors, on the stored problems of `calibration_set.py`.
+
+Prints a row for each problem and the summary of doc/accuracy.md, and draws estimate against error. It takes about five
+minutes, and fails unless the estimates hold.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from calibration_set import diagonals, stored
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from common import command_line, save
+
+from triqs_vca.impurity import solve
+
+
+class Outcome(NamedTuple):
+    """Each pair is a relative error and its estimate; for Z, of the spin-orbital where the estimate does worst."""
+
+    name: str
+    orbitals: int
+    G: tuple[float, float]
+    Z: tuple[float, float]
+    warned: bool
+    seconds: float
+
+
+def outcome(case):
+    start = time.process_time()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solution = solve(case.problem)
+    seconds, z = time.process_time() - start, 1j * case.problem.baths["up"].w[: len(case.G)]
+    Z, Z_error = (np.array(list(blocks.values())) for blocks in (solution.Z, solution.Z_error))
+    of_Z = np.divide(np.abs(Z - case.Z), case.Z, out=1.0 * (Z != case.Z), where=case.Z != 0)
+    worst = np.argmax(of_Z / np.maximum(Z_error, 1e-300))
+    of_G = np.abs(diagonals(solution.G(z)) / case.G - 1).max()
+    pairs = (of_G, solution.error_estimate), (of_Z.flat[worst], Z_error.flat[worst])
+    return Outcome(case.name, Z.shape[1], *pairs, bool(solution.doubts), seconds)
+
+
+def summarise(title, outcomes):
+    """Print a row for G and one for Z, and tell whether both hold."""
+    holds, silent = True, np.array([not o.warned for o in outcomes])
+    for name in ("G", "Z"):
+        errors, estimates = np.array([getattr(o, name) for o in outcomes]).T
+        ratios = errors / np.maximum(estimates, 1e-300)
+        missed, worst, median = np.sum(ratios > 1), ratios[silent].max(), 1 / np.median(ratios)
+        print(f"| {title} | {name} | {missed} of {len(outcomes)} | {worst:.1f} | {median:.1f} |")
+        holds &= missed <= len(outcomes) / 10 and worst < 2 and median <= 3
+    return holds
+
+
+def draw(outcomes):
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
+    ends = np.array([1e-4, 0.4])
+    for ax, name, estimate in zip(axes, ("G", "Z"), ("error_estimate", "Z_error")):
+        ax.fill_between(ends, ends[0], ends, color="0.93")
+        ax.plot(ends, ends, "k", lw=1)
+        ax.plot(ends, 3 * ends, "k:", lw=1, label="three times the error")
+        for orbitals, label in enumerate(["one orbital", "two", "three"], 1):
+            for thermal, marker in ((False, "o"), (True, "^")):
+                chosen = [
+                    getattr(o, name) for o in outcomes if (o.orbitals, "thermal" in o.name) == (orbitals, thermal)
+                ]
+                x, y = np.maximum(np.reshape(chosen, (-1, 2)), 1.1 * ends[0]).T
+                ax.plot(x, y, marker, color=f"C{orbitals - 1}", alpha=0.8, label=label + ", T > 0" * thermal)
+        ax.set(xscale="log", yscale="log", xlim=ends, ylim=ends, xlabel=f"error of {name}", ylabel=estimate)
+    axes[0].legend(loc="lower right")
+    return figure
+
+
+if __name__ == "__main__":
+    arguments, outcomes = command_line(__doc__).parse_args(), []
+    for case in stored():
+        if not arguments.quick or "1-orbital" in case.name:
+            outcomes.append(o := outcome(case))
+            print(
+                f"{o.name:40} G {o.G[0]:.2%} ({o.G[1]:.2%}), Z {o.Z[0]:.2%} ({o.Z[1]:.2%}), {o.seconds:.1f} s",
+                "with a warning" * o.warned,
+                flush=True,
+            )
+    print("\n| problems | of | error above the estimate | largest error / estimate | median estimate / error |")
+    print("| --- | --- | --- | --- | --- |")
+    for seed in sorted({o.name.split()[0] for o in outcomes}):
+        summarise(f"seed {seed}", [o for o in outcomes if o.name.startswith(seed)])
+    holds = summarise("all", outcomes)
+    save(draw(outcomes), arguments.out, "calibration")
+    sys.exit(0 if holds else "The estimates do not hold.")
