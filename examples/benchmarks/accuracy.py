@@ -134,7 +134,7 @@ def three_orbitals():
 
 def bethe():
     header("case", "quantity", "reference", "triqs_vca")
-    for U, mu, expected in [(1, 0.5, "0.1669"), (2, 1, "0.0855"), (2.4, 1.2, "0.0547"), (2, 0.40919, "0.0381")]:
+    for U, mu, expected in [(1, 0.5, "0.1669"), (2, 1, "0.0860"), (2.4, 1.2, "0.0545"), (2, 0.40919, "0.0381")]:
         S = VCASolver(200, SPINS)
         S.Sigma_iw << mu
         assert bethe_dmft(S, kanamori(1, U, 0), mu, iterations=100, tolerance=1e-6)

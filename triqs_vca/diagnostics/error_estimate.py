@@ -46,8 +46,8 @@ _SATURATED = 0.1
 moment gains mass without end, which the cluster cuts off at its last levels. The gain below here counts as error."""
 
 _UNNOTICED = 2e-3
-"""The checks of truncation are signed, so all can pass through zero while G is this far off. The error of Z grows as
-the square root of the number of decades through which the Kondo scale was followed."""
+"""The checks of truncation are signed, so all can pass through zero while G and Z are this far off. Errors add up at
+random over the range of ln(energy) through which the Kondo scale was followed, so this grows as the root of that."""
 
 
 class Errors(NamedTuple):
@@ -125,8 +125,8 @@ def _from_truncation(embedding: Embedding, on: _Samples) -> tuple[Array, Array]:
     of_G = np.maximum(checks, np.abs(on.G * diagonal(rough(z) - on.sigma(z))))
     with np.errstate(divide="ignore", invalid="ignore"):
         of_Z = np.maximum(on.error_of_Z(checks), np.abs(rough.mass(on.lowest) * on.Z - 1))
-        of_Z = np.where(on.Z > 0, np.hypot(of_Z, _UNNOTICED * np.sqrt(1 - np.log(on.Z) / 4)), 0)
-    return np.hypot(of_G, _UNNOTICED), of_Z
+    unnoticed = _UNNOTICED * np.sqrt(1 - np.log(np.where(on.Z > 0, on.Z, 1)))
+    return np.hypot(of_G, unnoticed), np.where(on.Z > 0, np.hypot(of_Z, unnoticed), 0)
 
 
 def _departure(embedding: Embedding, bath: FittedBath | None) -> float:

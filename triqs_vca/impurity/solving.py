@@ -76,7 +76,7 @@ class Progress:
 def _announce(plans: Sequence[Plan], options: Options, limit: float, progress: Progress) -> None:
     if (seconds := sum(plan.seconds(options) for plan in plans)) > limit:
         plan = max(plans, key=lambda plan: plan.cost.log_seconds)
-        unit, name = (3600, "h") if seconds > 7200 else (60, "min")
+        unit, name = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 100 else (1, "s")
         duration = f"{float(f'{seconds / unit:.2g}'):g} {name}"
         progress.announce(
             f"this solve may take minutes: roughly {duration} on one core, and "

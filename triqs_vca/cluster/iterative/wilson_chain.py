@@ -22,8 +22,9 @@ _FAR_OUT = 1.5
 """A level is in the star if it lies this multiple of the coupling to it and to all lower ones from the Fermi level.
 The second hopping of the remaining chain, which is the spread of its levels, is then below the first."""
 
-_GAPPED = 0.02
-"""A bath counts as gapped if it has no level below this share of its largest."""
+_GAPPED = 0.07
+"""A bath counts as gapped if it has no level below this share of its largest. Levels that spread more widely
+separate the scales of one chain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,34 +44,48 @@ class WilsonChain:
     scales: Array
 
 
-def _star_and_chain(bath: Poles, several: bool) -> tuple[Poles, Chain]:
-    """Split a channel's bath into the levels that lie far out, the farthest first, and the chain of the others.
+def _star_and_chains(bath: Poles, several: bool) -> tuple[Poles, list[Chain]]:
+    """Split a channel's bath into the levels that lie far out, the farthest first, and the chains of the others.
 
-    A single metallic orbital needs no star, as its hoppings begin to fall before any state is dropped. A gapped one
-    does: a chain through a gap has hoppings that never fall.
+    Only `several` orbitals need a star: for one, the hoppings begin to fall before any state is dropped. A gapped bath
+    gets a full and an empty chain instead, since one chain through a gap has hoppings that never fall.
     """
-    if not len(bath):
-        return bath, Chain.of(bath, 0)
-    distance = np.abs(bath.energies)
-    bath = bath.select(np.lexsort((bath.energies, -distance.astype(np.float32))))  # Round-off must not order equals.
-    coupling = np.array([np.linalg.norm(bath.amplitudes[:, k:], 2) for k in range(len(bath))])
-    far = (several or distance.min() > _GAPPED * distance.max()) & (np.abs(bath.energies) > _FAR_OUT * coupling)
-    rest = bath.select(np.abs(bath.energies) < (1 + 1e-6) * largest(bath.energies[~far]) + 1e-300)
-    return bath.select(np.arange(len(bath) - len(rest))), Chain.of(rest, len(rest))
+    order = np.lexsort((bath.energies, -np.abs(bath.energies).astype(np.float32)))  # Round-off must not order equals.
+    bath = bath.select(order)
+    distance, in_star = np.abs(bath.energies), np.zeros(len(bath), bool)
+    parts = [bath.energies < 0, bath.energies > 0]
+    if not (all(map(np.any, parts)) and distance.min() > _GAPPED * distance.max()):
+        coupling = np.array([np.linalg.norm(bath.amplitudes[:, k:], 2) for k in range(len(bath))])
+        in_star = several & (distance > (1 + 1e-6) * distance[distance <= _FAR_OUT * coupling].max(initial=0))
+        parts = [~in_star]
+    return bath.select(in_star), [Chain.of(bath.select(part), int(part.sum())) for part in parts]
 
 
-def _scales(star: Poles, chain: Chain) -> list[float]:
-    """Return the energy by which each mode of the chain, and then of the star, takes its turn.
+def _scales(chain: Chain, star: Poles, one_sided: bool) -> Array:
+    """Return the energy by which each mode of a chain takes its turn: the largest level or hopping from there on.
 
-    That of a site is the largest level or hopping from there on. But the first site goes before the levels of the star
-    that couple more weakly than it does.
+    The levels of a `one_sided` chain only hold it full or empty, and do not count. The first site goes before the
+    levels of the star that couple more weakly than it does.
     """
-    own = np.array([max(float(np.linalg.norm(x, 2)) for x in site) for site in zip(chain.levels, chain.hoppings)])
+    own = np.array(
+        [max(float(np.linalg.norm(x, 2)) for x in site[one_sided:]) for site in zip(chain.levels, chain.hoppings)]
+    )
     if len(own):
         weaker = star.weights < np.linalg.norm(chain.hoppings[0], 2) ** 2
         own[0] = max(own[0], 1.001 * largest(star.energies[weaker]))
-    sizes = np.array(list(map(len, chain.levels)), int)
-    return [*np.repeat(np.maximum.accumulate(own[::-1])[::-1], sizes), *np.abs(star.energies)]
+    return np.repeat(np.maximum.accumulate(own[::-1])[::-1], np.array(list(map(len, chain.levels)), int))
+
+
+def _holes(reference: Reference) -> list[int]:
+    """Return the modes that are the other spin of an earlier one only after particle-hole exchange, as Nambu's are.
+
+    The full chain of one must join together with the empty chain of the other, or truncation would act as a field.
+    """
+    return [
+        second
+        for first, second in pairs_by_interaction(reference.interaction)
+        if {s.mirror for s in reference.symmetries if s.image[first] == second} == {True}
+    ]
 
 
 def _join_order(scales: Array, partners: Array) -> list[list[int]]:
@@ -86,7 +101,7 @@ def _join_order(scales: Array, partners: Array) -> list[list[int]]:
 
 def wilson_chain(reference: Reference) -> WilsonChain:
     """Turn each channel's bath into a star and a chain, and interleave all their modes by energy."""
-    size, coupled = reference.size, reference.bath.amplitudes != 0
+    size, coupled, holes = reference.size, reference.bath.amplitudes != 0, _holes(reference)
     one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
     one_body[:size, :size] = reference.levels
     labels: list[
@@ -95,14 +110,19 @@ def wilson_chain(reference: Reference) -> WilsonChain:
     scales: list[float] = []
     for modes in connected_groups(coupled @ coupled.T):
         bath = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))
-        (star, chain), first = _star_and_chain(bath, coupled.any(axis=1).sum() > 2), size + len(labels)
-        labels += [(depth, mode) for depth, site in enumerate(chain.levels) for mode in modes[: len(site)].tolist()]
-        places, levels = np.r_[modes, first : size + len(labels)], size + len(labels) + np.arange(len(star))
-        labels += [(-1 - k // len(modes), int(modes[k % len(modes)])) for k in range(len(star))]
-        one_body[np.ix_(places, places)] += chain.matrix()
+        star, chains = _star_and_chains(bath, several=coupled.any(axis=1).sum() > 2)
+        for side, chain in enumerate(chains):
+            first = size + len(labels)
+            for depth, site in enumerate(chain.levels):
+                labels += [(2 * depth + (side + (m in holes)) % len(chains), m) for m in modes[: len(site)].tolist()]
+            places = np.r_[modes, first : size + len(labels)]
+            one_body[np.ix_(places, places)] += chain.matrix()
+            scales += _scales(chain, star, one_sided=len(chains) > 1).tolist()
+        levels = size + len(labels) + np.arange(len(star))
         one_body[np.ix_(modes, levels)], one_body[np.ix_(levels, modes)] = star.amplitudes, dagger(star.amplitudes)
         one_body[levels, levels] = star.energies
-        scales += _scales(star, chain)
+        labels += [(-1 - k // len(modes), int(modes[k % len(modes)])) for k in range(len(star))]
+        scales += np.abs(star.energies).tolist()
 
     other_spin = {a: b for pair in pairs_by_interaction(reference.interaction) for a, b in (pair, pair[::-1])}
     index = {label: number for number, label in enumerate(labels)}
