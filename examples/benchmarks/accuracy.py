@@ -1,4 +1,4 @@
-"""The default solver against exact results, NRG and CT-HYB. Prints the tables of doc/accuracy.md.
+"""The default solver against exact results, a finer run of its method, and CT-HYB. Prints the tables of doc/accuracy.md.
 
 Name sections to run only those. "three_orbitals" and "critical_couplings" take minutes each, and run only when named.
 """
@@ -60,7 +60,7 @@ def exact():
         )  # fmt: skip
 
 
-def nrg():
+def fine():
     header("U", "eps_f", "B", "T", "G", "`error_estimate`", "m\\*", "`Z_error`", "n", "d", "spin correlation")
     for case in ROWS:
         S = VCASolver(1 / (case["T"] or 1e-3), SPINS)
@@ -89,7 +89,7 @@ def spectra():
             Impurity.anderson(case["U"], case["eps_f"], BATH), Options(spectra=True), measure_O_tau=(spin(1),) * 2
         )
         miss, w = error_of_G(s, case, np.array(case["ray"]) @ [1, 1j], case["ray_sigma"]), 0.003 / case["mass"]
-        row(f"U/Delta = {10 * case['U']:g}", "G at w + 0.3i\\|w\\|, against NRG", f"{miss:.1%}")
+        row(f"U/Delta = {10 * case['U']:g}", "G at w + 0.3i\\|w\\|, against the fine reference", f"{miss:.1%}")
         ratio = s.chi(w + 1e-14j)[0].imag / w / (2 * np.pi * s.chi(0)[0].real ** 2)
         row("the same", "Im chi(w)/w against 2 pi chi(0)^2, which holds in a wide band", f"{ratio - 1:+.1%}")
     for name, bath, D in (("V^2 = 0.1, D = 2", BATH, 2), ("V^2 = 0.25, D = 1", Semicircle(0.25, 1), 1)):
@@ -180,7 +180,7 @@ def short_baths():
         row(name, f"{abs(G[0] / G[1] - 1).max():.3%}")
 
 
-SECTIONS = {f.__name__: f for f in (exact, nrg, spectra, cthyb, bethe, short_baths, three_orbitals, critical_couplings)}
+SECTIONS = {f.__name__: f for f in (exact, fine, spectra, cthyb, bethe, short_baths, three_orbitals, critical_couplings)}
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
 for section in sys.argv[1:] or list(SECTIONS)[:-2]:

@@ -59,7 +59,7 @@ def warm_up(engine="exact"):
     S.solve(h_int, n_bath=5, method="cpt", engine=engine, verbosity=0)
 
 
-def against_nrg(solution, U):
+def against_the_fine_reference(solution, U):
     """Return the largest relative error of G at T = 0, if the reference has this U."""
     rows = json.loads((REFERENCE / "anderson_fine.json").read_text())
     for row in rows:
@@ -80,7 +80,7 @@ def solve(model, keywords, repeats=1):
     facts = {"memory": megabytes() - before, "peak": megabytes(), "energy": S.solution.cluster_energy}
     facts |= {"error": S.solution.error_estimate, "Z": S.solution.Z["up"][0], "n_bath": S.solution.n_bath}
     if model == "symmetric" or model.startswith("U/Delta"):
-        facts["true error"] = against_nrg(S.solution, MODELS[model][1])
+        facts["true error"] = against_the_fine_reference(S.solution, MODELS[model][1])
     return min(runs, key=lambda run: run["wall"]) | facts
 
 

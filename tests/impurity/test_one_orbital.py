@@ -36,7 +36,7 @@ def sampled(U, eps_f, bath, beta, count=1025):
 
 
 @pytest.mark.parametrize("row", COLD, ids=lambda row: f"U={row['U']},eps={row['eps_f']},B={row['B']}")
-def test_default_agrees_with_nrg_and_knows_its_error(row):
+def test_default_agrees_with_the_fine_reference_and_knows_its_error(row):
     solution = anderson(row["U"], row["eps_f"], -row["B"])
     z, Sigma = 1j * np.array(row["w"]), np.array(row["sigma_up"]) @ [1, 1j]
     error = deviation(

@@ -25,7 +25,7 @@ def symmetric(U):
 @pytest.mark.parametrize(
     "row", [row for row in reference_rows("anderson_fine.json") if "ray" in row], ids=lambda row: row["U"]
 )
-def test_G_just_above_the_real_axis_agrees_with_nrg(row):
+def test_G_just_above_the_real_axis_agrees_with_the_fine_reference(row):
     z, Sigma = (np.array(row[key]) @ [1, 1j] for key in ("ray", "ray_sigma"))
     solution, imaginary = symmetric(row["U"]), 1j * np.array(row["w"])
     assert deviation(solution.G(z)["up"].ravel(), 1 / (z - row["eps_f"] - PAPER_BATH(z).ravel() - Sigma)) < 0.03

@@ -91,7 +91,7 @@ def test_f_atom_with_slater_terms_and_spin_orbit_coupling_obeys_hunds_rules():
 
 
 @pytest.mark.parametrize("row", [row for row in ROWS if row["T"]], ids=lambda row: f"U={row['U']},T={row['T']}")
-def test_one_orbital_agrees_with_nrg(row):
+def test_one_orbital_agrees_with_the_fine_reference(row):
     solution, z = anderson(row["U"], row["eps_f"], T=row["T"]), 1j * np.array(row["w"])
     error = deviation(
         solution.G(z)["up"].ravel(),
@@ -105,7 +105,7 @@ def test_one_orbital_agrees_with_nrg(row):
 @pytest.mark.parametrize(
     "row", [row for row in ROWS if "chi_zz" in row], ids=lambda row: f"U={row['U']},eps={row['eps_f']}"
 )
-def test_spin_susceptibility_at_zero_temperature_agrees_with_nrg(row):
+def test_spin_susceptibility_at_zero_temperature_agrees_with_the_fine_reference(row):
     chi = anderson(row["U"], row["eps_f"], -row["B"]).chi(1j * np.array(row["nu"]))
     assert chi == approx(row["chi_zz"], abs=0.015 * row["chi_zz"][0])
 
