@@ -1,4 +1,4 @@
-"""The default solver against exact results, a finer run of its method, and CT-HYB. Prints the tables of doc/accuracy.md.
+"""The defaults against exact results, a finer run of its method, and CT-HYB. Prints the tables of doc/accuracy.md.
 
 Name sections to run only those. "three_orbitals" and "critical_couplings" take minutes each, and run only when named.
 """
@@ -180,7 +180,9 @@ def short_baths():
         row(name, f"{abs(G[0] / G[1] - 1).max():.3%}")
 
 
-SECTIONS = {f.__name__: f for f in (exact, fine, spectra, cthyb, bethe, short_baths, three_orbitals, critical_couplings)}
+SECTIONS = {
+    f.__name__: f for f in (exact, fine, spectra, cthyb, bethe, short_baths, three_orbitals, critical_couplings)
+}
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
 for section in sys.argv[1:] or list(SECTIONS)[:-2]:

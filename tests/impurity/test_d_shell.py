@@ -53,14 +53,12 @@ def two_bands(baths, U, J, mu):
     return shells.both_spins(-mu * np.eye(2), shells.diagonal(baths), Interaction.kanamori(2, U, J), shells.W)
 
 
-def test_two_orbitals_get_a_long_bath_where_five_sites_fit_poorly_and_keep_it():
+def test_two_orbitals_get_a_long_bath_where_five_sites_fit_poorly_whatever_was_solved_before():
     bands = [Semicircle(0.25, 1)] * 2
     heavy = solve(two_bands(bands, 4, 0.8, 4.2))
     assert heavy.engine == "iterative" and heavy.error_estimate < 0.02 and heavy.Z_error["up"].max() < 0.02
-    short = solve(between := two_bands(bands, 2.4, 0.4, 2.6))
-    long = solve(between, previous=heavy)
-    assert (short.engine, long.engine) == ("selected", "iterative")
-    assert deviation(short.G(Z)["up"], long.G(Z)["up"]) < 0.02
+    fresh, after = (solve(two_bands(bands, 2.4, 0.4, 2.6), previous=previous) for previous in (None, heavy))
+    assert fresh.engine == after.engine == "selected" and after.Z["up"] == approx(fresh.Z["up"], rel=1e-6)
 
 
 @pytest.mark.parametrize("engine", ["selected", "iterative"])

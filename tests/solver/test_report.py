@@ -24,6 +24,10 @@ def test_report_names_thermal_only_where_the_temperature_matters(capsys):
     assert "thermal=True" not in report(capsys, 0.4, 2000)[1] + report(capsys, 0.4, 20, thermal=True)[1]
 
 
+def test_report_says_why_the_engine_ran(capsys):
+    assert "iterative engine (one orbital)" in report(capsys, 0.4, 20)[1]
+
+
 def test_default_mesh_shows_the_kondo_peak_or_the_report_says_how(capsys):
     solver, text = report(capsys, 1.2, 400, spectra=True)
     A = -solver.G_w["up"].data.imag.ravel()

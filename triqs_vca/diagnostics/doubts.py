@@ -16,7 +16,7 @@ from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.variational.embedding import Embedding
-from triqs_vca.variational.space import varied_names
+from triqs_vca.variational.space import Variation, varied_names
 
 _POOR = 0.2
 """A larger estimated error of G or of Z gets a warning, so that one of 25% does not pass without."""
@@ -40,18 +40,18 @@ _FAR_BELOW = 0.1
 def _remedy(system: Subsystem, plan: Plan, errors: Errors) -> str:
     if errors.truncation > errors.G / 2:
         return "The engine keeps too few states here. Raise effort if time allows."
-    if plan.long:
+    if plan.bath.n_bath is None:
         return "Raise effort to see whether it holds."
     other = ", or take engine='iterative' without n_bath" if system.coupled_orbitals <= 2 else ""
-    return f"n_bath={plan.n_bath} is too few here. Raise it if the cluster then fits{other}."
+    return f"n_bath={plan.bath.n_bath} is too few here. Raise it if the cluster then fits{other}."
 
 
 def _depth_limit(system: Subsystem, plan: Plan) -> tuple[str, str]:
     """Return what keeps the bath from reaching lower, and a sentence on what would help."""
-    if plan.long:
+    if plan.bath.n_bath is None:
         return "double precision", ""
-    if plan.engine.faithful_drafts:
-        return f"n_bath={plan.n_bath}", " Raise n_bath to reach lower."
+    if plan.variation is not Variation.FILLING:
+        return f"n_bath={plan.bath.n_bath}", " Raise n_bath to reach lower."
     return f"engine={plan.engine.name!r}", " engine='iterative' reaches lower." * (system.coupled_orbitals <= 2)
 
 
@@ -76,7 +76,7 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
     if errors.G > _POOR:
         yield f"The estimated error of G is {errors.G:.0%}, and of Z {largest(errors.Z):.0%}. {remedy}"
     if errors.unknown_bath > _POOR:
-        scale = min(quasiparticle_scale(system, k, cluster) for k in metals)
+        scale = min(quasiparticle_scale(system, k, cluster.self_energy) for k in metals)
         yield (
             f"The Kondo scale, about {scale:.2g}, depends on the bath below the first Matsubara frequency "
             f"{system.resolution:.2g}, which the mesh leaves open. Z may be off by {largest(errors.Z):.0%}, and G on "
@@ -96,7 +96,7 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
 def _is_picked(embedding: Embedding, exact: bool, window: float) -> bool:
     """Tell whether a splitting smaller than `window` has picked the ground state out of a local multiplet."""
     system, cluster = embedding.system, embedding.cluster
-    if exact or not any(map(system.metallic_rank, range(len(system.channels)))):
+    if exact or not system.is_metallic:
         return cluster.gap < window
     # A metal's lowest excitations are the bath's. There, look for a symmetry that the input almost has and n has not.
     excess = embedding.density() - np.eye(system.size) / 2
@@ -128,7 +128,7 @@ def subsystem_doubts(
         )
     if reason := next(_accuracy_doubts(embedding, plan, outcome.bath, errors), None):
         yield reason
-    if not system.temperature and _is_picked(embedding, plan.exact, _FAR_BELOW * inverse_beta):
+    if not system.temperature and _is_picked(embedding, plan.variation is Variation.NONE, _FAR_BELOW * inverse_beta):
         yield (
             f"A splitting far less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "

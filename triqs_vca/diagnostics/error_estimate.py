@@ -38,7 +38,7 @@ _BEYOND_THE_LAST_LEVEL, _BEYOND_IF_SEVERAL = 0.4, 0.8
 over twice what the bath misses below that. Several orbitals screen their spin last, and miss nearly as much again as
 they gain. If Z is really zero it never saturates, and this error is large."""
 
-_UNCANCELLED = 0.6
+_UNCANCELLED = 0.4
 """A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy."""
 
 _SATURATED = 0.1
@@ -140,7 +140,7 @@ def _departure(embedding: Embedding, bath: FittedBath | None) -> float:
 def _kondo_scale(embedding: Embedding, on: _Samples, channel: int, bath: FittedBath | None) -> tuple[Array, ...]:
     """Return three errors of Z for a channel's modes: from the mismatch, the cut-off, and the bath below the mesh."""
     system, cluster, modes = embedding.system, embedding.cluster, embedding.system.channels[channel]
-    w, scale = on.w, quasiparticle_scale(system, channel, cluster)
+    w, scale = on.w, quasiparticle_scale(system, channel, on.sigma)
     # 1 - Z, by the cluster or by second order, which a cluster that misses the resonance falls short of.
     second_order = diagonal(on.sigma.poles.moment(0)).real * np.abs(on.G[np.argmax(w >= scale / 3)]) ** 2 / 4
     correlated = np.maximum(1 - on.Z, second_order / (1 + second_order))[modes]
@@ -201,7 +201,9 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, exact: bool) 
         of_Z[:3], of_Z[4] = _errors_of_Z(embedding, on, bath), filling_of_Z
         # Z changes G by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
         x = w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
-        of_G = np.hypot(of_G, 2 * (np.sqrt(1 + of_Z[0]) - 1) * x / (1 + x) ** 2)
+        of_G = np.hypot(
+            of_G, 2 * (np.sqrt(1 + np.hypot(of_Z[0], np.minimum(of_Z[1], _HOPELESS))) - 1) * x / (1 + x) ** 2
+        )
     if cluster.rough_self_energy or cluster.measured_green:
         truncation, of_Z[3] = _from_truncation(embedding, on)
     if system.temperature:

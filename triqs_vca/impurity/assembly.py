@@ -22,7 +22,7 @@ from triqs_vca.poles import Poles
 from triqs_vca.reference.scales import lowest_scale
 from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.expectations import connected_pairs, wick
-from triqs_vca.variational.space import varied_names
+from triqs_vca.variational.space import Variation, varied_names
 
 
 def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix: Callable[[SolvedSubsystem], Array]) -> Array:
@@ -78,11 +78,13 @@ def assemble(
     interaction, propagators = problem.interaction, _propagators(problem, one_body, parts)
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
     double_occupancy = np.array([wick(density, a, b) for a, b in pairs])
-    errors = [estimate_errors(part.embedding, part.warm_start.bath, part.plan.exact) for part in parts]
+    errors = [
+        estimate_errors(part.embedding, part.warm_start.bath, part.plan.variation is Variation.NONE) for part in parts
+    ]
     doubts = list(input_doubts(one_body, propagators.levels + interaction.static + propagators.bath(1j * one_body.w)))
     for part, error in zip(parts, errors):
         plan, point = part.plan, part.warm_start.point
-        double_occupancy += connected_pairs(part.embedding, pairs, plan.engine, plan.request, point, plan.long)
+        double_occupancy += connected_pairs(part.embedding, pairs, plan.engine, plan.request, point, plan.variation)
         doubts += subsystem_doubts(part.embedding, plan, options, part.warm_start, error)
     doubts += occupancy_doubts(np.diag(density).real[pairs], double_occupancy)
     doubts += [] if options.flips_spin else block_doubts(problem.sizes, propagators.sigma)
@@ -107,5 +109,6 @@ def assemble(
         _pairs=pairs,
         _states=[PartState(part.system.basis, part.cluster.density_matrix) for part in parts],
         _susceptibility=Susceptibility.of(parts, problem.temperature) if response else None,
+        _reason=main.plan.reason,
         _warm_starts=tuple(part.warm_start for part in parts),
     )

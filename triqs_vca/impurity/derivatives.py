@@ -13,6 +13,7 @@ from triqs_vca.linalg import damping, largest
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.options import Options
 from triqs_vca.variational.embedding import Embedding
+from triqs_vca.variational.space import Variation
 
 _LINEAR = 0.01
 """The field, as a share of the resonance's width or of the temperature, and the relative step of the temperature."""
@@ -66,7 +67,8 @@ def _entropy(part: SolvedSubsystem) -> float:
     def grand_potential(temperature: float) -> float:
         request = replace(part.plan.request.as_draft(), temperature=temperature)
         cluster = part.plan.engine.solve(part.cluster.reference, request, part.cluster.restart, Change.INFINITESIMAL)
-        if part.plan.long:  # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
+        # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
+        if part.plan.variation is Variation.FIT:
             cluster = replace(cluster, self_energy=part.cluster.self_energy)
         return Embedding(
             replace(part.system, temperature=temperature), cluster, part.embedding.shifts

@@ -69,6 +69,7 @@ class Solution:
     _pairs: Array
     _states: Sequence[PartState]
     _susceptibility: Susceptibility | None
+    _reason: str = ""
     _warm_starts: tuple[WarmStart, ...] = ()
 
     def __post_init__(self) -> None:

@@ -24,7 +24,8 @@ from triqs_vca.model.one_body import OneBody, one_body_of
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
 from triqs_vca.options import Options
-from triqs_vca.reference.plan import Plan, make_plan
+from triqs_vca.reference.choice import make_plan
+from triqs_vca.reference.plan import Plan
 
 MOST_SPIN_ORBITALS = 14
 
@@ -73,14 +74,14 @@ class Progress:
         """Take a line about the latest step."""
 
 
-def _announce(plans: Sequence[Plan], options: Options, limit: float, progress: Progress) -> None:
-    if (seconds := sum(plan.seconds(options) for plan in plans)) > limit:
+def _announce(plans: Sequence[Plan], limit: float, progress: Progress) -> None:
+    if (seconds := sum(plan.seconds for plan in plans)) > limit:
         plan = max(plans, key=lambda plan: plan.cost.log_seconds)
         unit, name = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 100 else (1, "s")
         duration = f"{float(f'{seconds / unit:.2g}'):g} {name}"
         progress.announce(
             f"this solve may take minutes: roughly {duration} on one core, and "
-            f"{np.exp(plan.cost.log_bytes) / 1e9:.1f} GB (engine {plan.engine.name!r}, n_bath = {plan.n_bath})"
+            f"{np.exp(plan.cost.log_bytes) / 1e9:.1f} GB (engine {plan.engine.name!r}: {plan.reason})"
         )
 
 
@@ -106,7 +107,7 @@ def solve_parts(
     systems = subsystems(one_body, interaction.tensor, flip, mesh, problem.temperature, pair)
     systems = systems if field is None else [system.in_field(field) for system in systems]
     plans = [make_plan(system, options) for system in systems]
-    _announce(plans, options, _LONG_IF_REPEATED if previous else _LONG, progress)
+    _announce(plans, _LONG_IF_REPEATED if previous else _LONG, progress)
     starts = previous._warm_starts if previous and len(previous._warm_starts) == len(systems) else [None] * size
     jobs = zip(systems, plans, starts)
     parts = [solve_subsystem(system, plan, options, start, progress.step) for system, plan, start in jobs]

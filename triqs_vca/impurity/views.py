@@ -82,6 +82,11 @@ def for_solver(solution: Solution, structure: Structure, doubts: Sequence[str]) 
     return replace(solution, _structure=structure, doubts=(*doubts, *solution.doubts))
 
 
+def reason(solution: Solution) -> str:
+    """Return why its engine ran, in a few words; an archive does not keep that."""
+    return solution._reason
+
+
 def can_restart(solution: Solution) -> bool:
     """Tell whether the solution can speed up another solve; one from an archive cannot."""
     return bool(solution._warm_starts)

@@ -151,6 +151,11 @@ class Subsystem:
         trace = _TRACE * known[0] if self.resolution and known[0] < _INSIDE_A_GAP * known.max() else 0.0
         return int(np.sum(rates > max(_GAPPED * known.max(), trace, self.noise)))
 
+    @property
+    def is_metallic(self) -> bool:
+        """Whether any channel has bath states at the Fermi level."""
+        return any(map(self.metallic_rank, range(len(self.channels))))
+
     def hopping_group(self, channel: int) -> Array:
         """Return the modes that electrons can reach from a channel without the interaction."""
         linked = (self.levels != 0) | (self.channel_of[:, None] == self.channel_of)

@@ -1,7 +1,6 @@
-"""Cluster baths that are taken from the physical bath as it is."""
+"""A chain for each channel of a subsystem, with all its symmetries."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.model.subsystem import Subsystem
@@ -27,15 +26,3 @@ def whole_bath(system: Subsystem, room: int) -> list[Chain] | None:
         return None
     chains = symmetric_chains(system, lambda channel: Chain.of(system.baths[channel], room + 1))
     return chains if sum(len(level) for chain in chains for level in chain.levels) <= room else None
-
-
-def own_chain(system: Subsystem, n_bath: int) -> list[Chain]:
-    """Return the paper's reference: the first sites of the physical bath's chain."""
-
-    def make(channel: int) -> Chain:
-        chain = Chain.of(system.baths[channel], n_bath)
-        if chain.size == 1 and system.mirror(channel) is not None:  # Remove the round-off of a symmetric bath.
-            return replace(chain, levels=tuple(0 * level for level in chain.levels), star=None)
-        return chain
-
-    return symmetric_chains(system, make)

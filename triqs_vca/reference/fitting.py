@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
+import numpy as np
+
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Fit, Target, fit_bath
 from triqs_vca.cluster import Cluster, Request
@@ -35,7 +37,9 @@ class FittedBath:
         w_min: The bottom of the grid that was used.
         log_w_min: Where it should be, or its lower limit.
         slope: How fast the distance from there changes with ln(w_min).
+        offset: ln(w_min) less the value that the final, shifted cluster asks for, once that is known.
         resolved: False if the quasiparticle scale lies below what the cluster can reach.
+        kondo_scale: If it is not resolved, about where it lies.
         error: The largest relative error of a channel's fit.
         layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had, this one last.
     """
@@ -45,7 +49,9 @@ class FittedBath:
     w_min: float
     log_w_min: float
     slope: float = -1.0
+    offset: float | None = None
     resolved: bool
+    kondo_scale: float = np.inf
     error: float
     layouts: tuple[object, ...] = ()
 

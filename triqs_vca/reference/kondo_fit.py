@@ -6,18 +6,24 @@ bottom of the grid is put where they are alike, w_min = constant x error x w*. A
 w_min and w* on the cluster's Z, so the equation is solved by iteration.
 """
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.cluster import Change, Cluster
+from triqs_vca.linalg import largest
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath, Fitter
-from triqs_vca.reference.plan import Plan
+from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.reference.scales import gap, half_heights, quasiparticle_scale, thermal_cutoff
+from triqs_vca.reference.warm_start import WarmStart
+from triqs_vca.self_energy import SelfEnergy
+from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import reference_at
+from triqs_vca.variational.search import TOLERANCE
+from triqs_vca.variational.space import Variation, search_space
 
 _BALANCE = 1.5
 """The constant above. The cut-off lowers m* by about 0.4 w_min / w*, so any value near two balances the errors."""
@@ -37,7 +43,7 @@ _DIP = 3
 _SETTLED = 3e-3
 """The last change of ln(w_min). It is still made, and G depends on w_min only at the level of its error."""
 
-SETTLED_IF_ROUGH = 0.2
+_SETTLED_IF_ROUGH = 0.2
 """Where the engine's drafts are rough, a smaller change is not made: DMFT would otherwise not settle."""
 
 _SMALL_STEP, _LONGEST_STEP = 0.3, 3.0
@@ -47,6 +53,14 @@ _SLOPES = -5.0, -0.3
 """The mismatch falls with ln(w_min) at a rate near one. A secant outside these bounds has crossed a jump of the fit."""
 
 _MOST_ROUNDS = 25
+
+_SCALE_LAG = 0.02
+"""ln(w_min) may lag by this for one solve. That moves G by a fiftieth of its error."""
+
+
+def is_far_below_the_mesh(system: Subsystem, kondo_scale: float) -> bool:
+    """Tell whether a moment with this Kondo scale is as good as free at every frequency that is wanted."""
+    return kondo_scale < _FAR_BELOW * system.first_frequency
 
 
 class KondoFit:
@@ -61,15 +75,16 @@ class KondoFit:
         solves: How many drafts have been solved.
     """
 
-    def __init__(self, system: Subsystem, plan: Plan, before: FittedBath | None, restart: Any = None) -> None:
-        self.system, self.plan, self.fitter = system, plan, Fitter(system, before)
+    def __init__(self, system: Subsystem, plan: Plan, n_bath: int, before: WarmStart | None) -> None:
+        self.system, self.plan, self.n_bath, self.before = system, plan, n_bath, before.bath if before else None
+        self.fitter, self.is_rough = Fitter(system, self.before), plan.variation is Variation.FILLING
         self.highest = np.log(self.fitter.scales.highest_w_min)
-        self.lowest = self.highest - min(_RANGE_PER_SITE * plan.n_bath - 0.5, plan.engine.widest_range)
+        self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, plan.engine.widest_range)
         self.cluster: Cluster | None = None
-        self.restart, self.solves, self.freed = restart, 0, set[int]()
+        self.restart, self.solves, self.freed = before and before.restart, 0, set[int]()
 
     def chains(self, u: float) -> list[Chain]:
-        return self.fitter.chains(np.exp(u), lambda _: self.plan.n_bath)
+        return self.fitter.chains(np.exp(u), lambda _: self.n_bath)
 
     def _metals(self) -> list[int]:
         return [k for k, rank in self.fitter.metallic.items() if rank and k not in self.freed]
@@ -80,16 +95,16 @@ class KondoFit:
         self.restart, self.solves = self.cluster.restart, self.solves + 1
         return self.cluster
 
-    def wanted(self, cluster: Cluster | None) -> float:
-        """Return the ln(w_min) that the fits and their cluster ask for. A gapped bath needs a quarter of its gap."""
+    def wanted(self, sigma: SelfEnergy | None) -> float:
+        """Return the ln(w_min) that the fits and their Sigma ask for. A gapped bath needs a quarter of its gap."""
         metals = self._metals()
         wanted = [gap(self.system, k) / 4 for k in self.fitter.metallic if k not in metals]
         for k, fit in self.fitter.fits.items():
-            if k in metals and cluster is not None:
-                wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.system, k, cluster))
+            if k in metals and sigma is not None:
+                wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.system, k, sigma))
         return float(np.log(max(min(wanted), 1e-300)))
 
-    def settle(self, u: float, slope: float, report: Callable[[str], None]) -> tuple[float, float, float]:
+    def settle(self, u: float, slope: float, report: Report) -> tuple[float, float, float]:
         """Solve for u by secants; return u, the slope, and how far below its limit u should be."""
         u, last, engine = np.clip(u, self.lowest, self.highest), None, self.plan.engine
         for _ in range(_MOST_ROUNDS):
@@ -100,12 +115,12 @@ class KondoFit:
                 if cluster.gap < engine.smallest_gap * cluster.reference.scale:
                     self.lowest = u
                 report(f"bath fitted down to {np.exp(u):.3g}")
-            miss = self.wanted(self.cluster) - u
+            miss = self.wanted(self.cluster.self_energy if self.cluster else None) - u
             if last is not None:
                 slope = float(np.clip((miss - last[1]) / (u - last[0]), *_SLOPES))
             step = np.clip(miss / slope, -_LONGEST_STEP, _LONGEST_STEP)
             last, u = (u, miss), np.clip(u - step, self.lowest, self.highest)
-            if self._metals() and not engine.faithful_drafts and abs(u - last[0]) < SETTLED_IF_ROUGH:
+            if self._metals() and self.is_rough and abs(u - last[0]) < _SETTLED_IF_ROUGH:
                 u = last[0]
             if abs(u - last[0]) < _SETTLED:
                 break
@@ -121,16 +136,16 @@ class KondoFit:
         first = self.system.first_frequency
         unscreened = self.cluster is not None and self.cluster.gap == 0  # The engine could not form the singlet.
         # With fewer than four sites, too few would be left.
-        far_below = (scale < _FAR_BELOW * first or (unscreened and first > 0)) and self.plan.n_bath > 3
+        far_below = (is_far_below_the_mesh(self.system, scale) or (unscreened and first > 0)) and self.n_bath > 3
         nearly_gapped = {k: half_heights(self.system, k)[0] > _DIP * first > 0 for k in self._metals()}
         self.freed = {k for k, dip in nearly_gapped.items() if self.fitter.pins[k] and (far_below or dip)}
         self.fitter.pin(self.fitter.pins | dict.fromkeys(self.freed, 0))
         return bool(self.freed)
 
-    def run(self, before: FittedBath | None, report: Callable[[str], None]) -> tuple[list[Chain], FittedBath]:
-        """Return the fitted chains and the state of the iteration, starting from that for a similar problem."""
-        fitter = self.fitter
-        u, slope = (before.log_w_min, before.slope) if before else (self.highest - self.plan.n_bath / 2, -1.0)
+    def run(self, report: Report) -> ClusterBath:
+        """Return the fitted bath."""
+        fitter, before = self.fitter, self.before
+        u, slope = (before.log_w_min, before.slope) if before else (self.highest - self.n_bath / 2, -1.0)
         if self.system.temperature:  # Only the Matsubara frequencies matter, so there is nothing to iterate.
             used = u = min(np.log(thermal_cutoff(self.system)), self.highest)
             deficit, pins = 0.0, fitter.pins
@@ -143,6 +158,60 @@ class KondoFit:
                 used = self.settle(u, -1.0, report)[0]
         chains = self.chains(used)
         fits = {k: fit for k, fit in fitter.fits.items() if k not in self.freed}
-        return chains, FittedBath(
-            fits=fits, pins=pins, w_min=np.exp(used), log_w_min=u, slope=slope, resolved=not deficit, error=fitter.error
+        fit = FittedBath(
+            fits=fits,
+            pins=pins,
+            w_min=np.exp(used),
+            log_w_min=u,
+            slope=slope,
+            resolved=not deficit,
+            kondo_scale=np.exp(u - deficit) if deficit else np.inf,
+            error=fitter.error,
         )
+        return ClusterBath(chains, fit, self.solves, self.cluster.self_energy if self.cluster else None, self.restart)
+
+
+@dataclass
+class ShortFit(BathKind):
+    """A given number of sites, fitted down to the quasiparticle scale."""
+
+    n_bath: int
+
+    def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
+        return KondoFit(system, plan, self.n_bath, before).run(report)
+
+    def resume(
+        self, system: Subsystem, plan: Plan, options: Options, before: WarmStart
+    ) -> tuple[Embedding, WarmStart] | None:
+        """Solve once, at the parameters that the last solve predicts; return None unless they still hold.
+
+        The small corrections that this solve implies are passed on to the next, so a converging loop
+        ends at the same point as one of full solves.
+        """
+        bath, point = before.bath, before.point
+        if bath is None or point is None or not bath.resolved or options.method == "sc" or system.temperature:
+            return None
+        if not before.is_similar(system):
+            return None
+        fit = KondoFit(system, plan, self.n_bath, before)
+        # The drafts that chose w_min were not shifted, so the final cluster asks for a slightly different one.
+        offset = bath.offset
+        if offset is None:
+            offset = bath.log_w_min - KondoFit(before.system, plan, self.n_bath, before).wanted(before.self_energy)
+        chains = fit.chains(bath.log_w_min)
+        request = fit.fitter.request(plan.request)
+        space = search_space(system, chains, options, plan.engine, request, plan.variation, before.self_energy)
+        if len(space.parameters) != len(point.x):
+            return None
+        embedding = space.at(point.x, before.restart, final=True)
+        step, sigma = point.step_from(embedding), embedding.cluster.self_energy
+        lag = (fit.wanted(sigma) + offset - bath.log_w_min) / -bath.slope
+        if fit.is_rough and abs(lag) < _SETTLED_IF_ROUGH:
+            lag = 0.0
+        if largest(step) > TOLERANCE or abs(lag) > _SCALE_LAG:
+            return None
+        u = float(np.clip(bath.log_w_min + lag, fit.lowest, fit.highest))
+        bath = replace(bath, fits=fit.fitter.fits, log_w_min=u, w_min=np.exp(bath.log_w_min), offset=offset)
+        restart = embedding.cluster.restart if plan.engine.truncates else None
+        point = replace(point, x=point.x + step)
+        return embedding, replace(before, bath=bath, point=point, self_energy=sigma, restart=restart)

@@ -4,7 +4,6 @@ Quick drafts on a coarse logarithmic grid find the quasiparticle scale w*. A fin
 then the first guess of the fit.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,14 +11,18 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.logarithmic import LogarithmicBath
-from triqs_vca.cluster import Cluster
+from triqs_vca.cluster import Change, Cluster
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.options import Options
 from triqs_vca.poles import Poles
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.fitting import FittedBath, Fitter
-from triqs_vca.reference.plan import Plan
+from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.reference.scales import gap, quasiparticle_scale, thermal_cutoff
+from triqs_vca.reference.warm_start import WarmStart
+from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import reference_at
+from triqs_vca.variational.space import search_space
 
 _RATIO, _RATIO_IF_SEVERAL = 4.5, 6.0
 """Lambda, the ratio of neighbouring levels. The fit's error is 0.3% and 1%. A smaller ratio needs more states."""
@@ -81,7 +84,7 @@ class LongBath:
         request = replace(self.plan.request.as_draft(), effort=_DRAFT_EFFORT, temperature=0.0)
         return self.plan.engine.solve(reference, request)
 
-    def _resonance(self, report: Callable[[str], None]) -> float | None:
+    def _resonance(self, report: Report) -> float | None:
         """Return the smallest quasiparticle scale, or None if it lies below what matters or what can be reached."""
         floor = max(self.floor, thermal_cutoff(self.system) / _BELOW_THE_RESONANCE / _RESOLVED)
         if floor >= self.highest:
@@ -91,7 +94,7 @@ class LongBath:
         for w_min in depths:
             cluster = self._draft(w_min)
             report(f"bath searched down to {w_min:.3g}")
-            scale = min(quasiparticle_scale(self.system, k, cluster, _DRAFT_PROBE) for k in self.metals)
+            scale = min(quasiparticle_scale(self.system, k, cluster.self_energy, _DRAFT_PROBE) for k in self.metals)
             if scale > _RESOLVED * w_min:
                 return scale
         return None
@@ -102,7 +105,7 @@ class LongBath:
         span = np.log(self.top / max(gap(self.system, channel) / 4, thermal_cutoff(self.system))) / np.log(self.ratio)
         return max(_FEWEST_IF_GAPPED, 2 * int(np.ceil(span)))
 
-    def _w_min(self, report: Callable[[str], None]) -> tuple[float, bool]:
+    def _w_min(self, report: Report) -> tuple[float, bool]:
         """Return the bottom of the grid, and whether it reaches as low as it should."""
         gaps = [gap(self.system, k) / 4 for k in self.fitter.metallic if k not in self.metals]
         scale = self._resonance(report) if self.metals else np.inf
@@ -113,7 +116,7 @@ class LongBath:
             return min(_BELOW_THE_MESH * self.system.first_frequency, self.highest, *gaps), False
         return max(min([_BELOW_THE_RESONANCE * (scale or 0.0), *gaps]), thermal_cutoff(self.system), self.floor), True
 
-    def run(self, before: FittedBath | None, report: Callable[[str], None]) -> tuple[list[Chain], FittedBath]:
+    def run(self, before: FittedBath | None, report: Report) -> ClusterBath:
         """Return the fitted chains. `before` is the bath of a nearly equal problem, if there is one.
 
         The result does not depend on that, unless earlier solves have twice left the layout that this one would take.
@@ -136,7 +139,7 @@ class LongBath:
             chains = fitter.chains(w_min, sizes.__getitem__)
         elif history[-1:] != (layout,):
             history += (layout,)
-        return chains, FittedBath(
+        fit = FittedBath(
             fits=fitter.fits,
             pins=fitter.pins,
             w_min=w_min,
@@ -145,3 +148,24 @@ class LongBath:
             error=fitter.error,
             layouts=history,
         )
+        return ClusterBath(chains, fit)
+
+
+class LongFit(BathKind):
+    """As many sites as the problem needs. It is fitted afresh each time, so a loop ends where a new solver would."""
+
+    n_bath = None
+
+    def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
+        return LongBath(system, plan, None).run(None, report)
+
+    def resume(
+        self, system: Subsystem, plan: Plan, options: Options, before: WarmStart
+    ) -> tuple[Embedding, WarmStart] | None:
+        """Solve as if afresh, but with the memory of the layouts and cuts that nearly equal problems have had."""
+        if not before.is_near(system) or before.point is None or len(before.point.x):
+            return None
+        bath = LongBath(system, plan, before.bath).run(before.bath, lambda line: None)
+        space = search_space(system, bath.chains, options, plan.engine, plan.request, plan.variation)
+        embedding = space.at(np.zeros(len(space.parameters)), before.restart, Change.SMALL, final=True)
+        return embedding, replace(before, bath=bath.fit, restart=embedding.cluster.restart)

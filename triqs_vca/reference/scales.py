@@ -7,6 +7,7 @@ import numpy as np
 from triqs_vca.cluster import Cluster
 from triqs_vca.linalg import Array, diagonal, hermitian_part
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.symmetry import half_filled_hartree
 
 
@@ -36,13 +37,13 @@ def thermal_cutoff(system: Subsystem) -> float:
     return np.pi * system.temperature / 2
 
 
-def quasiparticle_scale(system: Subsystem, channel: int, cluster: Cluster, probe: float = 0.0) -> float:
+def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy, probe: float = 0.0) -> float:
     """Return the solution w* of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance.
 
     If the channel also serves orbitals that have no metallic bath, it is the smallest such scale of any of them. Z is
     read at the share `probe` of w, which keeps the errors of a rough cluster's lowest poles out of it.
     """
-    w, modes, sigma = system.w, system.channels[channel], cluster.self_energy
+    w, modes = system.w, system.channels[channel]
     Sigma = sigma(1j * (probe * w if probe else w[:1]))
     masses = 1 - diagonal(Sigma).imag / (probe * w[:, None]) if probe else np.minimum(sigma.mass(), 1e60)[None]
     energy = system.levels + hermitian_part(Sigma) + system.Delta
@@ -97,4 +98,4 @@ def lowest_scale(system: Subsystem, cluster: Cluster) -> float:
     if not system.interaction.any():
         return np.inf
     metals = [k for k in range(len(system.channels)) if system.metallic_rank(k)]
-    return min((quasiparticle_scale(system, k, cluster) for k in metals), default=cluster.gap)
+    return min((quasiparticle_scale(system, k, cluster.self_energy) for k in metals), default=cluster.gap)

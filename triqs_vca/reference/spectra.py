@@ -21,7 +21,7 @@ from triqs_vca.linalg import Array, Samples, dagger, largest, least_squares, rea
 from triqs_vca.poles import Poles
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.long_bath import LongBath
-from triqs_vca.reference.plan import Plan
+from triqs_vca.reference.plan import Plan, RealAxis
 from triqs_vca.reference.relaxation import Relaxation
 from triqs_vca.reweighting import weight_factors
 from triqs_vca.self_energy import average, green
@@ -168,29 +168,29 @@ def smooth_spectra(embedding: Embedding, plan: Plan, bath: FittedBath | None, re
     and so are its spectra.
     """
     system, cluster = embedding.system, embedding.cluster
-    if plan.whole or not (len(cluster.self_energy.poles) or cluster.response):
+    is_long = plan.real_axis is RealAxis.INTERLEAVED
+    if plan.real_axis is RealAxis.DISCRETE or not (len(cluster.self_energy.poles) or cluster.response):
         return Spectra(cluster.self_energy.poles, None, ())
     clusters, widths = [cluster], lambda energies: np.full(len(energies), _WIDTH_IF_SHORT)
-    if plan.long and bath:
+    if is_long and bath:
         clusters, widths = _interleaved(embedding, plan, bath, restarts)
     levels = np.abs(cluster.reference.bath.energies)
     lowest = levels[levels > 0].min(initial=cluster.reference.scale)
     unit, bottom = (
         (np.pi * system.temperature,) * 2
         if system.temperature
-        else (lowest / 100, _CLEAR * lowest if plan.long else lowest)
+        else (lowest / 100, _CLEAR * lowest if is_long else lowest)
     )
     z = 1j * system.w[(system.w >= bottom) & (system.w < 30 * max(levels.max(initial=0), cluster.reference.scale))]
     # Inside the gap of an insulator Sigma has true poles, and no continuum. At T > 0 nothing is sharp.
     edge = min(np.abs(grid.reference.bath.energies).min(initial=lowest) for grid in clusters)
-    metallic = any(map(system.metallic_rank, range(len(system.channels))))
-    if system.temperature or metallic:
+    if system.temperature or system.is_metallic:
         edge = -1.0 if system.temperature else 0.0
     sigma = _self_energy(embedding, average([grid.self_energy for grid in clusters]).poles, edge, widths, unit, z)
     responses, response = [grid.response for grid in clusters if grid.response], None
-    if cluster.response and cluster.response.relaxation and metallic:
+    if cluster.response and cluster.response.relaxation and system.is_metallic:
         grids = [grid.relaxation for grid in responses if grid.relaxation]
         response = _thermal_response(cluster.response.relaxation, grids, widths, system.temperature, z)
     elif cluster.response:
         response = _response(cluster.response, responses, widths, unit, 2 * z)
-    return Spectra(sigma, response, [grid.restart for grid in clusters] if plan.long else ())
+    return Spectra(sigma, response, [grid.restart for grid in clusters] if is_long else ())

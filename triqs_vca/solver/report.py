@@ -8,7 +8,7 @@ import numpy as np
 from triqs_vca import parallel
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
-from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, slow_response
+from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, reason, slow_response
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
 
 _PATIENCE = 5.0
@@ -61,7 +61,7 @@ class Report(Progress):
             return
         state = "converged" if solution.converged else "NOT converged"
         self.announce(
-            f"{options.method} on a {options.reference} reference, {solution.engine} engine, "
+            f"{options.method} on a {options.reference} reference, {solution.engine} engine ({reason(solution)}), "
             f"n_bath = {solution.n_bath}, T = {solution.temperature:.3g}: {state} in "
             f"{time.perf_counter() - self.start:.2g} s, estimated error of G {solution.error_estimate:.1%}"
         )

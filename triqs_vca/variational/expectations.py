@@ -15,6 +15,7 @@ from triqs_vca.linalg import Array, dagger, largest
 from triqs_vca.model.rotation import rotated
 from triqs_vca.variational.conditions import StationaryPoint
 from triqs_vca.variational.embedding import Embedding
+from triqs_vca.variational.space import Variation
 
 _STEP = 1e-5
 """The finite difference in U, relative to the energy scale. Its bias is this share of a correction that is small."""
@@ -66,17 +67,24 @@ def _correction(
 
 
 def connected_pairs(
-    embedding: Embedding, pairs: Array, engine: Engine, request: Request, point: StationaryPoint | None, long: bool
+    embedding: Embedding,
+    pairs: Array,
+    engine: Engine,
+    request: Request,
+    point: StationaryPoint | None,
+    variation: Variation,
 ) -> Array:
     """Return one subsystem's share of <n_a n_b> - Wick's theorem, for pairs of spin-orbitals of the caller's basis.
 
-    A `long` bath has G = g to within the truncation error, and needs no correction. An engine whose drafts are too
+    A long bath has G = g to within the truncation error, and needs no correction. An engine whose drafts are too
     rough for dSigma/dU gets an estimate of it.
     """
     basis, cluster = embedding.system.basis, embedding.cluster
     own, embedded = (basis @ x @ dagger(basis) for x in (one_body_density(cluster.density_matrix), embedding.density()))
     needed = (
-        not long and embedding.system.interaction.any() and largest(embedding.excess) > _NOTHING * largest(embedding.g)
+        variation is not Variation.FIT
+        and embedding.system.interaction.any()
+        and largest(embedding.excess) > _NOTHING * largest(embedding.g)
     )
     shares, corrections = np.zeros(len(pairs)), {}
     for number, (a, b) in enumerate(pairs):
@@ -85,7 +93,7 @@ def connected_pairs(
         value = mean(cluster.density_matrix, fock_matrix(terms_of(operator, 2), len(operator))).real
         if not needed:
             shares[number] = value - wick(embedded if embedding.system.interaction.any() else own, a, b)
-        elif not engine.faithful_drafts:
+        elif variation is Variation.FILLING:
             shares[number] = _scaled(embedding, value - wick(own, a, b), a, b)
         else:
             terms = invariant_part(cluster.reference, operator)

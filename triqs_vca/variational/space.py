@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,18 @@ from triqs_vca.variational.parameters import HOPPINGS, Parameter, Shifts, choose
 
 STEP = 1e-4
 """The finite difference in x. Its bias is of this order, and the noise of Sigma over this is smaller still."""
+
+
+class Variation(Enum):
+    """What makes the grand potential stationary, unless the caller names the parameters.
+
+    dOmega/dx is the integral of (G - g) dSigma/dx, so it vanishes where the cluster's g equals G.
+    """
+
+    NONE = "the cluster is the physical system"
+    FIT = "a long bath fits so well that g = G within the error"
+    SEARCH = "Newton's method shifts a short bath"
+    FILLING = "the engine's drafts are too rough for dSigma/dx, so one shift of the levels mends the filling"
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,25 +124,21 @@ def search_space(
     options: Options,
     engine: Engine,
     request: Request,
-    exact: bool = False,
-    long: bool = False,
+    variation: Variation,
     guide: SelfEnergy | None = None,
 ) -> SearchSpace:
-    """Return the space of the search. It is a point if the reference is `exact`, or if there is nothing to gain.
+    """Return the space of the search, which is a point if there is nothing to gain, as with a fit of a gapped bath.
 
-    dOmega/dx is the integral of (G - g) dSigma/dx. A `long` bath, or a fit of a gapped one, has g = G to within the
-    error, and is stationary as it stands. Nor is there a search by default if the engine's drafts are too rough for it;
-    the levels then get the `equal_filling` for the `guide`, the self-energy of a draft or of a similar problem.
+    The `guide` is the self-energy of a draft or of a similar problem, for `Variation.FILLING`.
     """
-    names = () if exact or not system.interaction.any() else varied_names(system, options)
+    names = () if variation is Variation.NONE or not system.interaction.any() else varied_names(system, options)
     optional = (options.reference, options.method, options.vary) == ("fit", "omega", None) and not options.shifts
-    metallic = any(map(system.metallic_rank, range(len(chains))))
-    if optional and (long or not metallic or not engine.faithful_drafts):
+    if optional and not (variation is Variation.SEARCH and system.is_metallic):
         names = ()
     # A fit errs differently for each orbital. But the two spins share their shifts:
     # Omega is nearly flat along a field, and a stationary one spoils the susceptibility.
     start, tied = _start(system, chains, options, names), system.partners() if options.reference == "fit" else None
-    if optional and metallic and not engine.faithful_drafts and guide is not None:
+    if optional and system.is_metallic and variation is Variation.FILLING and guide is not None:
         start = equal_filling(system, chains, guide)
     parameters = choose_parameters(system, chains, names, start, tied)
     return SearchSpace(system, chains, start, parameters, optional, engine, request)

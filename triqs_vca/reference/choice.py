@@ -1,0 +1,186 @@
+"""Which engine, bath and route to the real axis a subsystem gets. Nothing else decides this."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from triqs_vca.bath.chain import Chain
+from triqs_vca.cluster import ENGINES, Engine, Request
+from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.options import Options
+from triqs_vca.reference.chains import whole_bath
+from triqs_vca.reference.expense import Costs, check_memory, costs, fits, solves
+from triqs_vca.reference.fitting import FittedBath
+from triqs_vca.reference.kondo_fit import ShortFit, is_far_below_the_mesh
+from triqs_vca.reference.long_bath import LongFit
+from triqs_vca.reference.own_bath import OwnChain, WholeBath
+from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, RealAxis, Report
+from triqs_vca.reference.warm_start import WarmStart, recall
+from triqs_vca.variational.space import Variation
+
+EXACT, ITERATIVE, SELECTED = (ENGINES[name] for name in ("exact", "iterative", "selected"))
+
+_QUICK, _PATIENT = 5.0, 20.0
+"""The seconds that one exact diagonalisation may take: for an explicit n_bath, and for a discrete bath at T > 0."""
+
+_WHOLE_MODES = 24
+"""By default a discrete bath is taken whole if the cluster then has at most this many spin-orbitals."""
+
+_MOST_THERMAL_ORBITALS = 3
+"""With more, the iterative engine keeps too few states for any useful accuracy."""
+
+_EXACT_N_BATH, _EXACT_BYTES = {0: 7, 1: 7, 2: 3, 3: 3}, 1.5e8
+"""Sites by the number of orbitals that have a bath; more get one each. A cluster that would take more bytes, as three
+orbitals with mixed spins do, gets fewer."""
+
+_SELECTED_N_BATH = 5
+"""Three sites put Z about 8% too high and five 2%. With seven, truncation costs more than the better bath gains."""
+
+_TYPICAL_IF_LONG, _TYPICAL_IF_WARM = 17, 7
+"""The sites of a long bath whose Kondo scale or temperature is a hundredth of the band, to estimate its cost."""
+
+_POOR_FIT, _WORTH_A_LONG_BATH = 0.08, 180.0
+"""Z is off by about the error of a short fit. Two orbitals with a larger error get a long bath, if its estimate is
+below this many seconds."""
+
+_POLES, _POLES_IF_WHOLE = 60, 600
+"""Excitations resolved on the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%. The single
+levels of a cluster that holds the whole bath are physical, and need more."""
+
+_POLES_IF_SMALL, _SMALL = 200, 20
+"""The same for a chain of up to `_SMALL` spin-orbitals, where more cost little."""
+
+
+def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool) -> tuple[Engine, str]:
+    """Return the engine of the first row that applies, and its reason. A discrete bath can be held whole."""
+    warm, given = bool(system.temperature), options.n_bath is not None
+    exact = cost(EXACT, options.n_bath or 0) if given or is_discrete else None
+    seconds = np.exp(min(exact.log_seconds, 100)) if exact and (fits(exact) or not warm) else np.inf
+    rows = [
+        (options.engine != "auto", ENGINES.get(options.engine, EXACT), "as asked"),
+        (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
+        (is_discrete and (not warm or seconds < _PATIENT), EXACT, "a small discrete bath"),
+        (given and seconds < _QUICK, EXACT, "a small cluster"),
+        (warm, ITERATIVE, "T > 0"),
+        (options.reference == "chain", EXACT, "the paper's chain"),
+        (not system.interaction.any() and not system.pair, EXACT, "no interaction"),
+        (not given and (options.method == "sc" or options.vary or options.shifts), EXACT, "a bath to be shifted"),
+        (system.coupled_orbitals > 1, SELECTED, "several orbitals at T = 0"),
+        (True, ITERATIVE, "one orbital"),
+    ]
+    return next((engine, reason) for applies, engine, reason in rows if applies)
+
+
+def _sites(system: Subsystem, engine: Engine, cost: Costs) -> int:
+    """Return the default sites per orbital of a short bath, which take seconds to a minute or two."""
+    n_bath, most_bytes = _EXACT_N_BATH.get(system.coupled_orbitals, 1), _EXACT_BYTES
+    if engine is SELECTED:
+        n_bath, most_bytes = max(n_bath, _SELECTED_N_BATH), np.inf
+    while n_bath > 1 and cost(SELECTED if engine is SELECTED else EXACT, n_bath).log_bytes >= np.log(most_bytes):
+        n_bath -= 2 if n_bath > 3 else 1
+    return n_bath
+
+
+def _bath(system: Subsystem, options: Options, engine: Engine, cost: Costs, whole: list[Chain] | None) -> BathKind:
+    """Return the kind of bath: whole if it fits, else long for the iterative engine, else the chain or a short fit."""
+    if not whole and (engine, options.n_bath, options.reference) == (ITERATIVE, None, "fit"):
+        return LongFit()
+    n_bath = _sites(system, engine, cost) if options.n_bath is None else options.n_bath
+    if whole := whole or whole_bath(system, n_bath * system.size):
+        return WholeBath(n_bath, whole)
+    return OwnChain(n_bath) if options.reference == "chain" or not n_bath else ShortFit(n_bath)
+
+
+def _use_of(bath: BathKind, system: Subsystem, options: Options, engine: Engine) -> tuple[Variation, RealAxis, int]:
+    """Return how a bath is varied, its route to the real axis, and the excitations that its cluster resolves there."""
+    variation = Variation.SEARCH if engine.faithful_drafts else Variation.FILLING
+    match bath:
+        case WholeBath():
+            shifted = any(map(np.any, options.shifts.values()))
+            return variation if shifted else Variation.NONE, RealAxis.DISCRETE, _POLES_IF_WHOLE
+        case LongFit():
+            return Variation.FIT, RealAxis.INTERLEAVED, _POLES
+        case OwnChain(n_bath) if system.size * (n_bath + 1) <= _SMALL:
+            return variation, RealAxis.SPREAD, _POLES_IF_SMALL
+    return variation, RealAxis.SPREAD, _POLES
+
+
+def _check_temperature(system: Subsystem, plan: Plan) -> None:
+    """Refuse what no engine can do at T > 0."""
+    if not system.temperature or not system.interaction.any():
+        return
+    if plan.engine is SELECTED:
+        raise ValueError("engine='selected' works at zero temperature only. Leave the engine to 'auto'.")
+    is_continuous = not isinstance(plan.bath, WholeBath)
+    if plan.engine is ITERATIVE and is_continuous and system.coupled_orbitals > _MOST_THERMAL_ORBITALS:
+        raise ValueError(
+            f"No engine can solve {system.coupled_orbitals} coupled orbitals with a continuous bath at T > 0: the "
+            f"iterative one holds at most {_MOST_THERMAL_ORBITALS}, and the selected one finds ground states only. "
+            "Solve at T = 0, which is the default."
+        )
+
+
+def _longer(system: Subsystem, options: Options) -> Plan | None:
+    """Return the plan with a long bath that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
+    if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
+        return None
+    if costs(system, options, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
+        with suppress(ValueError):  # It does not fit in memory, which grows as the square of the states kept.
+            plan = make_plan(system, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
+            return replace(plan, reason="two orbitals that a short bath fits poorly")
+    return None
+
+
+def make_plan(system: Subsystem, options: Options) -> Plan:
+    """Choose the engine, the bath, and what to ask of the engine."""
+    request = Request(temperature=system.temperature, pair=system.pair, effort=options.effort)
+    whole = whole_bath(system, _WHOLE_MODES - system.size if options.n_bath is None else options.n_bath * system.size)
+    by_size = costs(system, options, request)
+    engine, reason = _engine(system, options, costs(system, options, request, whole) if whole else by_size, bool(whole))
+    bath = _bath(system, options, engine, by_size, whole)
+    variation, real_axis, poles = _use_of(bath, system, options, engine)
+    n_bath = bath.n_bath
+    if n_bath is None:
+        n_bath = _TYPICAL_IF_WARM if system.temperature else _TYPICAL_IF_LONG
+    cost = (costs(system, options, request, bath.chains) if isinstance(bath, WholeBath) else by_size)(engine, n_bath)
+    plan = Plan(
+        engine=engine,
+        bath=bath,
+        variation=variation,
+        real_axis=real_axis,
+        reason=reason,
+        request=replace(request, real_axis_poles=poles),
+        cost=cost,
+        seconds=solves(system, options, variation, real_axis) * np.exp(min(cost.log_seconds, 100)),
+        longer=_longer(system, options) if engine is SELECTED and isinstance(bath, ShortFit) else None,
+    )
+    _check_temperature(system, plan)
+    check_memory(engine, n_bath, cost, by_size)
+    return plan
+
+
+def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
+    """Tell whether a long bath would do better. A moment that is free on the whole mesh needs none."""
+    return fit is not None and fit.error > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
+
+
+def reconsider(
+    system: Subsystem, plan: Plan, options: Options, last: WarmStart | None, report: Report
+) -> tuple[Plan, ClusterBath | None]:
+    """Return the plan to follow, where that depends on how well the short bath fits; and that bath if it was built.
+
+    History counts as far as the input has moved by more or less than the error of the short fit. While the bath moves
+    by more, a loop is only passing through, and the short one is good enough. While the input moves by less, a long
+    bath stays, so that the loop cannot flip between two engines.
+    """
+    before = recall(last, system, plan.engine, plan.bath.n_bath, options)
+    if not plan.longer or (before and before.is_similar(system) and not _fits_poorly(system, before.bath)):
+        return plan, None
+    bath = plan.bath.build(system, plan, before, report)
+    error, is_long = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
+    if last and last.system.size == system.size:
+        if is_long and last.change_of_bath(system) > error:
+            return replace(plan, reason="two orbitals whose bath is still changing"), bath
+        is_long |= last.engine == plan.longer.engine.name and last.relative_change(system) < error
+    return (plan.longer, None) if is_long else (plan, bath)

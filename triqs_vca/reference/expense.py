@@ -1,0 +1,88 @@
+"""The time and memory that a solve will take, known before it starts."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from triqs_vca import machine, parallel
+from triqs_vca.bath.chain import Chain
+from triqs_vca.cluster import Cost, Engine, Request
+from triqs_vca.linalg import chop, damping, largest
+from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.options import Options
+from triqs_vca.poles import Poles
+from triqs_vca.reference.chains import symmetric_chains
+from triqs_vca.reference.plan import RealAxis
+from triqs_vca.variational.parameters import reference_at
+from triqs_vca.variational.space import Variation
+
+_SOLVES_TO_FIT, _SOLVES_TO_SEARCH = 6, 8
+"""How many times the cluster is typically solved to settle the fit, and to find the stationary point."""
+
+_SOLVES_FOR_SPECTRA = 10
+"""What the interleaved grids of a long bath cost, which are several and longer."""
+
+_SHARE_IF_GAPPED = 0.3
+"""In a gap a long bath ends, and a selection converges, after about this share of a metal's work."""
+
+Costs = Callable[[Engine, int], Cost]
+"""The cost of one solve of the cluster, by the engine and the number of bath sites per orbital."""
+
+
+def _one_site_each(system: Subsystem) -> list[Chain]:
+    """Return a bath with the terms of any other: a site for each orbital that is coupled."""
+
+    def make(channel: int) -> Chain:
+        coupling = damping(system.channel_Delta(channel)[system.trusted].sum(axis=0))
+        return Chain.of(Poles(np.zeros(len(coupling)), chop(coupling, 1e-9 * largest(coupling))), 1)
+
+    return symmetric_chains(system, make)
+
+
+def costs(system: Subsystem, options: Options, request: Request, whole: Sequence[Chain] | None = None) -> Costs:
+    """Return the cost of one solve. If the bath is taken `whole`, the number of sites makes no difference."""
+    chains = whole or _one_site_each(system)
+    outline = reference_at(system, chains, {"B_x": np.ones(1)} if options.flips_spin else {})
+    sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in chains])[system.channel_of]
+    return lambda engine, n_bath: engine.cost(outline, sites * (1 if whole else n_bath), request)
+
+
+def solves(system: Subsystem, options: Options, variation: Variation, real_axis: RealAxis) -> float:
+    """Return how many times the cost of one cluster the whole solve takes."""
+    metal, fitted = system.is_metallic, options.reference == "fit"
+    if variation is Variation.NONE or options.n_bath == 0:
+        return 1.0
+    if variation is Variation.SEARCH:
+        searched = options.method != "cpt" and (metal or not fitted)
+        return 2.0 + _SOLVES_TO_FIT * (fitted and metal and not system.temperature) + _SOLVES_TO_SEARCH * searched
+    grids = _SOLVES_FOR_SPECTRA * (options.spectra and real_axis is RealAxis.INTERLEAVED)
+    return (1.0 + grids) * (1 if metal or system.temperature else _SHARE_IF_GAPPED)
+
+
+def _gigabytes(log_bytes: float) -> str:
+    exponent = log_bytes / np.log(10) - 9
+    return f"{10**exponent:.3g} GB" if exponent < 100 else f"1e{exponent:.0f} GB"
+
+
+def _log_available_bytes() -> float:
+    return np.log(machine.memory() / parallel.ranks_sharing_memory())
+
+
+def fits(cost: Cost) -> bool:
+    return cost.log_bytes <= _log_available_bytes()
+
+
+def check_memory(engine: Engine, n_bath: int, needed: Cost, cost: Costs) -> None:
+    """Refuse a cluster that will not fit, and name the largest that would."""
+    if fits(needed):
+        return
+    fitting = max(n for n in range(32) if not n or fits(cost(engine, n)))
+    if np.isinf(needed.log_bytes):
+        raise ValueError(
+            f"A cluster with n_bath={n_bath} has more spin-orbitals than engine={engine.name!r} can "
+            f"hold. The largest that fits is n_bath={fitting}."
+        )
+    raise ValueError(
+        f"A cluster with n_bath={n_bath} needs about {_gigabytes(needed.log_bytes)} of memory, but only "
+        f"{_gigabytes(_log_available_bytes())} are available. The largest that fits is n_bath={fitting}."
+    )
