@@ -77,3 +77,19 @@ def test_response_equals_dense_diagonalisation(engine):
     response = engine.solve(system, Request(pair=(S_z, S_z))).response
     spin, z = (dense.c[0].T @ dense.c[0] - dense.c[1].T @ dense.c[1]) / 2, 1j * np.array([0.01, 0.3, 3])
     assert response(z) == approx(-dense.correlation(spin, spin, z, np.inf, -1), rel=tolerance(engine))
+
+
+@pytest.mark.parametrize("name", ["field", "pairs", "two fillings", "t2g nonet", "Kanamori", "any two-body"])
+def test_a_temperature_gives_the_boltzmann_sum_or_is_refused_at_an_infinite_cost(engine, name):
+    system, request, z = reference(*SYSTEMS[name]), Request(temperature=0.2), 0.2j * np.pi * np.array([1, 5])
+    if np.isinf(engine.cost(system, np.ones(system.size), request).log_seconds):
+        with pytest.raises(ValueError, match="zero temperature"):
+            engine.solve(system, request)
+        return
+    cluster, dense = engine.solve(system, request), Dense(system.one_body, system.interaction)
+    G = np.linalg.inv(z[:, None, None] * np.eye(system.size) - system.levels - system.bath(z) - cluster.self_energy(z))
+    _, p, vectors = dense.thermal(5)
+    assert G[:, 0, 0] == approx(dense.correlation(dense.c[0], dense.c[0].T, z, 5, 1), rel=10 * tolerance(engine))
+    assert cluster.grand_potential == approx(dense.energy + 0.2 * np.log(p.max()), abs=tolerance(engine))
+    filling = p @ np.linalg.norm(dense.c[0] @ vectors, axis=0) ** 2
+    assert one_body_density(cluster.density_matrix)[0, 0] == approx(filling, abs=tolerance(engine))

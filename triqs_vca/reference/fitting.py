@@ -1,7 +1,7 @@
 """The fits of all channels of a subsystem, and whether each has levels at the Fermi energy."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Fit, Target, fit_bath
 from triqs_vca.cluster import Cluster, Request
+from triqs_vca.cluster.history import History
 from triqs_vca.linalg import connected_groups, largest
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.poles import Poles
@@ -41,7 +42,7 @@ class FittedBath:
         resolved: False if the quasiparticle scale lies below what the cluster can reach.
         kondo_scale: If it is not resolved, about where it lies.
         error: The largest relative error of a channel's fit.
-        layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had, this one last.
+        layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had.
     """
 
     fits: dict[int, Fit]
@@ -53,7 +54,7 @@ class FittedBath:
     resolved: bool
     kondo_scale: float = np.inf
     error: float
-    layouts: tuple[object, ...] = ()
+    layouts: History = field(default_factory=History)
 
 
 class Fitter:

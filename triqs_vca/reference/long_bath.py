@@ -12,6 +12,7 @@ import numpy as np
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.logarithmic import LogarithmicBath
 from triqs_vca.cluster import Change, Cluster
+from triqs_vca.cluster.history import History
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.options import Options
 from triqs_vca.poles import Poles
@@ -117,12 +118,8 @@ class LongBath:
         return max(min([_BELOW_THE_RESONANCE * (scale or 0.0), *gaps]), thermal_cutoff(self.system), self.floor), True
 
     def run(self, before: FittedBath | None, report: Report) -> ClusterBath:
-        """Return the fitted chains. `before` is the bath of a nearly equal problem, if there is one.
-
-        The result does not depend on that, unless earlier solves have twice left the layout that this one would take.
-        The last one then stays, so that DMFT cannot flip between two.
-        """
-        fitter, history = self.fitter, before.layouts if before else ()
+        """Return the fitted bath. That of a nearly equal problem `before` only counts through its `History`."""
+        fitter, history = self.fitter, before.layouts if before else History()
         if before and not before.resolved:
             fitter.pin(fitter.metallic)
         w_min, resolved = self._w_min(report)
@@ -134,11 +131,11 @@ class LongBath:
         # The error, to a factor of about two, tells the local minima of the fit apart.
         fits = fitter.fits.values()
         layout = steps, *((*np.sort(np.sign(f.poles.energies)), round(np.log2(max(f.error, _EXACT)))) for f in fits)
-        if before and history[:-1].count(layout) > 1 and layout != history[-1] and before.pins == fitter.pins:
+        if before and history.forbids(layout) and before.pins == fitter.pins:
             w_min, fitter.fits = before.w_min, dict(before.fits)
             chains = fitter.chains(w_min, sizes.__getitem__)
-        elif history[-1:] != (layout,):
-            history += (layout,)
+        else:
+            history = history.after(layout)
         fit = FittedBath(
             fits=fitter.fits,
             pins=fitter.pins,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from triqs_vca.cluster.history import History
 from triqs_vca.cluster.iterative.multiplets import Label
 from triqs_vca.cluster.iterative.shells import Counts
 from triqs_vca.linalg import Array
@@ -32,8 +33,7 @@ class Truncation:
         before: The truncation of an earlier sweep on a very similar chain, if there was one.
         frozen: Whether to repeat that exactly.
         kept: The counts of each step so far.
-        abandoned: For each step, the totals that earlier sweeps have used and left. None returns to one that was
-            left twice, so that DMFT cannot flip between two cuts and otherwise ends where a fresh solve does.
+        histories: For each step, the totals that it has kept in this sweep and the earlier ones.
     """
 
     states: float
@@ -41,33 +41,28 @@ class Truncation:
     before: "Truncation | None"
     frozen: bool
     kept: list[Counts] = field(default_factory=list)
-    abandoned: list[list[int]] = field(default_factory=list)
+    histories: list[History] = field(default_factory=list)
 
     def __call__(self, energies: dict[Label, Array]) -> Counts:
         """Return how many states of each sector the next step keeps."""
         step = len(self.kept)
-        earlier, abandoned = (self.before.kept[step], self.before.abandoned[step]) if self.before else ({}, [])
+        earlier, history = (self.before.kept[step], self.before.histories[step]) if self.before else ({}, History())
         counts = earlier
         if not self.frozen:
             last = sum(earlier.values())
-            cutoff = self._cutoff(np.sort(np.concatenate(list(energies.values()))), self.scales[step], last, abandoned)
+            cutoff = self._cutoff(np.sort(np.concatenate(list(energies.values()))), self.scales[step], last, history)
             counts = {label: count for label, e in energies.items() if (count := int(e.searchsorted(cutoff)))}
-            abandoned = abandoned + [last] * (0 < last != sum(counts.values()))
         self.kept.append(counts)
-        self.abandoned.append(abandoned)
+        self.histories.append(history.after(sum(counts.values())))
         return counts
 
-    def _cutoff(self, energies: Array, scale: float, earlier: int, abandoned: list[int]) -> float:
+    def _cutoff(self, energies: Array, scale: float, earlier: int, history: History) -> float:
         wanted = np.clip(energies.searchsorted(_ABOVE_THE_SCALE * scale), self.states, MOST * self.states)
         if _WINDOW * wanted >= len(energies):
             return np.inf
         gaps, first = np.diff(energies, prepend=0, append=np.inf), int(wanted)  # gaps[k] follows the first k states.
         last = max(int(_WINDOW * wanted), first + int(np.argmax(gaps[first:] > _DISTINCT * scale)))
         count = first + int(gaps[first : last + 1].argmax())
-        if (
-            abandoned.count(count) > 1
-            and first / _WINDOW < earlier < len(energies)
-            and gaps[earlier] > _DISTINCT * scale
-        ):
+        if history.forbids(count) and first / _WINDOW < earlier < len(energies) and gaps[earlier] > _DISTINCT * scale:
             count = earlier
         return float(energies[count - 1] + gaps[count] / 2)

@@ -1,0 +1,36 @@
+"""Many transitions become a few poles with the same Green's function."""
+
+import numpy as np
+import pytest
+from cases import deviation
+from pytest import approx
+
+from triqs_vca.cluster.iterative.full_density_matrix import Transitions
+from triqs_vca.cluster.iterative.histogram import Histogram
+from triqs_vca.poles import Poles
+
+RNG = np.random.default_rng(0)
+LINES = Poles(RNG.choice([-1, 1], 3000) * 10 ** RNG.uniform(-5, 0.5, 3000), RNG.normal(size=(2, 3000, 2)) @ [1, 1j])
+SPACING = 0.0125
+Z = 1j * np.geomspace(1e-5, 10, 30)
+
+
+def histogram_of(lines, zero=0.0):
+    transitions = Transitions(np.zeros(1), lines.energies, lines.amplitudes[:, None])
+    return Histogram.empty(lines.size, 1e-6, 4.0, SPACING).filled([transitions], zero)
+
+
+@pytest.mark.parametrize(("order", "tolerance"), [(2, 1e-3), (4, SPACING**2)])
+def test_poles_keep_the_weight_and_the_function(order, tolerance):
+    poles = histogram_of(LINES).poles(order)
+    assert len(poles) < len(LINES) / 5 and poles.moment(0) == approx(LINES.moment(0), rel=1e-10)
+    assert deviation(poles(Z), LINES(Z)) < tolerance
+
+
+def test_mirror_image_is_that_of_the_lines():
+    assert deviation(histogram_of(LINES).mirrored().poles(4)(Z), LINES.mirrored()(Z)) < SPACING**2
+
+
+def test_transitions_between_degenerate_states_are_elastic():
+    poles = histogram_of(Poles([1e-9, 0.5], [2.0, 1.0]), zero=1e-8).poles(2)
+    assert poles.weights[poles.energies == 0] == approx([4])
