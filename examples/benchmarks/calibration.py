@@ -45,15 +45,22 @@ def outcome(case):
     return Outcome(case.name, Z.shape[1], *pairs, bool(solution.doubts), seconds)
 
 
+def counted_for(name, outcomes):
+    """In a Mott insulator at T = 0, Z is no quasiparticle weight, and the faintest level in the gap changes it."""
+    return [o for o in outcomes if name == "G" or not o.name.endswith("insulator")]
+
+
 def summarise(title, outcomes):
     """Print a row for G and one for Z, and tell whether both hold."""
-    holds, silent = True, np.array([not o.warned for o in outcomes])
+    holds = True
     for name in ("G", "Z"):
-        errors, estimates = np.array([getattr(o, name) for o in outcomes]).T
+        counted = counted_for(name, outcomes)
+        errors, estimates = np.array([getattr(o, name) for o in counted]).T
+        silent = np.array([not o.warned for o in counted])
         ratios = errors / np.maximum(estimates, 1e-300)
         missed, worst, median = np.sum(ratios > 1), ratios[silent].max(), 1 / np.median(ratios)
-        print(f"| {title} | {name} | {missed} of {len(outcomes)} | {worst:.1f} | {median:.1f} |")
-        holds &= missed <= len(outcomes) / 10 and worst < 2 and median <= 3
+        print(f"| {title} | {name} | {missed} of {len(counted)} | {worst:.1f} | {median:.1f} |")
+        holds &= missed <= len(counted) / 10 and worst < 2 and median <= 3
     return holds
 
 
@@ -67,7 +74,9 @@ def draw(outcomes):
         for orbitals, label in enumerate(["one orbital", "two", "three"], 1):
             for thermal, marker in ((False, "o"), (True, "^")):
                 chosen = [
-                    getattr(o, name) for o in outcomes if (o.orbitals, "thermal" in o.name) == (orbitals, thermal)
+                    getattr(o, name)
+                    for o in counted_for(name, outcomes)
+                    if (o.orbitals, "thermal" in o.name) == (orbitals, thermal)
                 ]
                 x, y = np.maximum(np.reshape(chosen, (-1, 2)), 1.1 * ends[0]).T
                 ax.plot(x, y, marker, color=f"C{orbitals - 1}", alpha=0.8, label=label + ", T > 0" * thermal)
