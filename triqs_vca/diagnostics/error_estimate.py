@@ -126,7 +126,7 @@ def _from_truncation(embedding: Embedding, on: _Samples) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         # Only Im Sigma counts for Z, which has half of the square of an error of unknown phase.
         of_Z = np.maximum(on.error_of_Z(checks) / np.sqrt(2), np.abs(rough.mass(on.lowest) * on.Z - 1))
-    unnoticed = _UNNOTICED * np.sqrt(1 - np.log(np.where((on.Z > 0) & embedding.system.is_metallic, on.Z, 1)))
+    unnoticed = _UNNOTICED * np.sqrt(1 - np.log(np.where(on.Z > 0, on.Z, 1)))
     return np.hypot(of_G, unnoticed), np.where(on.Z > 0, np.hypot(of_Z, unnoticed), 0)
 
 
