@@ -25,7 +25,7 @@ def test_report_names_thermal_only_where_the_temperature_matters(capsys):
 
 
 def test_report_says_why_the_engine_ran(capsys):
-    assert "iterative engine (one orbital)" in report(capsys, 0.4, 20)[1]
+    assert "Why this engine: one orbital." in report(capsys, 0.4, 20)[1]
 
 
 def test_default_mesh_shows_the_kondo_peak_or_the_report_says_how(capsys):

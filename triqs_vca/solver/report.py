@@ -61,7 +61,7 @@ class Report(Progress):
             return
         state = "converged" if solution.converged else "NOT converged"
         self.announce(
-            f"{options.method} on a {options.reference} reference, {solution.engine} engine ({reason(solution)}), "
+            f"{options.method} on a {options.reference} reference, {solution.engine} engine, "
             f"n_bath = {solution.n_bath}, T = {solution.temperature:.3g}: {state} in "
             f"{time.perf_counter() - self.start:.2g} s, estimated error of G {solution.error_estimate:.1%}"
         )
@@ -69,5 +69,6 @@ class Report(Progress):
             n, Z = (" ".join(np.char.mod("%.4g", values)) for values in (occupation, solution.Z[name]))
             errors = " ".join(f"{error:.1%}" if np.isfinite(error) else "unknown" for error in solution.Z_error[name])
             print(f"  {name}: n = {n}, Z = {Z} (Z_error {errors})", flush=True)
+        print(f"  Why this engine: {reason(solution)}.", flush=True)
         for remark in _remarks(solution, beta, real_step):
             print(f"  {remark}", flush=True)
