@@ -8,6 +8,9 @@ from cases import ROOT
 
 PACKAGE = ROOT / "triqs_vca"
 LAYERS = [
+    "hardware",
+    "numerics",
+    "causal",
     "bath",
     "cluster",
     "model",
@@ -48,9 +51,8 @@ def test_layer_imports_only_from_below(layer):
             assert layer == "cluster" or path[:2] != ["triqs_vca", "cluster"] or path[2] not in ENGINE_FOLDERS, file
 
 
-def test_shared_modules_import_no_layer():
-    for file in set(PACKAGE.glob("*.py")) - {PACKAGE / "__init__.py"}:
-        assert not any(path[0] == "triqs_vca" and path[1] in LAYERS for path in imported(file)), file
+def test_only_the_public_basics_lie_outside_the_layers():
+    assert {file.stem for file in PACKAGE.glob("*.py")} == {"__init__", "errors", "options", "version"}
 
 
 def test_private_fields_of_a_solution_stay_in_their_package():

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 NAMES = ("V", "t", "eps_f", "eps_s", "B_x")
 """The parameters of the reference system that can be shifted."""

@@ -9,7 +9,7 @@ from triqs_vca.bath.axes import Lehmann, from_real_axis
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Target, fit_bath
 from triqs_vca.bath.samples import represent
-from triqs_vca.linalg import damping
+from triqs_vca.numerics.linalg import damping
 
 MATRIX = Sum([Semicircle([[0.2, 0.1j], [-0.1j, 0.1]], 1, 0.5), Semicircle([[0.1, 0.1], [0.1, 0.1]], 0.5, -0.3)])
 

@@ -13,7 +13,7 @@ from pytest import approx
 from triqs_vca.cluster import ENGINES, Change, Request
 from triqs_vca.cluster.fock import fock_matrix, mean, one_body_density
 from triqs_vca.cluster.system import Terms
-from triqs_vca.linalg import damping
+from triqs_vca.numerics.linalg import damping
 
 pytestmark = pytest.mark.parametrize("engine", ENGINES.values(), ids=list(ENGINES))
 

@@ -12,14 +12,14 @@ from dense import kanamori_tensor
 from pytest import approx
 from scipy.linalg import block_diag
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import ENGINES, Request
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.fock import fock_matrix, mean
 from triqs_vca.cluster.selected import workers
 from triqs_vca.cluster.selected.invariants import Invariants
 from triqs_vca.cluster.system import Terms, terms_of
-from triqs_vca.linalg import damping
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import damping
 
 sys.path.append(str(ROOT / "examples" / "benchmarks"))
 import shells

@@ -11,12 +11,12 @@ from cases import deviation, matsubara
 from pytest import approx
 
 from triqs_vca.bath import Matsubara, Semicircle
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.diagnostics.sum_rules import violations
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
 from triqs_vca.impurity.solving import solve_parts
-from triqs_vca.linalg import diagonal
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy
+from triqs_vca.numerics.linalg import diagonal
 from triqs_vca.variational.embedding import Embedding
 
 CASES = {case.name[:7]: case for case in stored()}

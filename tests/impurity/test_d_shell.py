@@ -11,7 +11,7 @@ from pytest import approx
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
 from triqs_vca.impurity import Interaction, Options, solve
-from triqs_vca.linalg import damping
+from triqs_vca.numerics.linalg import damping
 
 Z = 1j * shells.W
 

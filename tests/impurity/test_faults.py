@@ -11,7 +11,7 @@ from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Poles, Semicircle, Sum
 from triqs_vca.cluster import ENGINES
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
-from triqs_vca.linalg import damping
+from triqs_vca.numerics.linalg import damping
 
 W = matsubara(100, 400)
 Z = 1j * W[:20]

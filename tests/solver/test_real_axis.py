@@ -10,7 +10,7 @@ from triqs_vca import VCASolver
 from triqs_vca.bath import Poles, Semicircle, Sum
 from triqs_vca.compat import Operator, n
 from triqs_vca.impurity import Impurity, Options, solve
-from triqs_vca.linalg import dagger
+from triqs_vca.numerics.linalg import dagger
 
 BETA = 40
 

@@ -2,6 +2,6 @@
 
 from triqs_vca.bath.hybridization import Density, Semicircle, Sum
 from triqs_vca.bath.samples import Matsubara
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
 
 __all__ = ["Density", "Matsubara", "Poles", "Semicircle", "Sum"]

@@ -10,7 +10,7 @@ from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.bath.recognition import as_semicircle
 from triqs_vca.bath.samples import EQUAL, FEWEST_FREQUENCIES, Matsubara, checked_values
-from triqs_vca.linalg import (
+from triqs_vca.numerics.linalg import (
     Array,
     Samples,
     chop,

@@ -6,8 +6,18 @@ from itertools import pairwise
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.linalg import ROUND_OFF, Array, Samples, chop, dagger, hermitian_part, inverse, krylov_blocks, largest
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import (
+    ROUND_OFF,
+    Array,
+    Samples,
+    chop,
+    dagger,
+    hermitian_part,
+    inverse,
+    krylov_blocks,
+    largest,
+)
 
 
 def _typical(hopping: Array) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import polar
 from scipy.optimize import linear_sum_assignment
 
-from triqs_vca.linalg import Array, Samples, chop, connected_groups, dagger, hermitian_basis, hermitian_rows
+from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, dagger, hermitian_basis, hermitian_rows
 
 _DISTINCT = 1e-6
 """Eigenvalues closer than this, relative to their matrix, leave the choice of vectors to the next matrix."""

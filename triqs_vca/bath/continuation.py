@@ -13,7 +13,16 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import cho_factor, cho_solve
 
 from triqs_vca.bath.hybridization import Density, hat_transforms
-from triqs_vca.linalg import Array, Samples, dagger, damping, hermitian_basis, hermitian_rows, largest, real_rows
+from triqs_vca.numerics.linalg import (
+    Array,
+    Samples,
+    dagger,
+    damping,
+    hermitian_basis,
+    hermitian_rows,
+    largest,
+    real_rows,
+)
 
 _NODE_SPACING = 0.06
 """Relative distance between nodes. A level that is really sharp gets a variance of 6e-4 of its energy squared."""

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import leastsq
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.linalg import (
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import (
     Array,
     Samples,
     chop,
@@ -15,7 +16,6 @@ from triqs_vca.linalg import (
     hermitian_rows,
     largest,
 )  # fmt: skip
-from triqs_vca.poles import Poles
 
 _GRID_POINTS, _POINTS_PER_SITE = 48, 3
 """The grid has at least the first number of points. A long bath's error oscillates once for each pair of levels."""

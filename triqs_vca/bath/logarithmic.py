@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, Semicircle, Sum
-from triqs_vca.linalg import Array, chop, damping, largest
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import Array, chop, damping, largest
 
 _CELL = 0.025
 """The width in ln(energy) of the cells in which the density is tabulated."""

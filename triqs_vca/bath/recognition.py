@@ -4,7 +4,8 @@ import numpy as np
 from scipy.optimize import least_squares as minimise_squares
 
 from triqs_vca.bath.hybridization import Density, Semicircle
-from triqs_vca.linalg import (
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import (
     Array,
     Samples,
     chop,
@@ -17,7 +18,6 @@ from triqs_vca.linalg import (
     real_rows,
     square_root,
 )  # fmt: skip
-from triqs_vca.poles import Poles
 
 _CLIFF = 1e4
 """Consecutive eigenvalues of the Pick matrix fall by more than this only after the last pole of a discrete bath."""

@@ -10,8 +10,17 @@ from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.continuation import continue_samples, extrapolate
 from triqs_vca.bath.hybridization import Hybridization, combined
 from triqs_vca.bath.recognition import as_poles, as_semicircle, as_wide_band
-from triqs_vca.linalg import Array, Samples, dagger, damping, hermitian_part, hermitian_rows, largest, real_rows
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import (
+    Array,
+    Samples,
+    dagger,
+    damping,
+    hermitian_part,
+    hermitian_rows,
+    largest,
+    real_rows,
+)
 
 FEWEST_FREQUENCIES = 8
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.hybridization import Hybridization, Semicircle
-from triqs_vca.linalg import Array, Samples, dagger, inverse
+from triqs_vca.numerics.linalg import Array, Samples, dagger, inverse
 
 _TOLERATED_GROWTH = 1e6
 """Peeling sites off Delta may amplify round-off by this much."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from triqs_vca.bath.samples import FEWEST_FREQUENCIES, Matsubara, checked_values, snapped
-from triqs_vca.linalg import Array, Samples, damping, inverse, largest, least_squares, square_root
+from triqs_vca.numerics.linalg import Array, Samples, damping, inverse, largest, least_squares, square_root
 
 _WORST_NORM = 0.1
 """A spectral weight further from one than this is a mistake, not a quadrature error."""

@@ -12,8 +12,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from triqs_vca.cluster.system import Monomial
-from triqs_vca.linalg import Array, connected_groups
-from triqs_vca.symmetry import Symmetry
+from triqs_vca.numerics.linalg import Array, connected_groups
+from triqs_vca.numerics.symmetry import Symmetry
 
 Sector = tuple[int, ...]
 """Particle numbers of the species, reduced to the canonical member of their coset."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 
-from triqs_vca.parallel import thread_count
+from triqs_vca.hardware.parallel import thread_count
 
 _THREADED_SIZE = 150_000
 """Below this many states, waking the threads costs more than they save."""

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.system import Reference, Terms, terms_of
-from triqs_vca.linalg import ROUND_OFF, Array, dagger, hermitian_part, largest
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.symmetry import Symmetry, half_filled_hartree, orbits, own_mirror
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_part, largest
+from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, orbits, own_mirror
 
 _NEGLIGIBLE = 1e-14
 """A pole with this share of the weight is the trace that round-off leaves at a bath level."""

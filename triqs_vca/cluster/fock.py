@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from triqs_vca.cluster.system import Terms, terms_of
-from triqs_vca.linalg import Array, group_average
-from triqs_vca.symmetry import Symmetry
+from triqs_vca.numerics.linalg import Array, group_average
+from triqs_vca.numerics.symmetry import Symmetry
 
 FockMatrix = Any
 """A SciPy sparse array of shape (2^n, 2^n)."""

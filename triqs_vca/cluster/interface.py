@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.fock import FockMatrix
 from triqs_vca.cluster.response import Response
 from triqs_vca.cluster.system import Reference, Terms
-from triqs_vca.linalg import Array
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy
+from triqs_vca.numerics.linalg import Array
 
 
 class Change(Enum):

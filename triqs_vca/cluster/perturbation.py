@@ -6,8 +6,8 @@ import numpy as np
 
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import ROUND_OFF, Array, chop, group_average, largest
-from triqs_vca.symmetry import Symmetry, half_filled_hartree
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, group_average, largest
+from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree
 
 
 def _image(tensor: Array, symmetry: Symmetry) -> Array:

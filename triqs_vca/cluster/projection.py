@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded, qr
 
-from triqs_vca.linalg import Array, dagger, krylov_blocks
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import Array, dagger, krylov_blocks
 
 _SHIFT_SPACING = 0.4
 """Spacing in ln(shift). The rational Krylov error is exp(-pi^2 / spacing), about 1e-11."""

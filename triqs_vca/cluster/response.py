@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.charges import Charges, Sector
 from triqs_vca.cluster.system import Monomial, Terms
-from triqs_vca.linalg import Array
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

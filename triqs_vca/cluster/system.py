@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.linalg import Array, dagger, largest
-from triqs_vca.poles import Poles
-from triqs_vca.symmetry import Symmetry
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import Array, dagger, largest
+from triqs_vca.numerics.symmetry import Symmetry
 
 Monomial = tuple[int, ...]
 """A product of operators from left to right: mode + 1 creates, -(mode + 1) annihilates."""

@@ -4,17 +4,17 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.diagnostics.error_estimate import Errors
-from triqs_vca.linalg import Array, Samples, block_slices, damping, largest
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
+from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan
 from triqs_vca.reference.scales import quasiparticle_scale
 from triqs_vca.reference.warm_start import WarmStart
-from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation, varied_names
 

@@ -18,11 +18,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.causal.self_energy import green
 from triqs_vca.diagnostics.sum_rules import violations
-from triqs_vca.linalg import Array, diagonal
+from triqs_vca.numerics.linalg import Array, diagonal
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
-from triqs_vca.self_energy import green
 from triqs_vca.variational.embedding import Embedding
 
 _PARTICLES = 3

@@ -12,10 +12,10 @@ A sum rule's violation is turned into the simplest change of Sigma that would me
 
 import numpy as np
 
+from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster.fock import fock_matrix, mean, one_body_density
 from triqs_vca.cluster.system import terms_of
-from triqs_vca.linalg import Array, diagonal
-from triqs_vca.self_energy import green
+from triqs_vca.numerics.linalg import Array, diagonal
 from triqs_vca.variational.embedding import Embedding
 
 _SHARE_OF_DYSON = 2 / 3

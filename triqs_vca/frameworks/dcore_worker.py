@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca import parallel
 from triqs_vca.compat import Operator, c, c_dag
 from triqs_vca.frameworks.option_text import option_value
-from triqs_vca.linalg import ROUND_OFF, Array, chop, largest
+from triqs_vca.hardware import parallel
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, largest
 from triqs_vca.solver import VCASolver
 
 _CONSTRUCTOR_OPTIONS = ("n_tau", "n_l", "idelta")

@@ -7,6 +7,8 @@ import numpy as np
 
 from triqs_vca.bath.hybridization import combined
 from triqs_vca.bath.samples import Matsubara
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.diagnostics.doubts import block_doubts, input_doubts, occupancy_doubts, subsystem_doubts
 from triqs_vca.diagnostics.error_estimate import estimate_errors
 from triqs_vca.impurity.many_body import PartState
@@ -15,12 +17,10 @@ from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
-from triqs_vca.linalg import Array, dagger, largest
 from triqs_vca.model.one_body import OneBody
+from triqs_vca.numerics.linalg import Array, dagger, largest
 from triqs_vca.options import Options
-from triqs_vca.poles import Poles
 from triqs_vca.reference.scales import lowest_scale
-from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.expectations import connected_pairs, wick
 from triqs_vca.variational.space import Variation, varied_names
 

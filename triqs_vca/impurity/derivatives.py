@@ -9,8 +9,8 @@ from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import serial_blas, solve_parts, solve_quietly, warn
-from triqs_vca.linalg import damping, largest
 from triqs_vca.model.spins import spin_pairs
+from triqs_vca.numerics.linalg import damping, largest
 from triqs_vca.options import Options
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix, occupations
 from triqs_vca.cluster.system import Terms, terms_of
-from triqs_vca.linalg import ROUND_OFF, Array, dagger, hermitian_basis, largest
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_basis, largest
 
 _MATCHED = 1e-9
 """Means that agree this well need no further correction."""

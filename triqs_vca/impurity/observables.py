@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
+from triqs_vca.causal.self_energy import green
 from triqs_vca.impurity.solution import Solution, frequencies
-from triqs_vca.linalg import Array, Samples, block_slices
-from triqs_vca.self_energy import green
+from triqs_vca.numerics.linalg import Array, Samples, block_slices
 
 
 def effective_mass(solution: Solution) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.cluster.system import Terms
-from triqs_vca.linalg import block_slices, chop
+from triqs_vca.numerics.linalg import block_slices, chop
 
 Structure = Mapping[str, tuple[int | str, ...]]
 """The labels of each block's orbitals, by the block's name."""

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from triqs_vca.bath.hybridization import Hybridization, check_bath
 from triqs_vca.bath.samples import Matsubara
-from triqs_vca.linalg import Array, chop, hermitian_matrix, largest
+from triqs_vca.numerics.linalg import Array, chop, hermitian_matrix, largest
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from triqs_vca.linalg import Array, Samples
+from triqs_vca.numerics.linalg import Array, Samples
 
 _NOTABLE = 1e-3
 """A point's value stands for its cell unless that misplaces more than this share of an electron."""

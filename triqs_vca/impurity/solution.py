@@ -13,7 +13,7 @@ from triqs_vca.impurity.many_body import PartState, many_body_state
 from triqs_vca.impurity.operator_terms import Structure, numbered_terms
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.susceptibility import Susceptibility
-from triqs_vca.linalg import ROUND_OFF, Array, Samples, block_slices
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices
 from triqs_vca.reference.warm_start import WarmStart
 
 

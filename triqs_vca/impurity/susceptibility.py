@@ -9,7 +9,7 @@ from triqs_vca.bath.hybridization import Density
 from triqs_vca.cluster.fock import fock_matrix, mean
 from triqs_vca.cluster.response import Response
 from triqs_vca.impurity.outline import SolvedSubsystem
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _NO_MOMENT = 1e-7
 """A constant part of the correlation function below this share of all of it is round-off, not a free moment."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, side_by_side
 from triqs_vca.bath.samples import EQUAL, Matsubara
-from triqs_vca.linalg import Array, Samples, block_slices, damping, largest
+from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
 
 _GROSS = 0.2
 """A violation of causality or hermiticity above this share of Delta is a mistake, not noise."""

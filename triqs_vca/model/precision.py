@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from triqs_vca.linalg import Array, hermitian_part, largest
 from triqs_vca.model.one_body import OneBody
+from triqs_vca.numerics.linalg import Array, hermitian_part, largest
 
 _DIGITS = 6
 """A Wannier file has this many decimals, and a TRIQS operator that was pickled, as by `mpi.bcast`, this many digits."""

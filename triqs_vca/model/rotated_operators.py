@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from triqs_vca.cluster.system import Monomial, Terms
-from triqs_vca.linalg import Array, chop, largest
 from triqs_vca.model.rotation import ROTATION_ERROR
+from triqs_vca.numerics.linalg import Array, chop, largest
 
 
 def _ordered(monomial: Monomial) -> tuple[Monomial, int]:

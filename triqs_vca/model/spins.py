@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from triqs_vca.cluster.system import pairs_by_interaction
-from triqs_vca.linalg import Array, block_slices
+from triqs_vca.numerics.linalg import Array, block_slices
 
 _SPIN = re.compile(r"(?<![a-z])(?:(up|u|↑)|down|dn|do|dw|d|↓)(?![a-z])", re.IGNORECASE)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.poles import Poles
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.poles import Poles
-from triqs_vca.symmetry import orbits
+from triqs_vca.numerics.symmetry import orbits
 
 
 def symmetric_chains(system: Subsystem, make: Callable[[int], Chain]) -> list[Chain]:

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from triqs_vca import machine, parallel
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Cost, Engine, Request
-from triqs_vca.linalg import chop, damping, largest
+from triqs_vca.hardware import machine, parallel
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import chop, damping, largest
 from triqs_vca.options import Options
-from triqs_vca.poles import Poles
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.plan import RealAxis
 from triqs_vca.variational.parameters import reference_at

@@ -8,11 +8,11 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Fit, Target, fit_bath
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Cluster, Request
 from triqs_vca.cluster.history import History
-from triqs_vca.linalg import connected_groups, largest
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import connected_groups, largest
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.scales import EnergyScales
 

@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Change, Cluster
-from triqs_vca.linalg import largest
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import largest
 from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath, Fitter
 from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.reference.scales import gap, half_heights, quasiparticle_scale, thermal_cutoff
 from triqs_vca.reference.warm_start import WarmStart
-from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import reference_at
 from triqs_vca.variational.search import TOLERANCE

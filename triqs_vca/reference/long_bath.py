@@ -11,11 +11,11 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.logarithmic import LogarithmicBath
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Change, Cluster
 from triqs_vca.cluster.history import History
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.options import Options
-from triqs_vca.poles import Poles
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.fitting import FittedBath, Fitter
 from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, Report

@@ -6,12 +6,12 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Cost, Engine, Request
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.warm_start import WarmStart
-from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation
 

@@ -15,10 +15,10 @@ from collections.abc import Callable
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy, green
 from triqs_vca.cluster.estimator import schur_complement
-from triqs_vca.linalg import Array, Samples, dagger, damping, square_root
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy, green
+from triqs_vca.numerics.linalg import Array, Samples, dagger, damping, square_root
 
 _INDEPENDENT = 1e-8
 """A combination of the normalised operators with a smaller static susceptibility is zero, as for A = B^dagger."""

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Cluster
-from triqs_vca.linalg import Array, diagonal, hermitian_part
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.symmetry import half_filled_hartree
+from triqs_vca.numerics.linalg import Array, diagonal, hermitian_part
+from triqs_vca.numerics.symmetry import half_filled_hartree
 
 
 def _crossing(rising: Array, w: Array) -> float:

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca import parallel
 from triqs_vca.bath.broadening import SmoothSelfEnergy, spread
 from triqs_vca.bath.hybridization import Density, Hybridization, combined, poles_from
 from triqs_vca.bath.logarithmic import graded_depth
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.reweighting import weight_factors
+from triqs_vca.causal.self_energy import average, green
 from triqs_vca.cluster import Change, Cluster
 from triqs_vca.cluster.response import Response
-from triqs_vca.linalg import Array, Samples, dagger, largest, least_squares, real_rows
-from triqs_vca.poles import Poles
+from triqs_vca.hardware import parallel
+from triqs_vca.numerics.linalg import Array, Samples, dagger, largest, least_squares, real_rows
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.long_bath import LongBath
 from triqs_vca.reference.plan import Plan, RealAxis
 from triqs_vca.reference.relaxation import Relaxation
-from triqs_vca.reweighting import weight_factors
-from triqs_vca.self_energy import average, green
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import reference_at
 

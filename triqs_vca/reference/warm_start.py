@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Engine
-from triqs_vca.linalg import Array, Samples, largest
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array, Samples, largest
 from triqs_vca.options import Options, listed
 from triqs_vca.reference.fitting import FittedBath
-from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.conditions import StationaryPoint
 from triqs_vca.variational.embedding import Embedding
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from triqs_vca import parallel
 from triqs_vca.cluster.system import Terms
+from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Impurity, Options, Solution
 from triqs_vca.impurity.records import leaves, problem_record
 from triqs_vca.impurity.views import can_restart
-from triqs_vca.linalg import Array, largest
+from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.options import listed
 
 Job = tuple[Impurity, Options, Solution | None, tuple[Terms, Terms] | None]

@@ -6,7 +6,7 @@ from typing import Any
 from triqs_vca.bath.axes import matsubara_frequencies
 from triqs_vca.compat import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.impurity import Solution, views
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 from triqs_vca.solver import outputs
 from triqs_vca.solver.density_matrix import density_matrix_blocks
 from triqs_vca.solver.gf_arrays import filled, mesh_points, scalar, zeros

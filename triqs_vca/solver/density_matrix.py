@@ -7,7 +7,7 @@ import numpy as np
 from triqs_vca import compat
 from triqs_vca.cluster.fock import occupations
 from triqs_vca.impurity import Solution
-from triqs_vca.linalg import Array, dagger
+from triqs_vca.numerics.linalg import Array, dagger
 
 _WHOLE = 1e-10
 """Blocks hold the whole density matrix if they miss less than this share of its squared norm."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.compat import BlockGf, Gf
-from triqs_vca.linalg import Array, Samples
+from triqs_vca.numerics.linalg import Array, Samples
 
 _MESH_WORDS = {"iw": ("ImFreq",), "tau": ("ImTime",), "w": ("ReFreq",)}
 """What the name of a mesh's class contains, by the suffix of the input that it may belong to."""

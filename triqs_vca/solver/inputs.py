@@ -11,7 +11,7 @@ from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.bath.samples import Matsubara, checked_values, represent
 from triqs_vca.bath.weiss import from_weiss_field
 from triqs_vca.impurity.problem import Impurity
-from triqs_vca.linalg import Array, Samples, block_slices, largest
+from triqs_vca.numerics.linalg import Array, Samples, block_slices, largest
 from triqs_vca.solver.gf_arrays import data_of, read
 from triqs_vca.solver.operator_arrays import interaction_of, levels_of
 from triqs_vca.solver.structure import Structure, sizes_of

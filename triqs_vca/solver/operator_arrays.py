@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from triqs_vca.compat import Operator, c, c_dag
 from triqs_vca.impurity.operator_terms import mode_numbers, numbered_terms, spelt, terms
 from triqs_vca.impurity.problem import Interaction
-from triqs_vca.linalg import ROUND_OFF, Array, chop, hermitian_matrix, largest
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, hermitian_matrix, largest
 from triqs_vca.solver.structure import Structure, sizes_of
 
 _ROUND_OFF = 1e-6

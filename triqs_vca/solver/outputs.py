@@ -8,7 +8,7 @@ import numpy as np
 
 from triqs_vca.impurity import Solution
 from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, spectral_window
-from triqs_vca.linalg import Array, Samples, dagger
+from triqs_vca.numerics.linalg import Array, Samples, dagger
 
 _UNSOLVED_WINDOW = 15.0
 """Hubbard-I's default, for the real mesh before there is a problem to take a scale from."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from triqs_vca import parallel
+from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
 from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, reason, slow_response

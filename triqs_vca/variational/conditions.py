@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
-from triqs_vca.linalg import Array, Samples
+from triqs_vca.causal.self_energy import SelfEnergy
+from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.options import NAMES
-from triqs_vca.self_energy import SelfEnergy
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import shifted_chains
 from triqs_vca.variational.space import STEP, SearchSpace

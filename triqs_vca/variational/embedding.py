@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
+from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster import Cluster
 from triqs_vca.cluster.fock import one_body_density
-from triqs_vca.linalg import Array, Samples, hermitian_part
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.self_energy import green
+from triqs_vca.numerics.linalg import Array, Samples, hermitian_part
 from triqs_vca.variational.parameters import Shifts
 
 

@@ -11,8 +11,8 @@ from triqs_vca.cluster import Change, Engine, Request
 from triqs_vca.cluster.fock import fock_matrix, mean, one_body_density
 from triqs_vca.cluster.perturbation import invariant_part, perturbed
 from triqs_vca.cluster.system import terms_of
-from triqs_vca.linalg import Array, dagger, largest
 from triqs_vca.model.rotation import rotated
+from triqs_vca.numerics.linalg import Array, dagger, largest
 from triqs_vca.variational.conditions import StationaryPoint
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.self_energy import SelfEnergy, green
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.self_energy import SelfEnergy, green
 from triqs_vca.variational.parameters import Shifts, reference_at
 
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Reference
-from triqs_vca.linalg import Array, chop, connected_groups, largest
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.poles import Poles
-from triqs_vca.symmetry import Symmetry, half_filled_hartree
+from triqs_vca.numerics.linalg import Array, chop, connected_groups, largest
+from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree
 
 HOPPINGS = ("V", "t")
 LEVELS = ("eps_f", "eps_s")

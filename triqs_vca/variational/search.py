@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.cluster import Change
-from triqs_vca.linalg import Array, largest
-from triqs_vca.symmetry import half_filled_hartree
+from triqs_vca.numerics.linalg import Array, largest
+from triqs_vca.numerics.symmetry import half_filled_hartree
 from triqs_vca.variational.conditions import FLAT, Condition, SelfConsistent, Stationary, StationaryPoint
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import LEVELS

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca import parallel
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Change, Cluster, Engine, Request
-from triqs_vca.linalg import Array
+from triqs_vca.hardware import parallel
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.symmetry import own_mirror
 from triqs_vca.options import Options
-from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.symmetry import own_mirror
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.filling import equal_filling
 from triqs_vca.variational.parameters import HOPPINGS, Parameter, Shifts, choose_parameters, moved, reference_at

@@ -5,9 +5,9 @@ import pytest
 from cases import deviation
 from pytest import approx
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.iterative.full_density_matrix import Transitions
 from triqs_vca.cluster.iterative.histogram import Histogram
-from triqs_vca.poles import Poles
 
 RNG = np.random.default_rng(0)
 LINES = Poles(RNG.choice([-1, 1], 3000) * 10 ** RNG.uniform(-5, 0.5, 3000), RNG.normal(size=(2, 3000, 2)) @ [1, 1j])

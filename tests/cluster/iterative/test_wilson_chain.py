@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster import ENGINES, Reference, Request
 from triqs_vca.cluster.iterative.wilson_chain import wilson_chain
 from triqs_vca.impurity import Interaction
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import green
 
 DMFT = Poles([-1.66, -0.3, -0.07, 0, 0.07, 0.22, 0.75, 2.56], [0.18, 0.17, 0.12, 0.09, 0.12, 0.19, 0.22, 0.25])
 """The fit of a Hund's metal's bath, with three levels in the Hubbard bands."""

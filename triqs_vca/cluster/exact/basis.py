@@ -9,7 +9,7 @@ from triqs_vca.cluster.charges import Charges, Sector
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import LANES
 from triqs_vca.cluster.system import Monomial
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 
 class Action(NamedTuple):

@@ -7,7 +7,7 @@ from triqs_vca.cluster.estimator import Blocks
 from triqs_vca.cluster.exact.eigensolver import WORK_VECTORS
 from triqs_vca.cluster.interface import Cost
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _KEPT_STATES = 2
 """Ground states beside the work vectors: the best so far and the one it started from."""

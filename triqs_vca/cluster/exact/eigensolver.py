@@ -13,7 +13,7 @@ from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.compiled import compiled, steps_between_interrupts
 from triqs_vca.cluster.exact.hamiltonian import Hamiltonian
 from triqs_vca.cluster.exact.kernel import Tables, combine, fill_with_noise, multiply, new_vectors, precondition
-from triqs_vca.linalg import Array, largest
+from triqs_vca.numerics.linalg import Array, largest
 
 WORK_VECTORS = 4
 _STATE, _RESIDUAL = 0, 1

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triqs_vca import parallel
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.estimator import Blocks, annihilators, schur_complement
 from triqs_vca.cluster.exact.cost import exact_cost
@@ -21,9 +22,8 @@ from triqs_vca.cluster.iterative.engine import sweep_cluster
 from triqs_vca.cluster.projection import Ladder, excitation_poles
 from triqs_vca.cluster.response import ground_state_response
 from triqs_vca.cluster.system import Reference, Terms
-from triqs_vca.linalg import Array
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy
+from triqs_vca.hardware import parallel
+from triqs_vca.numerics.linalg import Array
 
 
 class _Restart(NamedTuple):

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from triqs_vca import parallel
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.exact.eigensolver import State, lowest_state
 from triqs_vca.cluster.exact.hamiltonian import Hamiltonian
 from triqs_vca.cluster.exact.mean_field import MeanField, atomic_sector
 from triqs_vca.cluster.system import Reference
+from triqs_vca.hardware import parallel
 
 DEGENERATE = 1e-10
 """Energies this close, relative to the energy scale, are equal: above round-off, below any resolved Kondo scale."""

@@ -16,7 +16,7 @@ from triqs_vca.cluster.exact.kernel import PADDING_ENERGY, Links, Tables, apply_
 from triqs_vca.cluster.fock import occupations
 from triqs_vca.cluster.lanes import LANES
 from triqs_vca.cluster.system import Monomial, Reference, Terms
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 
 class _Factor(NamedTuple):

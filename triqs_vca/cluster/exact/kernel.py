@@ -18,7 +18,7 @@ from numba import prange
 from triqs_vca.cluster import lanes
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import LANES
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 PADDING_ENERGY = 1e100
 """The diagonal of the padding, whose amplitudes are always zero."""

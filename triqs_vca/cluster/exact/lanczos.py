@@ -13,7 +13,7 @@ from triqs_vca.cluster.exact.hamiltonian import Hamiltonian
 from triqs_vca.cluster.exact.kernel import Tables, combine, multiply, new_vectors
 from triqs_vca.cluster.projection import Ladder, solve_shifted
 from triqs_vca.cluster.system import Terms
-from triqs_vca.linalg import ROUND_OFF, Array, largest
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
 _TOLERANCE = 1e-6
 """Relative residual at zero frequency, where convergence is slowest. The error of G is its square."""

@@ -7,7 +7,7 @@ from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.exact.hamiltonian import Hamiltonian
 from triqs_vca.cluster.fock import occupations
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _HARTREE_STEPS = 30
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix, occupations
 from triqs_vca.cluster.iterative.full_density_matrix import IMPROBABLE, Transitions
 from triqs_vca.cluster.system import Reference, Terms
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 
 def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatrix, list[Array]]:

@@ -9,7 +9,7 @@ from triqs_vca.cluster.iterative.multiplets import is_spin_symmetric
 from triqs_vca.cluster.iterative.truncation import WITHOUT_SPIN_SYMMETRY
 from triqs_vca.cluster.iterative.wilson_chain import wilson_chain
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _EXCITED_SITES = 3
 """The kept states spread over the sectors like all states of a chain with this many sites an orbital."""

@@ -16,7 +16,7 @@ from triqs_vca.cluster.iterative.shells import Counts, Sweep
 from triqs_vca.cluster.iterative.truncation import MOST, WITHOUT_SPIN_SYMMETRY, Truncation
 from triqs_vca.cluster.iterative.wilson_chain import wilson_chain
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below

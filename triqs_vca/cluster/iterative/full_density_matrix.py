@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from triqs_vca.cluster.iterative.multiplets import Label, Operator
 from triqs_vca.cluster.iterative.shells import Counts, Shell, Sweep
 from triqs_vca.cluster.system import Terms
-from triqs_vca.linalg import Array, square_root
+from triqs_vca.numerics.linalg import Array, square_root
 
 IMPROBABLE = 1e-13
 """States that have less weight than this are never the initial state."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.iterative.full_density_matrix import Transitions
-from triqs_vca.linalg import Array, dagger, group_average, square_root
-from triqs_vca.poles import Poles
-from triqs_vca.symmetry import Symmetry
+from triqs_vca.numerics.linalg import Array, dagger, group_average, square_root
+from triqs_vca.numerics.symmetry import Symmetry
 
 _WINDOW = 0.6
 """The range of ln(energy) that one Gauss rule replaces. Each order of the rule then gains two digits."""

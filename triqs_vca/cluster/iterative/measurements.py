@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from triqs_vca import parallel
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.estimator import Blocks, annihilators
 from triqs_vca.cluster.fock import fock_matrix, mean
@@ -15,10 +16,9 @@ from triqs_vca.cluster.iterative.histogram import Histogram
 from triqs_vca.cluster.iterative.sigma import causal_self_energy
 from triqs_vca.cluster.response import Response
 from triqs_vca.cluster.system import Reference, Terms, pairs_by_interaction
-from triqs_vca.linalg import Array
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.symmetry import Symmetry
+from triqs_vca.hardware import parallel
+from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.symmetry import Symmetry
 
 _LINEAR_BELOW = 0.1
 """The histogram's nodes are evenly spaced below this share of the chain's lowest scale, or of pi T."""

@@ -18,7 +18,7 @@ from triqs_vca.cluster.iterative.recoupling import clebsch_gordan, couplings
 from triqs_vca.cluster.iterative.wilson_chain import WilsonChain
 from triqs_vca.cluster.response import split
 from triqs_vca.cluster.system import Reference, Terms, pairs_by_interaction, terms_of
-from triqs_vca.linalg import ROUND_OFF, Array, largest
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
 _SAME_CHAIN = 1e-9
 """The two spins' chains are equal if they agree this well, relative to the local energy scale."""

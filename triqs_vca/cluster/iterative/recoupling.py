@@ -10,7 +10,7 @@ from math import factorial
 
 import numpy as np
 
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 
 def couplings(first: int, second: int) -> range:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca import parallel
 from triqs_vca.cluster.iterative.multiplets import Label, Operator, QuantumNumbers, Site
 from triqs_vca.cluster.iterative.recoupling import couplings, on_first, on_second, transfer
 from triqs_vca.cluster.system import Reference, terms_of
-from triqs_vca.linalg import Array
+from triqs_vca.hardware import parallel
+from triqs_vca.numerics.linalg import Array
 
 _SHARED_SIZE = 100
 """Smaller sectors take less time than handing them out."""

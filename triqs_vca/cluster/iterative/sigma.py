@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.reweighting import weight_factors, with_total_weight
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.estimator import schur_complement
-from triqs_vca.linalg import ROUND_OFF, Array, dagger, hermitian_part, inverse, largest
-from triqs_vca.poles import Poles
-from triqs_vca.reweighting import weight_factors, with_total_weight
-from triqs_vca.self_energy import SelfEnergy
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_part, inverse, largest
 
 _ON_THE_FERMI_LEVEL = 1e-6
 """A pole of Sigma this close to zero, relative to the lowest scale of the chain, is the pole of a free moment."""

@@ -7,7 +7,7 @@ import numpy as np
 from triqs_vca.cluster.history import History
 from triqs_vca.cluster.iterative.multiplets import Label
 from triqs_vca.cluster.iterative.shells import Counts
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _ABOVE_THE_SCALE, MOST = 24, 2.0
 """States up to the first multiple of the energies that are still to come are kept, if that takes no more than the

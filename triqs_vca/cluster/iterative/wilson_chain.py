@@ -11,9 +11,9 @@ from itertools import pairwise
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.system import Reference, pairs_by_interaction
-from triqs_vca.linalg import Array, connected_groups, dagger, largest
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import Array, connected_groups, dagger, largest
 
 _SAME_SCALE = 0.5
 """The two spins of an orbital join in one step if the smaller energy scale is at least this share of the larger."""

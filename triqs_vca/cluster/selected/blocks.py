@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.estimator import schur_complement
 from triqs_vca.cluster.fock import fock_matrix
 from triqs_vca.cluster.projection import Ladder
@@ -22,10 +24,8 @@ from triqs_vca.cluster.selected.lanczos import spectrum
 from triqs_vca.cluster.selected.orbitals import impurity_density
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.cluster.system import terms_of
-from triqs_vca.linalg import Array, dagger, hermitian_part, largest
-from triqs_vca.poles import Poles
-from triqs_vca.self_energy import SelfEnergy
-from triqs_vca.symmetry import Symmetry, own_mirror
+from triqs_vca.numerics.linalg import Array, dagger, hermitian_part, largest
+from triqs_vca.numerics.symmetry import Symmetry, own_mirror
 
 _LOWEST_FREQUENCY = 1e-3
 """In units of the hybridization. No excitation below this survives truncation."""

@@ -11,7 +11,7 @@ from triqs_vca.cluster.lanes import LANES
 from triqs_vca.cluster.selected.determinants import MOST_MODES
 from triqs_vca.cluster.selected.workers import threads
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _STAGE_RATIO = 2.5
 """Each stage is this much larger than the last. Errors fall about as the root of the size, so two stages back the

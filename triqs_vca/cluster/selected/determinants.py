@@ -13,7 +13,7 @@ from numba.core import cgutils
 
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import intrinsic, prefetch
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 MOST_MODES = 63
 """The sign bit is left free, so that -1 can mark an empty place in a hash table."""

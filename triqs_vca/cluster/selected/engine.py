@@ -19,7 +19,7 @@ from triqs_vca.cluster.selected.sectors import FIRST_LOOK, adapted, doubt, is_cl
 from triqs_vca.cluster.selected.stages import Stage, Stages
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 _RACE, _DRAFT_RACE = 27 * FIRST_LOOK, 3 * FIRST_LOOK
 """The most determinants with which sectors are compared."""

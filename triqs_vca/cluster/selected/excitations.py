@@ -13,7 +13,7 @@ import numpy as np
 from triqs_vca.cluster.selected.determinants import apply, index_of
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, times
 from triqs_vca.cluster.selected.states import SMALLEST_DENOMINATOR, heaviest, merged, onto
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 Seed = tuple[Array, Array]
 """The determinants and amplitudes of a vector of norm one or less."""

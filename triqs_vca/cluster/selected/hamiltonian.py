@@ -14,8 +14,8 @@ from triqs_vca.cluster.fock import FockMatrix, fock_matrix
 from triqs_vca.cluster.selected.determinants import Operator, diagonal_of, fill_rows, index_of, permuted
 from triqs_vca.cluster.selected.invariants import RESOLUTION, Invariants, bath_image
 from triqs_vca.cluster.system import Reference, terms_of
-from triqs_vca.linalg import ROUND_OFF, Array, chop, dagger, largest
-from triqs_vca.symmetry import Symmetry
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger, largest
+from triqs_vca.numerics.symmetry import Symmetry
 
 _NEARLY_SYMMETRIC = 0.05
 """A symmetry shapes the spaces if it keeps the rotated hoppings to this share of the largest. Any space is valid."""

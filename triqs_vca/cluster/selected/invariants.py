@@ -11,10 +11,18 @@ from itertools import product
 
 import numpy as np
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import ROUND_OFF, Array, connected_groups, dagger, hermitian_part, hermitian_rows, largest
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import (
+    ROUND_OFF,
+    Array,
+    connected_groups,
+    dagger,
+    hermitian_part,
+    hermitian_rows,
+    largest,
+)
 
 RESOLUTION = 1e-6
 """A symmetry that holds to this share of the energy scale is taken as exact. Truncation hides smaller splittings."""

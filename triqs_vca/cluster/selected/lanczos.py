@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import LANES, prefetch, sum_hops
 from triqs_vca.cluster.projection import Ladder, excitation_poles, solve_shifted
 from triqs_vca.cluster.selected.hamiltonian import Matrix
-from triqs_vca.linalg import Array, dagger, hermitian_part
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import Array, dagger, hermitian_part
 
 _ROWS = 256
 """Rows that pass through the first-level cache together."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix, mean
 from triqs_vca.cluster.projection import Ladder
 from triqs_vca.cluster.selected.determinants import Operator, apply, index_of
@@ -14,8 +15,7 @@ from triqs_vca.cluster.selected.lanczos import block_lanczos, spectrum
 from triqs_vca.cluster.selected.states import FINE, States, lowest_states, merged, onto, onto_all
 from triqs_vca.cluster.selected.workers import spread
 from triqs_vca.cluster.system import Terms
-from triqs_vca.linalg import ROUND_OFF, Array, chop, dagger
-from triqs_vca.poles import Poles
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger
 
 _RESIDUAL = 1e-4
 """That of a Lanczos run. It is small because the lowest poles, which converge last, dominate a response."""

@@ -17,7 +17,7 @@ from triqs_vca.cluster.selected.orbitals import impurity_density
 from triqs_vca.cluster.selected.sectors import FIRST_LOOK, closed_shell, doubt, is_clearly_lower
 from triqs_vca.cluster.selected.spin import Spin
 from triqs_vca.cluster.selected.states import States, merged, noise, onto, onto_all, settled, started
-from triqs_vca.linalg import Array, largest
+from triqs_vca.numerics.linalg import Array, largest
 
 _PARTNER, _PARTNER_OF_A_LIQUID = 0.25, 1.0
 """The squared norm of a generator's image that marks a partner: S- gives at least 1, and J- of an f shell 5/16. A Fermi

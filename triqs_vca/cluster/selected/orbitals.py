@@ -11,7 +11,7 @@ from scipy.special import expit
 from triqs_vca.cluster.selected.determinants import density_of
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model, bit_masks
 from triqs_vca.cluster.selected.states import States
-from triqs_vca.linalg import Array, dagger, largest
+from triqs_vca.numerics.linalg import Array, dagger, largest
 
 _GUESSES = ((0.0, 0.5, 0.8), (-1.0, 1.0, 0.1), (1.0, 1.0, 0.1))
 """A narrowed resonance and two Hubbard bands, each as (level / half the interaction, share of V, weight)."""

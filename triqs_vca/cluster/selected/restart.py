@@ -10,7 +10,7 @@ from triqs_vca.cluster.selected.hamiltonian import Model
 from triqs_vca.cluster.selected.multiplet import Multiplet
 from triqs_vca.cluster.selected.stages import Choice
 from triqs_vca.cluster.system import Reference
-from triqs_vca.linalg import Array, largest
+from triqs_vca.numerics.linalg import Array, largest
 
 FROZEN = 0.05
 """Up to this distance the orbitals and spaces stay. The error grows by its square, while selecting anew adds noise."""

@@ -17,7 +17,7 @@ from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.orbitals import free_density, natural_orbitals, vectors_of
 from triqs_vca.cluster.selected.states import ROUGH, States, heaviest, noise, settled, solved, started
 from triqs_vca.cluster.selected.workers import spread
-from triqs_vca.linalg import Array
+from triqs_vca.numerics.linalg import Array
 
 FIRST_LOOK = 1000
 """Determinants for each sector that is tried. This holds a whole d shell, whatever its valence."""

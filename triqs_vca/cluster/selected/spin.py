@@ -15,7 +15,7 @@ from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.invariants import RESOLUTION
 from triqs_vca.cluster.selected.states import FINE, States, merged, onto_all, settled, started
 from triqs_vca.cluster.system import terms_of
-from triqs_vca.linalg import Array, chop, dagger, largest
+from triqs_vca.numerics.linalg import Array, chop, dagger, largest
 
 
 class Spin:

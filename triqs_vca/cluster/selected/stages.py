@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.causal.self_energy import SelfEnergy, green
 from triqs_vca.cluster.projection import Ladder
 from triqs_vca.cluster.selected.blocks import DistinctBlocks, Spectrum, hartree
 from triqs_vca.cluster.selected.excitations import Excitations
@@ -13,8 +14,7 @@ from triqs_vca.cluster.selected.lanczos import block_lanczos
 from triqs_vca.cluster.selected.orbitals import natural_orbitals, vectors_of
 from triqs_vca.cluster.selected.states import FINE, States, reselected, settled, solved
 from triqs_vca.cluster.selected.workers import spread
-from triqs_vca.linalg import Array
-from triqs_vca.self_energy import SelfEnergy, green
+from triqs_vca.numerics.linalg import Array
 
 GROUND_SHARE = 4
 """A ground state gets this many times fewer determinants than its excitations, which dominate the error."""

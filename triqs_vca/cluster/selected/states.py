@@ -8,7 +8,7 @@ import numpy as np
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.selected.determinants import apply, index_of, locate, summed
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, times
-from triqs_vca.linalg import Array, dagger
+from triqs_vca.numerics.linalg import Array, dagger
 
 ROUGH, FINE = 2e-3, 1e-5
 """Residuals in units of the hybridization: enough to select determinants, and for a state that Sigma is built on."""

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from triqs_vca import parallel
 from triqs_vca.cluster.compiled import threads_for
+from triqs_vca.hardware import parallel
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

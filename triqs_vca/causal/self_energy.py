@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triqs_vca.linalg import Array, Samples, inverse
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import Array, Samples, inverse
 
 
 @dataclass(frozen=True, eq=False)

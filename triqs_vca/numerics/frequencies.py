@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triqs_vca.linalg import Array, Samples, hermitian_part
+from triqs_vca.numerics.linalg import Array, Samples, hermitian_part
 
 STEP = 0.4
 """Spacing in ln(w). All poles lie pi/2 away in that variable, so the error is exp(-pi^2 / step) = 2e-11."""

@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
-from triqs_vca import machine
+from triqs_vca.hardware import machine
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from triqs_vca.linalg import Array, Samples, largest
+from triqs_vca.numerics.linalg import Array, Samples, largest
 
 Function = TypeVar("Function", bound=Any)
 """A function of z that has the methods `transformed` and `mirrored`."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from triqs_vca.linalg import Array, Samples, dagger, hermitian_basis, largest, real_rows, square_root
-from triqs_vca.poles import Poles
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_basis, largest, real_rows, square_root
 
 _ROUNDS = 3
 """Gauss-Newton steps. The corrections are a few percent, so each step gains two digits."""

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from triqs_vca import machine, parallel
 from triqs_vca.cluster import compiled
+from triqs_vca.hardware import machine, parallel
 
 
 @pytest.fixture

@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 from cases import PAPER_BATH, TWO_BANDS, chain, filled_solver, hubbard, rough
 
-from triqs_vca import VCAWarning, parallel
+from triqs_vca import VCAWarning
 from triqs_vca.cluster.exact import engine
+from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Impurity, scan
 
 LAUNCHER = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))

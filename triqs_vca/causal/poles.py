@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triqs_vca.linalg import Array, Samples, connected_groups, dagger
+from triqs_vca.numerics.linalg import Array, Samples, connected_groups, dagger
 
 _FREQUENCIES_AT_ONCE = 256
 """Keeps the table of 1/(z - energy) in the cache."""

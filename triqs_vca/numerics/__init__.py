@@ -1,0 +1,1 @@
+"""Small matrix operations, the integral over imaginary frequencies, and discrete symmetries."""
