@@ -16,9 +16,9 @@ from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import ENGINES, Request
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.fock import fock_matrix, mean
-from triqs_vca.cluster.selected import workers
 from triqs_vca.cluster.selected.invariants import Invariants
 from triqs_vca.cluster.system import Terms, terms_of
+from triqs_vca.hardware import parallel
 from triqs_vca.numerics.linalg import damping
 
 sys.path.append(str(ROOT / "examples" / "benchmarks"))
@@ -135,7 +135,7 @@ def test_the_charge_has_no_false_moment_and_no_false_slow_pole(name):
 
 def test_threads_do_not_change_the_result(monkeypatch):
     serial = solved("nearly empty")[0]
-    monkeypatch.setattr(workers, "threads_for", lambda _: 3)
+    monkeypatch.setattr(parallel, "thread_count", lambda: 3)
     threaded = SELECTED.solve(serial.reference, Request(tolerance=0.1))
     assert np.array_equal(threaded.self_energy(Z), serial.self_energy(Z))
 

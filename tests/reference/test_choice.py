@@ -12,9 +12,9 @@ from triqs_vca.impurity import Impurity, Interaction, Options
 from triqs_vca.model.one_body import one_body_of
 from triqs_vca.model.splitting import subsystems
 from triqs_vca.reference.choice import make_plan, reconsider
-from triqs_vca.reference.kondo_fit import ShortFit
 from triqs_vca.reference.long_bath import LongFit
 from triqs_vca.reference.own_bath import OwnChain, WholeBath
+from triqs_vca.reference.short_bath import ShortFit
 from triqs_vca.reference.warm_start import WarmStart
 
 
@@ -68,7 +68,7 @@ def test_the_table(problem, options, engine, bath, reason):
 def test_history_chooses_the_engine_for_two_orbitals_only_within_the_error(now, last, last_engine, expected):
     system, options = system_of(now), Options()
     last = last and WarmStart(
-        form=(last_engine,), system=system_of(last), bath=None, point=None, self_energy=None, restart=None
+        engine=last_engine, form=(), system=system_of(last), bath=None, point=None, self_energy=None, restart=None
     )
-    plan, _ = reconsider(system, make_plan(system, options), options, last, lambda line: None)
+    plan, _ = reconsider(system, make_plan(system, options), last, lambda line: None)
     assert plan.engine.name == expected

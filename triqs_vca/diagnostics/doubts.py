@@ -10,13 +10,12 @@ from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
 from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
-from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan
 from triqs_vca.reference.scales import quasiparticle_scale
 from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.variational.embedding import Embedding
-from triqs_vca.variational.space import Variation, varied_names
+from triqs_vca.variational.space import Variation
 
 _POOR = 0.2
 """A larger estimated error of G or of Z gets a warning, so that one of 25% does not pass without."""
@@ -50,7 +49,7 @@ def _depth_limit(system: Subsystem, plan: Plan) -> tuple[str, str]:
     """Return what keeps the bath from reaching lower, and a sentence on what would help."""
     if plan.bath.n_bath is None:
         return "double precision", ""
-    if plan.variation is not Variation.FILLING:
+    if plan.scheme.variation is not Variation.FILLING:
         return f"n_bath={plan.bath.n_bath}", " Raise n_bath to reach lower."
     return f"engine={plan.engine.name!r}", " engine='iterative' reaches lower." * (system.coupled_orbitals <= 2)
 
@@ -108,17 +107,15 @@ def _near_symmetries(system: Subsystem, tolerance: float) -> list[Symmetry]:
     return [s for s in find_symmetries(samples, system.interaction, np.full(len(samples), tolerance)) if not s.mirror]
 
 
-def subsystem_doubts(
-    embedding: Embedding, plan: Plan, options: Options, outcome: WarmStart, errors: Errors
-) -> Iterator[str]:
+def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, errors: Errors) -> Iterator[str]:
     """Yield the warnings about one solved part."""
     system, cluster, inverse_beta = embedding.system, embedding.cluster, embedding.system.first_frequency / np.pi
     if not system.interaction.any():
         return
     if outcome.point is None:
-        sought = "stationary point of Omega" if options.method == "omega" else "self-consistent point"
+        sought = "stationary point of Omega" if plan.scheme.method == "omega" else "self-consistent point"
         yield (
-            f"No {sought} was found in {', '.join(varied_names(system, options))}. The result is that of "
+            f"No {sought} was found in {', '.join(plan.scheme.names)}. The result is that of "
             "cluster perturbation theory at the starting shifts. Try other shifts, or other names in vary."
         )
     if not cluster.converged:
@@ -128,7 +125,9 @@ def subsystem_doubts(
         )
     if reason := next(_accuracy_doubts(embedding, plan, outcome.bath, errors), None):
         yield reason
-    if not system.temperature and _is_picked(embedding, plan.variation is Variation.NONE, _FAR_BELOW * inverse_beta):
+    if not system.temperature and _is_picked(
+        embedding, plan.scheme.variation is Variation.NONE, _FAR_BELOW * inverse_beta
+    ):
         yield (
             f"A splitting far less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "

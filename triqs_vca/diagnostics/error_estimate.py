@@ -24,6 +24,7 @@ from triqs_vca.numerics.linalg import Array, diagonal
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
 from triqs_vca.variational.embedding import Embedding
+from triqs_vca.variational.space import Variation
 
 _PARTICLES = 3
 
@@ -188,8 +189,8 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
     return errors * system.interaction.any(axis=(1, 2, 3))
 
 
-def estimate_errors(embedding: Embedding, bath: FittedBath | None, exact: bool) -> Errors:
-    """Estimate the errors of a solved subsystem. `bath` is its fit, and `exact` says that it lacks nothing."""
+def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Variation) -> Errors:
+    """Estimate the errors of a solved subsystem. `bath` is its fit, if it has one."""
     system, cluster = embedding.system, embedding.cluster
     if not system.interaction.any():
         return Errors(0.0, np.zeros(system.size), 0.0, 0.0)
@@ -198,7 +199,7 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, exact: bool) 
     w, of_G = on.w, np.hypot(_direct(on) * (_UNCANCELLED if bath else 1), filling_of_G)
     of_Z = np.zeros((5, system.size))  # The three of `_kondo_scale`, then those of truncation and of the filling.
     truncation = np.zeros(on.G.shape)
-    if not exact and not system.temperature:
+    if variation is not Variation.NONE and not system.temperature:
         of_Z[:3], of_Z[4] = _errors_of_Z(embedding, on, bath), filling_of_Z
         # Z changes G by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
         x = w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)

@@ -24,6 +24,8 @@ Result = TypeVar("Result")
 _LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "CRAY_MPICH_VERSION", "TRIQS_FORCE_MPI_INIT")
 """Any of these makes TRIQS start MPI. If the two disagreed, ranks would wait for others that never call."""
 
+ALL_THREADS = sys.maxsize
+
 _team: ContextVar[Any] = ContextVar("team", default=None)
 _worker = threading.local()
 
@@ -140,9 +142,9 @@ def thread_count() -> int:
     return max(1, min(numba.get_num_threads(), machine.cores(), int(limit) if limit.isdigit() else machine.cores()))
 
 
-def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: int = ALL_THREADS) -> list[Result]:
     """Return `[function(task) for task in tasks]`, on this rank's threads. A task gets no further threads or ranks."""
-    if len(tasks) < 2 or getattr(_worker, "busy", False) or (count := thread_count()) < 2:
+    if min(len(tasks), most) < 2 or getattr(_worker, "busy", False) or (count := min(most, thread_count())) < 2:
         return [function(task) for task in tasks]
     pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_worker, "busy", True))
     try:
@@ -151,18 +153,17 @@ def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> lis
         pool.shutdown(cancel_futures=True)
 
 
-def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: bool = False) -> list[Result]:
-    """Return `[function(task) for task in tasks]` on every rank, computing each entry once, with `threads` if set."""
+def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int = 1) -> list[Result]:
+    """Return `[function(task) for task in tasks]` on every rank, with up to so many `threads` on each.
+
+    One thread does a whole task, so the result does not depend on how many there are.
+    """
     team = _team.get()
-
-    def run(own: Sequence[Task]) -> list[Result]:
-        return in_threads(function, own) if threads else [function(task) for task in own]
-
     if team is None or len(tasks) < 2:
-        return run(tasks)
+        return in_threads(function, tasks, threads)
     token = _team.set(None)  # A task is one rank's own work.
     try:
-        mine = run(tasks[team.rank :: team.size])
+        mine = in_threads(function, tasks[team.rank :: team.size], threads)
     finally:
         _team.reset(token)
     parts = _exchange(f"share {len(tasks)}", mine)

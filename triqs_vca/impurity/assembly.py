@@ -19,10 +19,8 @@ from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.numerics.linalg import Array, dagger, largest
-from triqs_vca.options import Options
 from triqs_vca.reference.scales import lowest_scale
 from triqs_vca.variational.expectations import connected_pairs, wick
-from triqs_vca.variational.space import Variation, varied_names
 
 
 def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix: Callable[[SolvedSubsystem], Array]) -> Array:
@@ -46,11 +44,11 @@ def _propagators(problem: Impurity, one_body: OneBody, parts: Sequence[SolvedSub
     )
 
 
-def _shifts(parts: Sequence[SolvedSubsystem], options: Options, size: int) -> dict[str, Any]:
+def _shifts(parts: Sequence[SolvedSubsystem], size: int) -> dict[str, Any]:
     shifts: dict[str, Array] = {}
     for part in parts:
         system = part.system
-        for name in (*varied_names(system, options), *part.embedding.shifts):
+        for name in (*part.plan.scheme.names, *part.embedding.shifts):
             values = part.embedding.shifts.get(name, np.zeros(len(system.channels)))
             shifts.setdefault(name, np.zeros(size))[system.modes] = values[system.channel_of]
     return {
@@ -67,27 +65,23 @@ def _Z_error(parts: Sequence[SolvedSubsystem], errors: Sequence[Array]) -> Array
 
 
 def assemble(
-    problem: Impurity,
-    options: Options,
-    one_body: OneBody,
-    pairs: Array,
-    parts: Sequence[SolvedSubsystem],
-    response: bool,
+    problem: Impurity, one_body: OneBody, pairs: Array, parts: Sequence[SolvedSubsystem], response: bool
 ) -> Solution:
     """Return the solution. `pairs` are the two spins of each orbital, and `response` is true if one is wanted."""
     interaction, propagators = problem.interaction, _propagators(problem, one_body, parts)
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
     double_occupancy = np.array([wick(density, a, b) for a, b in pairs])
-    errors = [
-        estimate_errors(part.embedding, part.warm_start.bath, part.plan.variation is Variation.NONE) for part in parts
-    ]
+    errors = [estimate_errors(part.embedding, part.warm_start.bath, part.plan.scheme.variation) for part in parts]
     doubts = list(input_doubts(one_body, propagators.levels + interaction.static + propagators.bath(1j * one_body.w)))
     for part, error in zip(parts, errors):
         plan, point = part.plan, part.warm_start.point
-        double_occupancy += connected_pairs(part.embedding, pairs, plan.engine, plan.request, point, plan.variation)
-        doubts += subsystem_doubts(part.embedding, plan, options, part.warm_start, error)
+        double_occupancy += connected_pairs(
+            part.embedding, pairs, plan.engine, plan.request, point, plan.scheme.variation
+        )
+        doubts += subsystem_doubts(part.embedding, plan, part.warm_start, error)
     doubts += occupancy_doubts(np.diag(density).real[pairs], double_occupancy)
-    doubts += [] if options.flips_spin else block_doubts(problem.sizes, propagators.sigma)
+    if not any(part.system.spin_flip.any() for part in parts):
+        doubts += block_doubts(problem.sizes, propagators.sigma)
     main = max(parts, key=lambda part: (part.system.interaction.any(), part.system.coupled_orbitals, part.system.size))
     return Solution(
         double_occupancy=double_occupancy,
@@ -96,12 +90,12 @@ def assemble(
         converged=all(part.converged for part in parts),
         error_estimate=max(error.G for error in errors),
         n_bath=max(part.n_bath for part in parts if part.system.interaction.any() or part is main),
-        reference=options.reference,
+        reference="fit" if main.plan.scheme.is_fitted else "chain",
         engine=main.plan.engine.name,
         temperature=problem.temperature,
         doubts=tuple(dict.fromkeys(doubts)),
         _structure={name: tuple(range(size)) for name, size in problem.sizes.items()},
-        _shifts=_shifts(parts, options, len(density)),
+        _shifts=_shifts(parts, len(density)),
         _density=density,
         _Z_error=_Z_error(parts, [error.Z for error in errors]),
         _lowest_scale=min(lowest_scale(part.system, part.cluster) for part in parts),

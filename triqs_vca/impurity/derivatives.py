@@ -68,7 +68,7 @@ def _entropy(part: SolvedSubsystem) -> float:
         request = replace(part.plan.request.as_draft(), temperature=temperature)
         cluster = part.plan.engine.solve(part.cluster.reference, request, part.cluster.restart, Change.INFINITESIMAL)
         # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
-        if part.plan.variation is Variation.FIT:
+        if part.plan.scheme.variation is Variation.FIT:
             cluster = replace(cluster, self_energy=part.cluster.self_energy)
         return Embedding(
             replace(part.system, temperature=temperature), cluster, part.embedding.shifts

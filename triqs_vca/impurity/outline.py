@@ -6,11 +6,10 @@ import numpy as np
 
 from triqs_vca.cluster import Cluster
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.options import Options
 from triqs_vca.reference.choice import reconsider
 from triqs_vca.reference.plan import ClusterBath, Plan, Report
 from triqs_vca.reference.spectra import Spectra, smooth_spectra
-from triqs_vca.reference.warm_start import WarmStart, recall, remember
+from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.search import find_stationary_point
 from triqs_vca.variational.space import search_space
@@ -46,28 +45,31 @@ class SolvedSubsystem:
 
 
 def _vary(
-    system: Subsystem, plan: Plan, options: Options, bath: ClusterBath, before: WarmStart | None, report: Report
+    system: Subsystem, plan: Plan, bath: ClusterBath, before: WarmStart | None, report: Report
 ) -> tuple[Embedding, WarmStart]:
     """Solve and embed the cluster at the parameters that make the grand potential stationary."""
     request = replace(plan.request, tolerance=bath.fit.error if bath.fit else 0.0)
-    space = search_space(system, bath.chains, options, plan.engine, request, plan.variation, bath.self_energy)
+    space = search_space(system, bath.chains, plan.scheme, plan.engine, request, bath.self_energy)
     earlier = before.start_for(system, bath.chains) if before else None
-    embedding, point = find_stationary_point(space, options.method, bath.restart, earlier, bath.drafts, report)
-    return embedding, remember(embedding, plan.engine, plan.bath.n_bath, options, bath.fit, point)
-
-
-def solve_subsystem(
-    system: Subsystem, plan: Plan, options: Options, last: WarmStart | None, report: Report
-) -> SolvedSubsystem:
-    """Solve one independent part, starting from what the `last` solve has left."""
-    plan, bath = reconsider(system, plan, options, last, report)
-    before = recall(last, system, plan.engine, plan.bath.n_bath, options)
-    resumed = plan.bath.resume(system, plan, options, before) if before and not bath else None
-    embedding, warm_start = resumed or _vary(
-        system, plan, options, bath or plan.bath.build(system, plan, before, report), before, report
+    embedding, point = find_stationary_point(space, bath.restart, earlier, bath.drafts, report)
+    return embedding, WarmStart(
+        engine=plan.engine.name,
+        form=plan.form,
+        system=system,
+        bath=bath.fit,
+        point=point,
+        self_energy=embedding.cluster.self_energy,
+        restart=embedding.cluster.restart if plan.engine.truncates else None,
     )
-    if not options.spectra:
-        return SolvedSubsystem(embedding, plan, warm_start, None)
-    report("spectra")
-    spectra = smooth_spectra(embedding, plan, warm_start.bath, warm_start.grids)
-    return SolvedSubsystem(embedding, plan, replace(warm_start, grids=spectra.restarts), spectra)
+
+
+def solve_subsystem(system: Subsystem, plan: Plan, last: WarmStart | None, report: Report) -> SolvedSubsystem:
+    """Solve one independent part, starting from what the `last` solve has left."""
+    plan, bath = reconsider(system, plan, last, report)
+    before = plan.recalled(last)
+    resumed = plan.bath.resume(system, plan, before) if before and not bath and before.is_near(system) else None
+    embedding, warm_start = resumed or _vary(
+        system, plan, bath or plan.bath.build(system, plan, before, report), before, report
+    )
+    spectra = smooth_spectra(embedding, plan, warm_start, report)
+    return SolvedSubsystem(embedding, plan, replace(warm_start, grids=spectra.restarts if spectra else ()), spectra)

@@ -110,7 +110,7 @@ def solve_parts(
     _announce(plans, _LONG_IF_REPEATED if previous else _LONG, progress)
     starts = previous._warm_starts if previous and len(previous._warm_starts) == len(systems) else [None] * size
     jobs = zip(systems, plans, starts)
-    parts = [solve_subsystem(system, plan, options, start, progress.step) for system, plan, start in jobs]
+    parts = [solve_subsystem(system, plan, start, progress.step) for system, plan, start in jobs]
     return parts, one_body, doubts
 
 
@@ -126,7 +126,7 @@ def solve_quietly(
     with serial_blas():
         parts, one_body, doubts = solve_parts(problem, options, previous, pair, progress, field)
         pairs = spin_pairs(problem.sizes, problem.interaction.tensor)
-        solution = assemble(problem, options, one_body, pairs, parts, response=pair is not None)
+        solution = assemble(problem, one_body, pairs, parts, response=pair is not None)
     return replace(solution, doubts=(*doubts, *solution.doubts))
 
 

@@ -2,22 +2,24 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.cluster import ENGINES, Engine, Request
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.options import Options
+from triqs_vca.numerics.symmetry import own_mirror
+from triqs_vca.options import Options, listed
 from triqs_vca.reference.chains import whole_bath
 from triqs_vca.reference.expense import Costs, check_memory, costs, fits, solves
 from triqs_vca.reference.fitting import FittedBath
-from triqs_vca.reference.kondo_fit import ShortFit, is_far_below_the_mesh
 from triqs_vca.reference.long_bath import LongFit
 from triqs_vca.reference.own_bath import OwnChain, WholeBath
 from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, RealAxis, Report
-from triqs_vca.reference.warm_start import WarmStart, recall
-from triqs_vca.variational.space import Variation
+from triqs_vca.reference.short_bath import ShortFit, is_far_below_the_mesh
+from triqs_vca.reference.warm_start import WarmStart
+from triqs_vca.variational.space import Scheme, Variation
 
 EXACT, ITERATIVE, SELECTED = (ENGINES[name] for name in ("exact", "iterative", "selected"))
 
@@ -106,6 +108,32 @@ def _use_of(bath: BathKind, system: Subsystem, options: Options, engine: Engine)
     return variation, RealAxis.SPREAD, _POLES
 
 
+def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme:
+    """Return what is varied: the caller's choice, or the default."""
+    is_fitted, names = options.reference == "fit", ["eps_f"]  # A self-consistent V would spoil a fit's Kondo scale.
+    if options.vary is not None or options.method == "cpt":
+        names = list(options.vary or ())
+    elif not is_fitted and own_mirror(np.arange(system.size), system.symmetries):
+        names = ["V"]  # The paper's choice. Away from particle-hole symmetry, the chain may have no stationary V.
+    elif options.method == "omega":
+        names = ["V", "eps_f"] if is_fitted else ["eps_f", "eps_s"]
+    return Scheme(
+        variation=variation,
+        method=options.method,
+        names=tuple(names),
+        shifts=options.shifts,
+        is_fitted=is_fitted,
+        optional=is_fitted and (options.method, options.vary) == ("omega", None) and not options.shifts,
+    )
+
+
+def _form(system: Subsystem, options: Options, bath: BathKind) -> tuple[Any, ...]:
+    channels = [(tuple(m), system.metallic_rank(k), system.mirror(k) is None) for k, m in enumerate(system.channels)]
+    symmetries = [(tuple(s.image), s.mirror) for s in system.symmetries]
+    choices = listed(replace(options, engine="auto", effort=1.0, spectra=False))
+    return bath.n_bath, system.temperature, choices, channels, symmetries
+
+
 def _check_temperature(system: Subsystem, plan: Plan) -> None:
     """Refuse what no engine can do at T > 0."""
     if not system.temperature or not system.interaction.any():
@@ -125,7 +153,7 @@ def _longer(system: Subsystem, options: Options) -> Plan | None:
     """Return the plan with a long bath that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
     if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
         return None
-    if costs(system, options, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
+    if costs(system, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
         with suppress(ValueError):  # It does not fit in memory, which grows as the square of the states kept.
             plan = make_plan(system, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
             return replace(plan, reason="two orbitals that a short bath fits poorly")
@@ -136,23 +164,25 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
     """Choose the engine, the bath, and what to ask of the engine."""
     request = Request(temperature=system.temperature, pair=system.pair, effort=options.effort)
     whole = whole_bath(system, _WHOLE_MODES - system.size if options.n_bath is None else options.n_bath * system.size)
-    by_size = costs(system, options, request)
-    engine, reason = _engine(system, options, costs(system, options, request, whole) if whole else by_size, bool(whole))
+    by_size = costs(system, request)
+    engine, reason = _engine(system, options, costs(system, request, whole) if whole else by_size, bool(whole))
     bath = _bath(system, options, engine, by_size, whole)
     variation, real_axis, poles = _use_of(bath, system, options, engine)
+    scheme, real_axis = _scheme(system, options, variation), real_axis if options.spectra else RealAxis.UNASKED
     n_bath = bath.n_bath
     if n_bath is None:
         n_bath = _TYPICAL_IF_WARM if system.temperature else _TYPICAL_IF_LONG
-    cost = (costs(system, options, request, bath.chains) if isinstance(bath, WholeBath) else by_size)(engine, n_bath)
+    cost = (costs(system, request, bath.chains) if isinstance(bath, WholeBath) else by_size)(engine, n_bath)
     plan = Plan(
         engine=engine,
         bath=bath,
-        variation=variation,
+        scheme=scheme,
         real_axis=real_axis,
         reason=reason,
         request=replace(request, real_axis_poles=poles),
         cost=cost,
-        seconds=solves(system, options, variation, real_axis) * np.exp(min(cost.log_seconds, 100)),
+        seconds=(solves(system, scheme, real_axis) if n_bath else 1) * np.exp(min(cost.log_seconds, 100)),
+        form=_form(system, options, bath),
         longer=_longer(system, options) if engine is SELECTED and isinstance(bath, ShortFit) else None,
     )
     _check_temperature(system, plan)
@@ -166,7 +196,7 @@ def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
 
 
 def reconsider(
-    system: Subsystem, plan: Plan, options: Options, last: WarmStart | None, report: Report
+    system: Subsystem, plan: Plan, last: WarmStart | None, report: Report
 ) -> tuple[Plan, ClusterBath | None]:
     """Return the plan to follow, where that depends on how well the short bath fits; and that bath if it was built.
 
@@ -174,13 +204,13 @@ def reconsider(
     by more, a loop is only passing through, and the short one is good enough. While the input moves by less, a long
     bath stays, so that the loop cannot flip between two engines.
     """
-    before = recall(last, system, plan.engine, plan.bath.n_bath, options)
-    if not plan.longer or (before and before.is_similar(system) and not _fits_poorly(system, before.bath)):
+    before = plan.recalled(last)
+    if not plan.longer or (before and before.is_near(system) and not _fits_poorly(system, before.bath)):
         return plan, None
     bath = plan.bath.build(system, plan, before, report)
     error, is_long = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
     if last and last.system.size == system.size:
         if is_long and last.change_of_bath(system) > error:
             return replace(plan, reason="two orbitals whose bath is still changing"), bath
-        is_long |= last.engine == plan.longer.engine.name and last.relative_change(system) < error
+        is_long |= last.engine == plan.longer.engine.name and last.distance(system) < error
     return (plan.longer, None) if is_long else (plan, bath)

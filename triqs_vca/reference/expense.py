@@ -10,11 +10,10 @@ from triqs_vca.cluster import Cost, Engine, Request
 from triqs_vca.hardware import machine, parallel
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import chop, damping, largest
-from triqs_vca.options import Options
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.plan import RealAxis
 from triqs_vca.variational.parameters import reference_at
-from triqs_vca.variational.space import Variation
+from triqs_vca.variational.space import Scheme, Variation
 
 _SOLVES_TO_FIT, _SOLVES_TO_SEARCH = 6, 8
 """How many times the cluster is typically solved to settle the fit, and to find the stationary point."""
@@ -39,23 +38,23 @@ def _one_site_each(system: Subsystem) -> list[Chain]:
     return symmetric_chains(system, make)
 
 
-def costs(system: Subsystem, options: Options, request: Request, whole: Sequence[Chain] | None = None) -> Costs:
+def costs(system: Subsystem, request: Request, whole: Sequence[Chain] | None = None) -> Costs:
     """Return the cost of one solve. If the bath is taken `whole`, the number of sites makes no difference."""
     chains = whole or _one_site_each(system)
-    outline = reference_at(system, chains, {"B_x": np.ones(1)} if options.flips_spin else {})
+    outline = reference_at(system, chains, {"B_x": np.ones(1)} if system.spin_flip.any() else {})
     sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in chains])[system.channel_of]
     return lambda engine, n_bath: engine.cost(outline, sites * (1 if whole else n_bath), request)
 
 
-def solves(system: Subsystem, options: Options, variation: Variation, real_axis: RealAxis) -> float:
+def solves(system: Subsystem, scheme: Scheme, real_axis: RealAxis) -> float:
     """Return how many times the cost of one cluster the whole solve takes."""
-    metal, fitted = system.is_metallic, options.reference == "fit"
-    if variation is Variation.NONE or options.n_bath == 0:
+    metal, fitted = system.is_metallic, scheme.is_fitted
+    if scheme.variation is Variation.NONE:
         return 1.0
-    if variation is Variation.SEARCH:
-        searched = options.method != "cpt" and (metal or not fitted)
+    if scheme.variation is Variation.SEARCH:
+        searched = scheme.method != "cpt" and (metal or not fitted)
         return 2.0 + _SOLVES_TO_FIT * (fitted and metal and not system.temperature) + _SOLVES_TO_SEARCH * searched
-    grids = _SOLVES_FOR_SPECTRA * (options.spectra and real_axis is RealAxis.INTERLEAVED)
+    grids = _SOLVES_FOR_SPECTRA * (real_axis is RealAxis.INTERLEAVED)
     return (1.0 + grids) * (1 if metal or system.temperature else _SHARE_IF_GAPPED)
 
 

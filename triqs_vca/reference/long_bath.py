@@ -15,7 +15,6 @@ from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Change, Cluster
 from triqs_vca.cluster.history import History
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.options import Options
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.fitting import FittedBath, Fitter
 from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, Report
@@ -156,13 +155,11 @@ class LongFit(BathKind):
     def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
         return LongBath(system, plan, None).run(None, report)
 
-    def resume(
-        self, system: Subsystem, plan: Plan, options: Options, before: WarmStart
-    ) -> tuple[Embedding, WarmStart] | None:
+    def resume(self, system: Subsystem, plan: Plan, before: WarmStart) -> tuple[Embedding, WarmStart] | None:
         """Solve as if afresh, but with the memory of the layouts and cuts that nearly equal problems have had."""
-        if not before.is_near(system) or before.point is None or len(before.point.x):
+        if before.point is None or len(before.point.x):
             return None
         bath = LongBath(system, plan, before.bath).run(before.bath, lambda line: None)
-        space = search_space(system, bath.chains, options, plan.engine, plan.request, plan.variation)
+        space = search_space(system, bath.chains, plan.scheme, plan.engine, plan.request, None)
         embedding = space.at(np.zeros(len(space.parameters)), before.restart, Change.SMALL, final=True)
         return embedding, replace(before, bath=bath.fit, restart=embedding.cluster.restart)

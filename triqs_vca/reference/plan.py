@@ -9,11 +9,10 @@ from triqs_vca.bath.chain import Chain
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Cost, Engine, Request
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.variational.embedding import Embedding
-from triqs_vca.variational.space import Variation
+from triqs_vca.variational.space import Scheme
 
 Report = Callable[[str], None]
 """Takes a line of progress."""
@@ -50,16 +49,15 @@ class BathKind:
         """Return the bath. A solve `before` of a problem of the same form may serve as a first guess."""
         raise NotImplementedError
 
-    def resume(
-        self, system: Subsystem, plan: "Plan", options: Options, before: WarmStart
-    ) -> tuple[Embedding, WarmStart] | None:
-        """Solve a problem that has hardly changed since `before` without a new search, or return None."""
+    def resume(self, system: Subsystem, plan: "Plan", before: WarmStart) -> tuple[Embedding, WarmStart] | None:
+        """Solve a problem that `before` is near to, with its discrete choices in mind; or return None."""
         return None
 
 
 class RealAxis(Enum):
     """How `spectra=True` gets from poles to a continuous Sigma."""
 
+    UNASKED = "it was not asked for"
     DISCRETE = "the bath is discrete, and so is the spectrum"
     SPREAD = "the poles of the one cluster are broadened"
     INTERLEAVED = "the poles of several logarithmic grids are joined"
@@ -72,21 +70,27 @@ class Plan:
     Attributes:
         engine: The cluster solver.
         bath: The kind of the cluster's bath.
-        variation: How the grand potential is made stationary.
+        scheme: How the grand potential is made stationary.
         real_axis: The route to smooth spectra.
         reason: Why these were chosen, in a few words.
         request: What the engine is to deliver.
         cost: That of one solve of the cluster.
         seconds: The estimated time of everything, on one core.
+        form: Everything discrete about the problem and the options. Only a solve of equal form is a warm start.
         longer: A slower plan with a long bath, which replaces this one if its few sites fit poorly.
     """
 
     engine: Engine
     bath: BathKind
-    variation: Variation
+    scheme: Scheme
     real_axis: RealAxis
     reason: str
     request: Request
     cost: Cost
     seconds: float
+    form: tuple[Any, ...]
     longer: "Plan | None" = None
+
+    def recalled(self, last: WarmStart | None) -> WarmStart | None:
+        """Return what the last solve has left, if it can serve this one."""
+        return last if last and (last.engine, last.form) == (self.engine.name, self.form) else None

@@ -23,8 +23,9 @@ from triqs_vca.hardware import parallel
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest, least_squares, real_rows
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.long_bath import LongBath
-from triqs_vca.reference.plan import Plan, RealAxis
+from triqs_vca.reference.plan import Plan, RealAxis, Report
 from triqs_vca.reference.relaxation import Relaxation
+from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import reference_at
 
@@ -100,7 +101,7 @@ def _interleaved(
         below_the_edge = edge - np.log(np.abs(energies) + w_min)
         return _WIDTH_PER_GAP / count * np.interp(below_the_edge, depth, np.gradient(depth))
 
-    return parallel.share(solve, range(count), threads=True), widths
+    return parallel.share(solve, range(count), threads=parallel.ALL_THREADS), widths
 
 
 def _slow_shapes(energies: Array, unit: float, slow: float = _SLOW) -> Array:
@@ -161,19 +162,22 @@ def _response(main: Response, grids: Sequence[Response], widths: Widths, unit: f
     return Density(density.nodes, density.rho * np.exp(x @ shapes)[:, None, None])
 
 
-def smooth_spectra(embedding: Embedding, plan: Plan, bath: FittedBath | None, restarts: Sequence[Any]) -> Spectra:
-    """Return the spectra of a solved subsystem. The grids start from `restarts`, if those are not empty.
+def smooth_spectra(embedding: Embedding, plan: Plan, solved: WarmStart, report: Report) -> Spectra | None:
+    """Return the spectra of a solved subsystem, if they are wanted.
 
     A short bath is not interleaved: its poles are only spread, more widely. A bath that is taken whole is discrete,
     and so are its spectra.
     """
+    if plan.real_axis is RealAxis.UNASKED:
+        return None
+    report("spectra")
     system, cluster = embedding.system, embedding.cluster
     is_long = plan.real_axis is RealAxis.INTERLEAVED
     if plan.real_axis is RealAxis.DISCRETE or not (len(cluster.self_energy.poles) or cluster.response):
         return Spectra(cluster.self_energy.poles, None, ())
     clusters, widths = [cluster], lambda energies: np.full(len(energies), _WIDTH_IF_SHORT)
-    if is_long and bath:
-        clusters, widths = _interleaved(embedding, plan, bath, restarts)
+    if is_long and solved.bath:
+        clusters, widths = _interleaved(embedding, plan, solved.bath, solved.grids)
     levels = np.abs(cluster.reference.bath.energies)
     lowest = levels[levels > 0].min(initial=cluster.reference.scale)
     unit, bottom = (

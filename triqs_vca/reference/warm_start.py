@@ -1,27 +1,27 @@
-"""What a solve leaves for the next, as in the iterations of DMFT, and how far the input has moved in between."""
+"""What a solve leaves for the next, as in the iterations of DMFT, and the one rule for how far that counts.
+
+A solver makes discrete choices: the engine, the bath's length and local minimum, the states that it keeps. They make G
+jump within its error, and a loop whose fixed point lies on a jump would never converge. So while the input stays within
+the error of the fit (`WarmStart.is_near`), the earlier choices count. Beyond that all are made afresh, and the last
+solve is only a first guess. History can thus move a result by no more than the fit does anyway.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.cluster import Engine
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, largest
-from triqs_vca.options import Options, listed
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.variational.conditions import StationaryPoint
-from triqs_vca.variational.embedding import Embedding
 
-_SIMILAR = 0.03
-"""Derivatives are reused until the levels, the bath or the interaction have changed by this share of Delta."""
-
-_NEAR = 5e-3
-"""A long bath remembers its earlier lengths and cuts until the input has changed by this share of Delta. That is more
-than a jump of those would change it, so a DMFT loop that flips between two stays within it."""
+_NEAR = 5e-3, 3e-2
+"""The bounds on the error that counts as near. A jump of the engine's truncation stays below the first however good the
+fit is. Beyond the second, derivatives by the reference's parameters no longer hold."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,7 +29,8 @@ class WarmStart:
     """The fitted bath and the stationary point of a solve, kept as the next DMFT iteration's first guess.
 
     Attributes:
-        form: The options and the discrete features of the problem, which must be equal for the rest to apply.
+        engine: The name of the one that ran.
+        form: That of its `Plan`.
         system: The problem of the last full solve, from which changes are measured.
         bath: The fit, if there was one.
         point: The reference's parameters, unless the search failed.
@@ -38,6 +39,7 @@ class WarmStart:
         grids: The same for the interleaved grids of the spectra.
     """
 
+    engine: str
     form: tuple[Any, ...]
     system: Subsystem
     bath: FittedBath | None
@@ -45,10 +47,6 @@ class WarmStart:
     self_energy: SelfEnergy
     restart: Any
     grids: Sequence[Any] = ()
-
-    @property
-    def engine(self) -> str:
-        return str(self.form[0])
 
     @property
     def z(self) -> Array:
@@ -64,59 +62,19 @@ class WarmStart:
         one_body = system.levels + system.bath(self.z) - self.system.levels - self.Delta
         return np.maximum(np.abs(one_body).max(axis=(1, 2)), largest(system.interaction - self.system.interaction))
 
-    def relative_change(self, system: Subsystem) -> float:
-        """Return the largest change of the input, relative to the largest Delta."""
-        return self._changes(system).max() / (largest(self.Delta) or np.inf)
+    def distance(self, system: Subsystem) -> float:
+        """Return the largest change of the input relative to Delta. In a gap, low frequencies count on their scale."""
+        sizes = np.maximum.accumulate(np.abs(self.Delta).max(axis=(1, 2)))
+        return float(np.max(self._changes(system) / np.maximum(sizes, np.finfo(float).eps)))
 
     def change_of_bath(self, system: Subsystem) -> float:
-        """Return the same for the hybridization alone."""
+        """Return the largest change of the hybridization alone, relative to its largest value."""
         return largest(system.bath(self.z) - self.Delta) / (largest(self.Delta) or np.inf)
 
-    def is_similar(self, system: Subsystem) -> bool:
-        """Tell whether the derivatives by the reference's parameters still hold."""
-        return self.relative_change(system) <= _SIMILAR
-
     def is_near(self, system: Subsystem) -> bool:
-        """Tell whether a long bath's discrete choices still matter. In a gap, low frequencies count on their scale."""
-        return bool(np.all(self._changes(system) <= _NEAR * np.maximum.accumulate(np.abs(self.Delta).max(axis=(1, 2)))))
+        """Tell whether the input has moved by less than the error of the fit."""
+        return self.bath is not None and self.distance(system) <= np.clip(self.bath.error, *_NEAR)
 
     def start_for(self, system: Subsystem, chains: Sequence[Chain]) -> StationaryPoint | None:
         """Return the last parameters, unless they could lead to another stationary point than a fresh search."""
         return self.point if self._changes(system).max() <= max(chain.V for chain in chains) / 2 else None
-
-
-def _form(system: Subsystem, engine: Engine, n_bath: int | None, options: Options) -> tuple[Any, ...]:
-    """Return everything discrete about a solve."""
-    channels = [
-        (tuple(modes), system.metallic_rank(k), system.mirror(k) is None) for k, modes in enumerate(system.channels)
-    ]
-    symmetries = [(tuple(s.image), s.mirror) for s in system.symmetries]
-    choices = listed(replace(options, effort=1.0, spectra=False))
-    return engine.name, n_bath, system.temperature, choices, channels, symmetries
-
-
-def recall(
-    last: WarmStart | None, system: Subsystem, engine: Engine, n_bath: int | None, options: Options
-) -> WarmStart | None:
-    """Return what the last solve has left, if that was of the same form."""
-    return last if last and last.form == _form(system, engine, n_bath, options) else None
-
-
-def remember(
-    embedding: Embedding,
-    engine: Engine,
-    n_bath: int | None,
-    options: Options,
-    bath: FittedBath | None,
-    point: StationaryPoint | None,
-) -> WarmStart:
-    """Keep what a full solve has learnt."""
-    system, cluster = embedding.system, embedding.cluster
-    return WarmStart(
-        form=_form(system, engine, n_bath, options),
-        system=system,
-        bath=bath,
-        point=point,
-        self_energy=cluster.self_energy,
-        restart=cluster.restart if engine.truncates else None,
-    )

@@ -64,8 +64,8 @@ class _Search:
         solves_left: How many more clusters it may solve.
     """
 
-    def __init__(self, method: str, solves_left: float, report: Callable[[str], None]) -> None:
-        self.method, self.solves_left, self.report = method, solves_left, report
+    def __init__(self, solves_left: float, report: Callable[[str], None]) -> None:
+        self.solves_left, self.report = solves_left, report
 
     def _newton(
         self, space: SearchSpace, condition: Condition, x: Array, point: Embedding
@@ -75,15 +75,15 @@ class _Search:
         Returns:
             The solution, or None if there is none within reach; and the last point that was solved.
         """
-        descending = np.array([self.method == "omega" and p.name in ("V", "B_x") for p in space.parameters])
-        error = space.request.tolerance if space.optional else 0.0
+        descending = np.array([space.scheme.method == "omega" and p.name in ("V", "B_x") for p in space.parameters])
+        error = space.request.tolerance if space.scheme.optional else 0.0
         radius, last = _LONGEST_STEP, np.zeros_like(x)
         for count in range(1, _MOST_STEPS + 1):
             self.solves_left -= len(x) + 1
             neighbours = space.around(x, point)
             residual, jacobian = condition.linearise(x, point, neighbours)
-            guided = _towards_minimum(jacobian, descending) if descending.any() else jacobian
-            step = -np.linalg.lstsq(guided, residual, rcond=FLAT)[0]
+            jacobian = _towards_minimum(jacobian, descending) if descending.any() else jacobian
+            step = -np.linalg.lstsq(jacobian, residual, rcond=FLAT)[0]
             self.report(f"search step {count}: distance {largest(step):.1e}")
             if largest(step) < TOLERANCE:
                 return x + step, point
@@ -96,7 +96,11 @@ class _Search:
             enough = error if spent and closing_in else max(_IMMATERIAL, _WITHIN_THE_ERROR * error)
             if largest(x) < 2 * _LONGEST_STEP and effect < enough:
                 return x, point
-            if spent or largest(x) > (_REACH_FROM_A_FIT if space.optional else _REACH) or radius < TOLERANCE / 10:
+            if (
+                spent
+                or largest(x) > (_REACH_FROM_A_FIT if space.scheme.optional else _REACH)
+                or radius < TOLERANCE / 10
+            ):
                 break
             point = space.at(x, point.cluster.restart, Change.SMALL)
         return None, point
@@ -105,7 +109,7 @@ class _Search:
         """Return the solution that a start leads to, if any."""
         x = start.x
         curvature = np.zeros((len(x), len(x))) if start.curvature is None else start.curvature
-        condition: Condition = Stationary(curvature) if self.method == "omega" else SelfConsistent(space)
+        condition: Condition = Stationary(curvature) if space.scheme.method == "omega" else SelfConsistent(space)
         if self.solves_left <= len(x):
             return None
         point = space.at(x, restart, Change.LARGE if restart is None else Change.SMALL)
@@ -117,7 +121,7 @@ class _Search:
             x, point = solution, space.at(solution, last.cluster.restart, final=True)
             if point.cluster.quantum_numbers == last.cluster.quantum_numbers:
                 return point, replace(condition.latest or start, x=x)
-            if space.optional:
+            if space.scheme.optional:
                 break
         return None
 
@@ -125,7 +129,7 @@ class _Search:
         """Return a start for level shifts far from zero, by following them as the levels leave half filling."""
         system = space.system
         centre = -half_filled_hartree(system.interaction)
-        if space.optional or not any(parameter.name in LEVELS for parameter in space.parameters):
+        if space.scheme.optional or not any(parameter.name in LEVELS for parameter in space.parameters):
             return None
         path = [np.zeros(len(space.parameters))] * 2
         for share in np.arange(1, _CONTINUATION_STEPS) / _CONTINUATION_STEPS:
@@ -138,27 +142,21 @@ class _Search:
 
 
 def find_stationary_point(
-    space: SearchSpace,
-    method: str,
-    restart: Any,
-    earlier: StationaryPoint | None,
-    drafts: int,
-    report: Callable[[str], None],
+    space: SearchSpace, restart: Any, earlier: StationaryPoint | None, drafts: int, report: Callable[[str], None]
 ) -> tuple[Embedding, StationaryPoint | None]:
-    """Return the solved reference at the parameters that `method` asks for; if there are none, the start and None.
+    """Return the solved reference at the parameters that the scheme asks for; if there are none, the start and None.
 
     An optional search that wanders is given up early. The fit is then the result, and its error estimate holds.
 
     Args:
         space: The reference systems.
-        method: "omega" or "sc".
         restart: The engine's restart from a cluster close to the start, or None.
         earlier: The outcome for a similar problem, which is tried first.
         drafts: How many clusters were solved to choose the bath.
         report: Takes a line of progress.
     """
     origin = StationaryPoint(np.zeros(len(space.parameters)))
-    search = _Search(method, _BUDGET * (drafts + 2) if space.optional else np.inf, report)
+    search = _Search(_BUDGET * (drafts + 2) if space.scheme.optional else np.inf, report)
 
     def starts() -> Iterator[StationaryPoint | None]:
         yield earlier if earlier and earlier.x.shape == origin.x.shape and earlier.x.any() else None
@@ -168,4 +166,4 @@ def find_stationary_point(
     for start in filter(None, starts() if space.parameters else ()):
         if outcome := search.run(space, start, restart):
             return outcome
-    return space.at(origin.x, restart, final=True), origin if space.optional or not space.parameters else None
+    return space.at(origin.x, restart, final=True), origin if space.scheme.optional or not space.parameters else None

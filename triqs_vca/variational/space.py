@@ -1,6 +1,6 @@
 """The space that is searched: which parameters are varied, from where, and how far."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -13,8 +13,6 @@ from triqs_vca.cluster import Change, Cluster, Engine, Request
 from triqs_vca.hardware import parallel
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array
-from triqs_vca.numerics.symmetry import own_mirror
-from triqs_vca.options import Options
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.filling import equal_filling
 from triqs_vca.variational.parameters import HOPPINGS, Parameter, Shifts, choose_parameters, moved, reference_at
@@ -35,6 +33,27 @@ class Variation(Enum):
     FILLING = "the engine's drafts are too rough for dSigma/dx, so one shift of the levels mends the filling"
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scheme:
+    """How the reference system's parameters x' are fixed.
+
+    Attributes:
+        variation: What the bath and the engine allow.
+        method: "omega" for dOmega/dx' = 0, "sc" for equal means in both systems, or "cpt" for neither.
+        names: The parameters that are varied, unless symmetry fixes them or nothing is to be gained.
+        shifts: The caller's x' - x by name: fixed values, or starting values of the varied ones.
+        is_fitted: Whether the bath is a fit, whose orbitals err differently, and not the paper's chain.
+        optional: Whether the search only refines a fit, which is a sound result as it stands.
+    """
+
+    variation: Variation
+    method: str
+    names: tuple[str, ...]
+    shifts: Mapping[str, Any]
+    is_fitted: bool
+    optional: bool
+
+
 @dataclass(frozen=True, eq=False)
 class SearchSpace:
     """The embedded solution as a function of the coordinates x.
@@ -44,7 +63,7 @@ class SearchSpace:
         chains: The cluster's bath for each channel, before any shift.
         start: The shifts at x = 0.
         parameters: What each coordinate shifts.
-        optional: Whether the search only refines a fit, which is a sound result as it stands.
+        scheme: The condition that they are to meet.
         engine: The cluster solver.
         request: What the final solve is to deliver; the others are drafts.
     """
@@ -53,7 +72,7 @@ class SearchSpace:
     chains: Sequence[Chain]
     start: Shifts
     parameters: Sequence[Parameter]
-    optional: bool
+    scheme: Scheme
     engine: Engine
     request: Request
 
@@ -79,18 +98,6 @@ class SearchSpace:
         return [self._embed(point, cluster) for point, cluster in zip(points, parallel.share(solve, points))]
 
 
-def varied_names(system: Subsystem, options: Options) -> tuple[str, ...]:
-    """Return the caller's choice, or the default. Symmetry may still fix some of these at zero."""
-    if options.vary is not None or options.method == "cpt":
-        return tuple(options.vary or ())
-    if options.reference == "fit":  # A self-consistent V would spoil the Kondo scale.
-        return ("V", "eps_f") if options.method == "omega" else ("eps_f",)
-    # The paper's choices: away from particle-hole symmetry, the chain may have no stationary V.
-    if own_mirror(np.arange(system.size), system.symmetries):
-        return ("V",)
-    return ("eps_f", "eps_s") if options.method == "omega" else ("eps_f",)
-
-
 def _by_channel(system: Subsystem, name: str, shift: float | Array) -> Array:
     """Return a shift for each channel, from one number or from one for each of the caller's spin-orbitals."""
     values = np.broadcast_to(shift, len(system.basis))
@@ -103,9 +110,9 @@ def _by_channel(system: Subsystem, name: str, shift: float | Array) -> Array:
     return np.array([values[orbitals[0]] for orbitals in touched])
 
 
-def _start(system: Subsystem, chains: Sequence[Chain], options: Options, varied: tuple[str, ...]) -> Shifts:
+def _start(system: Subsystem, chains: Sequence[Chain], scheme: Scheme, varied: tuple[str, ...]) -> Shifts:
     """Return the caller's shifts by channel."""
-    shifts = {name: _by_channel(system, name, shift) for name, shift in options.shifts.items()}
+    shifts = {name: _by_channel(system, name, shift) for name, shift in scheme.shifts.items()}
     for name in set(HOPPINGS) & set(shifts) & set(varied):
         for shift, hopping in zip(shifts[name], (getattr(chain, name) for chain in chains)):
             if 0 < hopping <= -shift:
@@ -121,24 +128,21 @@ def _start(system: Subsystem, chains: Sequence[Chain], options: Options, varied:
 def search_space(
     system: Subsystem,
     chains: Sequence[Chain],
-    options: Options,
+    scheme: Scheme,
     engine: Engine,
     request: Request,
-    variation: Variation,
-    guide: SelfEnergy | None = None,
+    rough: SelfEnergy | None,
 ) -> SearchSpace:
     """Return the space of the search, which is a point if there is nothing to gain, as with a fit of a gapped bath.
 
-    The `guide` is the self-energy of a draft or of a similar problem, for `Variation.FILLING`.
+    `rough` is the self-energy of a draft or of a similar problem, for `Variation.FILLING`.
     """
-    names = () if variation is Variation.NONE or not system.interaction.any() else varied_names(system, options)
-    optional = (options.reference, options.method, options.vary) == ("fit", "omega", None) and not options.shifts
-    if optional and not (variation is Variation.SEARCH and system.is_metallic):
-        names = ()
-    # A fit errs differently for each orbital. But the two spins share their shifts:
-    # Omega is nearly flat along a field, and a stationary one spoils the susceptibility.
-    start, tied = _start(system, chains, options, names), system.partners() if options.reference == "fit" else None
-    if optional and system.is_metallic and variation is Variation.FILLING and guide is not None:
-        start = equal_filling(system, chains, guide)
-    parameters = choose_parameters(system, chains, names, start, tied)
-    return SearchSpace(system, chains, start, parameters, optional, engine, request)
+    refined = scheme.variation if scheme.optional and system.is_metallic else None
+    is_varied = refined is Variation.SEARCH if scheme.optional else scheme.variation is not Variation.NONE
+    names = scheme.names if is_varied and system.interaction.any() else ()
+    start = _start(system, chains, scheme, names)
+    if refined is Variation.FILLING and rough is not None:
+        start = equal_filling(system, chains, rough)
+    # The two spins share their shifts: Omega is nearly flat along a field, and a stationary one spoils the susceptibility.
+    parameters = choose_parameters(system, chains, names, start, system.partners() if scheme.is_fitted else None)
+    return SearchSpace(system, chains, start, parameters, scheme, engine, request)

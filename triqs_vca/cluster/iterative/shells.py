@@ -97,7 +97,7 @@ def _eigenstates(matrices: Sequence[Array]) -> list[tuple[Array, Array]]:
     if max(map(len, matrices)) < _SHARED_SIZE:
         return list(map(np.linalg.eigh, matrices))
     order = np.argsort([-len(matrix) for matrix in matrices], kind="stable")
-    solved = parallel.share(np.linalg.eigh, [matrices[k] for k in order], threads=True)
+    solved = parallel.share(np.linalg.eigh, [matrices[k] for k in order], threads=parallel.ALL_THREADS)
     return [solved[k] for k in np.argsort(order)]
 
 

@@ -66,6 +66,8 @@ def selected_cost(outline: Reference, bath_modes: Array, request: Request) -> Co
     weights = [_weight(outline, n_modes, count) for count in seeds + 2 * [2] * (request.pair is not None)] or [n_modes]
     size = min(_largest_space(outline, weights, request.effort), np.exp(charges.log_largest_sector(capacity)))
     return Cost(
-        log_bytes=np.log(_SEARCH_BYTES * n_modes + _BYTES * size * max(weights) * threads(len(weights), int(size))),
+        log_bytes=np.log(
+            _SEARCH_BYTES * n_modes + _BYTES * size * max(weights) * min(len(weights), threads(int(size)))
+        ),
         log_seconds=np.log(_SEARCH_SECONDS * n_modes + _SECONDS * size * sum(weights)),
     )

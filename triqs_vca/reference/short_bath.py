@@ -15,7 +15,6 @@ from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Change, Cluster
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import largest
-from triqs_vca.options import Options
 from triqs_vca.reference.fitting import FittedBath, Fitter
 from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.reference.scales import gap, half_heights, quasiparticle_scale, thermal_cutoff
@@ -44,7 +43,7 @@ _SETTLED = 3e-3
 """The last change of ln(w_min). It is still made, and G depends on w_min only at the level of its error."""
 
 _SETTLED_IF_ROUGH = 0.2
-"""Where the engine's drafts are rough, a smaller change is not made: DMFT would otherwise not settle."""
+"""Where the engine's drafts are rough, a smaller change is their noise, and is not made."""
 
 _SMALL_STEP, _LONGEST_STEP = 0.3, 3.0
 """Steps of ln(w_min). A small one keeps the ground state's quantum numbers; the longest is about two levels' range."""
@@ -53,9 +52,6 @@ _SLOPES = -5.0, -0.3
 """The mismatch falls with ln(w_min) at a rate near one. A secant outside these bounds has crossed a jump of the fit."""
 
 _MOST_ROUNDS = 25
-
-_SCALE_LAG = 0.02
-"""ln(w_min) may lag by this for one solve. That moves G by a fiftieth of its error."""
 
 
 def is_far_below_the_mesh(system: Subsystem, kondo_scale: float) -> bool:
@@ -77,7 +73,7 @@ class KondoFit:
 
     def __init__(self, system: Subsystem, plan: Plan, n_bath: int, before: WarmStart | None) -> None:
         self.system, self.plan, self.n_bath, self.before = system, plan, n_bath, before.bath if before else None
-        self.fitter, self.is_rough = Fitter(system, self.before), plan.variation is Variation.FILLING
+        self.fitter, self.is_rough = Fitter(system, self.before), plan.scheme.variation is Variation.FILLING
         self.highest = np.log(self.fitter.scales.highest_w_min)
         self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, plan.engine.widest_range)
         self.cluster: Cluster | None = None
@@ -180,38 +176,29 @@ class ShortFit(BathKind):
     def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
         return KondoFit(system, plan, self.n_bath, before).run(report)
 
-    def resume(
-        self, system: Subsystem, plan: Plan, options: Options, before: WarmStart
-    ) -> tuple[Embedding, WarmStart] | None:
-        """Solve once, at the parameters that the last solve predicts; return None unless they still hold.
+    def resume(self, system: Subsystem, plan: Plan, before: WarmStart) -> tuple[Embedding, WarmStart] | None:
+        """Solve once, at the w_min and the shifts that the last solve predicts; return None unless those still hold.
 
-        The small corrections that this solve implies are passed on to the next, so a converging loop
-        ends at the same point as one of full solves.
+        The small corrections that this solve implies are passed on to the next, so a converging loop ends at the same
+        point as one of full solves. A rough engine keeps its w_min.
         """
         bath, point = before.bath, before.point
-        if bath is None or point is None or not bath.resolved or options.method == "sc" or system.temperature:
-            return None
-        if not before.is_similar(system):
+        if bath is None or point is None or not bath.resolved or plan.scheme.method == "sc" or system.temperature:
             return None
         fit = KondoFit(system, plan, self.n_bath, before)
-        # The drafts that chose w_min were not shifted, so the final cluster asks for a slightly different one.
-        offset = bath.offset
-        if offset is None:
-            offset = bath.log_w_min - KondoFit(before.system, plan, self.n_bath, before).wanted(before.self_energy)
-        chains = fit.chains(bath.log_w_min)
-        request = fit.fitter.request(plan.request)
-        space = search_space(system, chains, options, plan.engine, request, plan.variation, before.self_energy)
+        chains, request = fit.chains(bath.log_w_min), fit.fitter.request(plan.request)
+        space = search_space(system, chains, plan.scheme, plan.engine, request, before.self_energy)
         if len(space.parameters) != len(point.x):
             return None
         embedding = space.at(point.x, before.restart, final=True)
         step, sigma = point.step_from(embedding), embedding.cluster.self_energy
-        lag = (fit.wanted(sigma) + offset - bath.log_w_min) / -bath.slope
-        if fit.is_rough and abs(lag) < _SETTLED_IF_ROUGH:
-            lag = 0.0
-        if largest(step) > TOLERANCE or abs(lag) > _SCALE_LAG:
+        if largest(step) > TOLERANCE:
             return None
-        u = float(np.clip(bath.log_w_min + lag, fit.lowest, fit.highest))
+        u, offset = bath.log_w_min, bath.offset
+        if not fit.is_rough:
+            if offset is None:  # The drafts that chose w_min were not shifted, so the final cluster asks for another.
+                offset = u - KondoFit(before.system, plan, self.n_bath, before).wanted(before.self_energy)
+            u = float(np.clip(u - (fit.wanted(sigma) + offset - u) / bath.slope, fit.lowest, fit.highest))
         bath = replace(bath, fits=fit.fitter.fits, log_w_min=u, w_min=np.exp(bath.log_w_min), offset=offset)
-        restart = embedding.cluster.restart if plan.engine.truncates else None
-        point = replace(point, x=point.x + step)
+        restart, point = embedding.cluster.restart if plan.engine.truncates else None, replace(point, x=point.x + step)
         return embedding, replace(before, bath=bath, point=point, self_energy=sigma, restart=restart)
