@@ -43,7 +43,10 @@ class Chain:
 
     @staticmethod
     def of(bath: Hybridization, length: int) -> "Chain":
-        """Return the first sites of a bath's own chain, or all of them if it has fewer."""
+        """Return the first sites of a bath's own chain, or all of them if it has fewer.
+
+        They are the block Lanczos basis of the bath's levels, started from the orbitals that the impurity hops to.
+        """
         poles = bath.discretised()
         energies, before = poles.energies[:, None], dagger(poles.amplitudes)
         levels, hoppings = [], []
@@ -102,7 +105,9 @@ class Chain:
         return poles.select(poles.weights > 0)
 
     def ends(self, z: Array) -> list[Samples]:
-        """Return for each site its Green's function when the sites before it are cut off."""
+        """Return g_j = (z - level_j - t_(j+1)^dagger g_(j+1) t_(j+1))^-1 for each site j, with the sites before it cut
+        off.
+        """
         ends: list[Samples] = []
         beyond: Samples | float = 0.0
         for level, hopping in zip(self.levels[::-1], self.hoppings[::-1]):

@@ -26,9 +26,6 @@ _MOST_UNEVEN = 6
 _FARTHEST = 100
 """Levels stay within this multiple of the grid's top; one that ran off to imitate a constant would slow Lanczos."""
 
-_CLEARLY_BETTER = 0.95
-"""Another local minimum replaces the current one only below this ratio of errors, so DMFT cannot flip between two."""
-
 _STALE = 0.1
 """The search for better minima is repeated when the error has changed by this share."""
 
@@ -43,17 +40,17 @@ class Target:
     Attributes:
         bath: The hybridization of one channel, of full rank.
         sites: The most sites per orbital; or, for a long bath, a first guess that has the levels at zero first.
-        pinned: How many levels lie at exactly zero. With one for each metallic orbital no quasiparticle level can
+        at_zero: How many levels lie at exactly zero. With one for each metallic orbital no quasiparticle level can
             cross zero, so the cluster keeps a closed shell.
-        mirror: The matrix of the channel's particle-hole symmetry, if it has one.
+        particle_hole: The matrix of the channel's particle-hole symmetry, if it has one.
         w_max: The top of the grid.
         w_local: The energy above which the impurity cannot be excited, and the weight fades.
     """
 
     bath: Hybridization
     sites: int | Poles
-    pinned: int
-    mirror: Array | None
+    at_zero: int
+    particle_hole: Array | None
     w_max: float
     w_local: float
 
@@ -63,7 +60,7 @@ class Fit:
     """A discrete bath and its weighted root-mean-square error.
 
     Attributes:
-        free: The independent poles, those held at zero first. A mirror adds their images.
+        free: The independent poles, those held at zero first. Particle-hole symmetry adds their images.
         searched: The error at the last search for better minima.
     """
 
@@ -89,38 +86,38 @@ class _Problem:
 
     def _rows(self, model: Samples) -> Array:
         """Turn samples of the independent poles, or of their derivatives, into weighted real numbers."""
-        if self.target.mirror is not None:
-            model = model - self.target.mirror @ model.conj() @ self.target.mirror.T
+        if self.target.particle_hole is not None:
+            model = model - self.target.particle_hole @ model.conj() @ self.target.particle_hole.T
         return np.ascontiguousarray(model * self.weight[:, None, None]).reshape(*model.shape[:-3], -1).view(float)
 
     def polish(self, start: Poles, tolerance: float = 1e-13) -> Fit:
         """Descend to the nearest minimum, by Levenberg-Marquardt in the amplitudes and the logarithmic levels."""
         if not len(start):
             return Fit(start, 1.0, start)
-        pinned, count, size = self.target.pinned, len(start), start.size
+        at_zero, count, size = self.target.at_zero, len(start), start.size
         phases = np.array([1.0] if self.real else [1, 1j])
         z, data = 1j * self.w[:, None], (self.values * self.weight[:, None, None]).ravel().view(float)
 
         def unpack(x: Array) -> tuple[Array, Array]:
-            energies = self.w_min * np.sinh(self.limit * np.sin(x[: count - pinned]))
-            amplitudes = (phases @ x[count - pinned :].reshape(len(phases), -1)).reshape(count, size)
-            return np.concatenate([np.zeros(pinned), energies]), amplitudes
+            energies = self.w_min * np.sinh(self.limit * np.sin(x[: count - at_zero]))
+            amplitudes = (phases @ x[count - at_zero :].reshape(len(phases), -1)).reshape(count, size)
+            return np.concatenate([np.zeros(at_zero), energies]), amplitudes
 
         def residual(x: Array) -> Array:
             energies, v = unpack(x)
             return self._rows(np.einsum("zk,ka,kb->zab", 1 / (z - energies), v, v.conj())) - data
 
         def jacobian(x: Array) -> Array:
-            (energies, v), angles = unpack(x), x[: count - pinned]
+            (energies, v), angles = unpack(x), x[: count - at_zero]
             resolvent = (1 / (z - energies)).T
             speed = self.w_min * np.cosh(self.limit * np.sin(angles)) * self.limit * np.cos(angles)
-            by_level = np.einsum("k,kz,ka,kb->kzab", speed, resolvent[pinned:] ** 2, v[pinned:], v[pinned:].conj())
+            by_level = np.einsum("k,kz,ka,kb->kzab", speed, resolvent[at_zero:] ** 2, v[at_zero:], v[at_zero:].conj())
             half = np.einsum("p,ca,kb->pkcab", phases, np.eye(size), v.conj())
             by_amplitude = resolvent[:, None, :, None, None] * (half + dagger(half))[:, :, :, None]
             return self._rows(np.concatenate([by_level, by_amplitude.reshape(-1, *self.values.shape)]))
 
         # A level is w_min sinh(limit sin(angle)): logarithmic, free to cross zero, and bounded.
-        angles = np.arcsin(np.clip(np.arcsinh(start.energies[pinned:] / self.w_min) / self.limit, -0.99, 0.99))
+        angles = np.arcsin(np.clip(np.arcsinh(start.energies[at_zero:] / self.w_min) / self.limit, -0.99, 0.99))
         x = np.concatenate([angles, *((start.amplitudes.T / phase).real.ravel() for phase in phases)])
         with np.errstate(all="ignore"):  # SciPy also computes a covariance, which may overflow and is not used.
             limits = {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
@@ -131,9 +128,9 @@ class _Problem:
         return Fit(self._complete(free), float(np.linalg.norm(residual(x))), free)
 
     def _complete(self, free: Poles) -> Poles:
-        """Add the mirror images, and drop the poles that make no difference."""
-        if self.target.mirror is not None:
-            free = Poles.joined([free, free.mirrored().transformed(self.target.mirror)])
+        """Add the particle-hole images, and drop the poles that make no difference."""
+        if self.target.particle_hole is not None:
+            free = Poles.joined([free, free.particle_hole_image().transformed(self.target.particle_hole)])
             # The levels at zero and their images are the same levels.
             directions, weights, _ = np.linalg.svd(free.amplitudes[:, free.energies == 0], full_matrices=False)
             free = Poles.joined([Poles(0 * weights, directions * weights), free.select(free.energies != 0)])
@@ -142,35 +139,37 @@ class _Problem:
 
     def guess(self, below: int, above: int) -> Poles:
         """Spread shells of levels evenly on the logarithmic axis, with the residues that fit best."""
-        size, pinned = self.values.shape[-1], self.target.pinned
+        size, at_zero = self.values.shape[-1], self.target.at_zero
         height = np.trace(damping(self.values), axis1=1, axis2=2).real
         # Levels go where -Im Delta is large: from a quarter of its maximum on the way up, to half on the way down.
         top = self.w[height >= height.max() / 2].max() / 2
         bottom = self.w[height >= height.max() / 4].min()
         # The quarter step keeps the last level inside the band.
         spread = [bottom * (top / bottom) ** (np.arange(1, n + 1) / (n + 0.25)) for n in (below, above)]
-        energies = np.concatenate([np.zeros(min(pinned, 1)), -spread[0], spread[1]])
+        energies = np.concatenate([np.zeros(min(at_zero, 1)), -spread[0], spread[1]])
         if not len(energies):
             return Poles.none(size)
         at = np.maximum(np.abs(energies), self.w_min)
         # A level stands for the states within about its own energy, and Im Delta there measures those.
-        residues = damping(self.target.bath(1j * at)) * at[:, None, None] / (2 if self.target.mirror is not None else 1)
+        residues = (
+            damping(self.target.bath(1j * at)) * at[:, None, None] / (2 if self.target.particle_hole is not None else 1)
+        )
         weights, directions = np.linalg.eigh(chop(residues, 1e-10 * largest(residues[0])))
         amplitudes = (directions * np.sqrt(np.maximum(weights, 0))[:, None, :])[..., ::-1]
         poles = Poles(np.repeat(energies, size), np.hstack(list(amplitudes)))
-        return poles.select(np.r_[:pinned, size * min(pinned, 1) : len(poles)])
+        return poles.select(np.r_[:at_zero, size * min(at_zero, 1) : len(poles)])
 
     def independent(self, poles: Poles) -> Poles:
-        """Return the poles that the mirror does not supply; those at zero are their own images, and get half."""
-        if self.target.mirror is None:
+        """Return the poles that symmetry does not supply; those at zero are their own images, and get half."""
+        if self.target.particle_hole is None:
             return poles
         upper = poles.select(poles.energies >= 0)
         return Poles(upper.energies, upper.amplitudes / np.where(upper.energies == 0, np.sqrt(2), 1))
 
     def search(self, n_bath: int) -> Fit:
         """Try each way to share the levels between the two sides of the Fermi level."""
-        shells = n_bath - min(self.target.pinned, 1)
-        if self.target.mirror is None:
+        shells = n_bath - min(self.target.at_zero, 1)
+        if self.target.particle_hole is None:
             shares = [below for below in range(shells + 1) if abs(below - shells / 2) <= _MOST_UNEVEN]
             starts = [self.guess(below, shells - below) for below in shares]
         else:
@@ -182,7 +181,12 @@ class _Problem:
 
 
 def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
-    """Return the discrete bath that best fits the target above `w_min`, starting from any `nearby` fit."""
+    """Return the discrete bath Delta' that minimises, on a logarithmic grid from `w_min`,
+
+        sum_w |Delta(iw) - Delta'(iw)|^2 / (|Delta(iw)| (1 + w / w_local))^2.
+
+    A `nearby` fit is only continued, as long as its error shows that the search for better minima would find the same.
+    """
     problem, continued = _Problem(target, w_min), None
     if isinstance(target.sites, Poles):
         return problem.polish(nearby.free if nearby else problem.independent(target.sites))
@@ -191,10 +195,6 @@ def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
         if abs(continued.error - nearby.searched) < _STALE * nearby.searched:
             return replace(continued, searched=nearby.searched)
     best = problem.search(target.sites)
-    if (
-        continued is not None
-        and best.error >= _CLEARLY_BETTER * continued.error
-        and len(best.free) >= len(continued.free)
-    ):
+    if continued is not None and best.error >= continued.error and len(best.free) >= len(continued.free):
         best = continued
     return replace(best, searched=best.error)

@@ -57,7 +57,7 @@ class Semicircle:
         """Return M Delta M^dagger."""
         return Semicircle(_sandwich(matrix, self.V2), self.D, self.centre)
 
-    def mirrored(self) -> "Semicircle":
+    def particle_hole_image(self) -> "Semicircle":
         """Return the particle-hole image -Delta(-z)^T."""
         return Semicircle(self.V2.T, self.D, -self.centre)
 
@@ -119,7 +119,7 @@ class Density:
         """Return M Delta M^dagger."""
         return Density(self.nodes, _sandwich(matrix, self.rho))
 
-    def mirrored(self) -> "Density":
+    def particle_hole_image(self) -> "Density":
         """Return the particle-hole image -Delta(-z)^T."""
         return Density(-self.nodes[::-1], self.rho[::-1].conj())
 
@@ -149,9 +149,9 @@ class Sum:
         """Return M Delta M^dagger."""
         return combined([part.transformed(matrix) for part in self.parts])
 
-    def mirrored(self) -> "Sum":
+    def particle_hole_image(self) -> "Sum":
         """Return the particle-hole image -Delta(-z)^T."""
-        return Sum([part.mirrored() for part in self.parts])
+        return Sum([part.particle_hole_image() for part in self.parts])
 
     def discretised(self) -> Poles:
         """Return poles that have the same moments."""

@@ -135,8 +135,8 @@ class LogarithmicBath:
         energies, weights = map(np.concatenate, zip(*parts))
         return energies, weights, side.weight_below(edges[:1])[0]
 
-    def discretised(self, w_min: float, ratio: float, pinned: int, shift: float | None = None) -> Poles:
-        """Return levels about `ratio` apart on either side, and `pinned` levels at zero, first, for the states below.
+    def discretised(self, w_min: float, ratio: float, at_zero: int, shift: float | None = None) -> Poles:
+        """Return levels about `ratio` apart on either side, and `at_zero` levels at zero, first, for the states below.
 
         Without a `shift`, each side's intervals divide the range from `w_min` to its band edge evenly. With one from
         0 to 1, they follow `graded_depth`, and are moved up by this share of an interval.
@@ -150,6 +150,6 @@ class LogarithmicBath:
         at = np.maximum(np.abs(energies), w_min)
         faint = np.where((at > self.highest) & (shift is None), _FAINT_TAIL, _EMPTY)
         used = values[:, ::-1] > (faint * at * np.linalg.norm(self.bath(1j * at), axis=(1, 2)))[:, None]
-        used[0] = np.arange(self.bath.size) < pinned
+        used[0] = np.arange(self.bath.size) < at_zero
         level, index = np.nonzero(used)
         return Poles(energies[level], vectors[level, :, -1 - index].T * np.sqrt(np.abs(values[level, -1 - index])))

@@ -85,7 +85,7 @@ class Poles:
         """Return M F(z) M^dagger."""
         return Poles(self.energies, matrix @ self.amplitudes)
 
-    def mirrored(self) -> "Poles":
+    def particle_hole_image(self) -> "Poles":
         """Return the particle-hole image -F(-z)^T."""
         return Poles(-self.energies, self.amplitudes.conj())
 

@@ -26,12 +26,15 @@ class SelfEnergy:
         """Return M Sigma M^dagger."""
         return SelfEnergy(matrix @ self.static @ matrix.conj().T, self.poles.transformed(matrix))
 
-    def mirrored(self) -> "SelfEnergy":
+    def particle_hole_image(self) -> "SelfEnergy":
         """Return the particle-hole image -Sigma(-z)^T."""
-        return SelfEnergy(-self.static.T, self.poles.mirrored())
+        return SelfEnergy(-self.static.T, self.poles.particle_hole_image())
 
     def mass(self, w: float = 0.0) -> Array:
-        """Return m* = 1 - Im Sigma(iw) / w for each orbital. At w = 0, a pole at zero makes it infinite."""
+        """Return m* = 1 - Im Sigma(iw) / w = 1 + sum_k |v_k|^2 / (e_k^2 + w^2) for each orbital, from the poles e_k.
+
+        At w = 0, a pole at zero makes it infinite.
+        """
         weights, squares = np.abs(self.poles.amplitudes) ** 2, self.poles.energies**2 + w**2
         slopes = np.divide(weights, squares, out=np.where(weights > 0, np.inf, 0.0), where=squares > 0)
         return 1 + slopes.sum(axis=1)

@@ -12,26 +12,11 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from triqs_vca.cluster.system import Monomial
-from triqs_vca.numerics.linalg import Array, connected_groups
+from triqs_vca.numerics.linalg import Array, connected_groups, echelon_basis
 from triqs_vca.numerics.symmetry import Symmetry
 
 Sector = tuple[int, ...]
 """Particle numbers of the species, reduced to the canonical member of their coset."""
-
-
-def _echelon_basis(vectors: Array) -> list[Array]:
-    """Return a triangular basis of the integer lattice that the rows span, with positive pivots."""
-    basis = []
-    for column in range(vectors.shape[1]):
-        while (active := np.flatnonzero(vectors[:, column])).size:  # Euclid's algorithm on one column
-            pivot = vectors[active[np.abs(vectors[active, column]).argmin()]]
-            pivot = pivot * np.sign(pivot[column])
-            vectors = vectors - np.outer(vectors[:, column] // pivot[column], pivot)
-            if not vectors[:, column].any():
-                basis.append(pivot)
-            else:
-                vectors = np.vstack([vectors, pivot])
-    return basis
 
 
 class Charges:
@@ -48,7 +33,7 @@ class Charges:
         for species, modes in enumerate(self.members):
             self.species[modes] = species
         changes = [np.zeros_like(self.capacity)] + [self.change(m) for m in monomials if len(m) > 2]
-        self.lattice = _echelon_basis(np.unique(changes, axis=0))
+        self.lattice = echelon_basis(np.unique(changes, axis=0), len(self.members))
         self._pivots = [int(np.flatnonzero(vector)[0]) for vector in self.lattice]
 
     def __eq__(self, other: object) -> bool:
@@ -89,13 +74,17 @@ class Charges:
     def equivalents(self, sector: Sector, symmetries: Iterable[Symmetry]) -> list[Sector]:
         """Return the sectors that symmetry gives the same spectrum, this one included."""
         first = [modes[0] for modes in self.members]
-        maps = [(np.argsort(self.species[s.image[first]]), s.mirror) for s in symmetries]
-        maps = [(source, mirror) for source, mirror in maps if np.array_equal(self.capacity[source], self.capacity)]
+        maps = [(np.argsort(self.species[s.image[first]]), s.particle_hole) for s in symmetries]
+        maps = [
+            (source, particle_hole)
+            for source, particle_hole in maps
+            if np.array_equal(self.capacity[source], self.capacity)
+        ]
         found, seen = [sector], {sector}
         for known in found:
-            for source, mirror in maps:
+            for source, particle_hole in maps:
                 counts = np.array(known)[source]
-                if (image := self.sector(self.capacity - counts if mirror else counts)) not in seen:
+                if (image := self.sector(self.capacity - counts if particle_hole else counts)) not in seen:
                     seen.add(image)
                     found.append(image)
         return found

@@ -14,7 +14,7 @@ from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.system import Reference, Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_part, largest
-from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, orbits, own_mirror
+from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, orbits, own_particle_hole
 
 _NEGLIGIBLE = 1e-14
 """A pole with this share of the weight is the trace that round-off leaves at a bath level."""
@@ -77,11 +77,11 @@ def _without_first_row(joint: Poles) -> Poles:
 
 
 def schur_complement(joint: Poles, size: int, zero: float, negligible: float = _NEGLIGIBLE) -> SelfEnergy:
-    """Return Sigma from the joint Green's function of `size` operators c, any bath modes, and last the `size` q.
+    """Return Sigma = <{q, c+}> + G_qq - G_qc G_cc^-1 G_cq, with q = [c, H_int] (Kugler, Phys. Rev. B 105, 245132).
 
-    The poles are those of the excitation energies' resolvent on the complement of the modes, so Sigma is causal by
-    construction. Those within `zero` of the Fermi level are put on it, and those with a `negligible` share of the
-    weight are dropped.
+    `joint` is the Green's function of `size` operators c, any bath modes, and last the `size` q. The result is the
+    resolvent of the excitation energies on the complement of the modes, so it is causal by construction. Poles within
+    `zero` of the Fermi level are put on it, and those with a `negligible` share of the weight are dropped.
     """
     c, q, poles = joint.amplitudes[:size], joint.amplitudes[-size:], joint
     while poles.size > size:
@@ -95,7 +95,7 @@ class Blocks:
 
     Attributes:
         distinct: The impurity modes of each block that has to be computed.
-        mirrors: For each, a particle-hole symmetry that gives one side of its spectrum from the other, or None.
+        particle_holes: For each, a particle-hole symmetry that gives one side of its spectrum from the other, or None.
     """
 
     def __init__(self, reference: Reference, charges: Charges) -> None:
@@ -103,7 +103,9 @@ class Blocks:
         self._all = [block for block in charges.blocks(reference.size) if reference.interaction[block].any()]
         self._orbits = list(orbits(self._all, reference.symmetries))
         self.distinct = [self._all[number] for number, source, _ in self._orbits if source is None]
-        self.mirrors: list[Symmetry | None] = [own_mirror(block, reference.symmetries) for block in self.distinct]
+        self.particle_holes: list[Symmetry | None] = [
+            own_particle_hole(block, reference.symmetries) for block in self.distinct
+        ]
 
     def images(self, number: int) -> list[Symmetry]:
         """Return a symmetry that takes a distinct block to each of its equals, the identity first."""
@@ -112,14 +114,18 @@ class Blocks:
         for target, source, then in self._orbits:
             if source in found and then is not None:
                 s = found[source]
-                found[target] = Symmetry(then.image[s.image], s.signs * then.signs[s.image], s.mirror != then.mirror)
+                found[target] = Symmetry(
+                    then.image[s.image], s.signs * then.signs[s.image], s.particle_hole != then.particle_hole
+                )
         return list(found.values())
 
-    def mirror_image(self, number: int, joint: Poles) -> Poles:
+    def other_side(self, number: int, joint: Poles) -> Poles:
         """Return the image of poles of (c, q) under the block's own particle-hole symmetry, which reverses q."""
-        mirror = self.mirrors[number]
-        assert mirror is not None
-        return joint.mirrored().transformed(np.kron(np.diag([1, -1]), mirror.matrix(self.distinct[number])))
+        exchange = self.particle_holes[number]
+        assert exchange is not None
+        return joint.particle_hole_image().transformed(
+            np.kron(np.diag([1, -1]), exchange.matrix(self.distinct[number]))
+        )
 
     def assemble(self, computed: Sequence[SelfEnergy]) -> SelfEnergy:
         """Return the whole self-energy from those that `annihilators` give for the distinct blocks."""

@@ -58,7 +58,7 @@ def _symmetry_matrix(symmetry: Symmetry) -> FockMatrix:
     """Return the unitary that takes each basis state's operators to their images."""
     size = len(symmetry.image)
     filled, parity = occupations(size), 1 - 2 * (occupations(size).sum(axis=1) % 2)
-    target, sign = np.full(2**size, (2**size - 1) * symmetry.mirror), np.ones(2**size)
+    target, sign = np.full(2**size, (2**size - 1) * symmetry.particle_hole), np.ones(2**size)
     for mode in reversed(range(size)):
         bit, has = 1 << int(symmetry.image[mode]), filled[:, mode] == 1
         sign[has] *= symmetry.signs[mode] * parity[target[has] & (bit - 1)]

@@ -13,7 +13,7 @@ from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree
 def _image(tensor: Array, symmetry: Symmetry) -> Array:
     source = np.argsort(symmetry.image)
     signs = np.einsum("a,b,c,d->abcd", *[symmetry.signs[source]] * 4)
-    return signs * (tensor.conj() if symmetry.mirror else tensor)[np.ix_(*[source] * 4)]
+    return signs * (tensor.conj() if symmetry.particle_hole else tensor)[np.ix_(*[source] * 4)]
 
 
 def invariant_part(reference: Reference, tensor: Array) -> tuple[Array, Array]:

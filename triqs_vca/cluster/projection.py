@@ -13,10 +13,16 @@ _SHIFT_SPACING = 0.4
 """Spacing in ln(shift). The rational Krylov error is exp(-pi^2 / spacing), about 1e-11."""
 
 
-class Ladder(NamedTuple):
-    """H - E in a Krylov basis, and the starting vectors in that basis."""
+class LanczosRun(NamedTuple):
+    """H - E in the Krylov basis of a block Lanczos run, where E is the ground-state energy.
 
-    band: Array  # band[k, j] is the element (j + k, j).
+    Attributes:
+        band: The matrix T, whose element (j + k, j) is band[k, j].
+        start: The starting vectors in that basis, as columns B. Their Green's function is B^dagger (z - T)^-1 B.
+        converged: False if the run was cut short.
+    """
+
+    band: Array
     start: Array
     converged: bool
 
@@ -29,15 +35,15 @@ def solve_shifted(band: Array, shift: float, right: Array) -> Array:
     return cho_solve_banded((factor, True), right, check_finite=False)
 
 
-def _stacked(ladders: Sequence[Ladder]) -> tuple[Array, Array]:
+def _stacked(runs: Sequence[LanczosRun]) -> tuple[Array, Array]:
     """Return one band matrix and one block of starting vectors for the average over the runs."""
-    lengths = [ladder.band.shape[1] for ladder in ladders]
-    band = np.zeros((max(len(ladder.band) for ladder in ladders), sum(lengths)), ladders[0].band.dtype)
-    start = np.zeros((sum(lengths), ladders[0].start.shape[1]), band.dtype)
-    for ladder, length, first in zip(ladders, lengths, np.cumsum([0, *lengths])):
-        for k, diagonal in enumerate(ladder.band[:length]):
+    lengths = [run.band.shape[1] for run in runs]
+    band = np.zeros((max(len(run.band) for run in runs), sum(lengths)), runs[0].band.dtype)
+    start = np.zeros((sum(lengths), runs[0].start.shape[1]), band.dtype)
+    for run, length, first in zip(runs, lengths, np.cumsum([0, *lengths])):
+        for k, diagonal in enumerate(run.band[:length]):
             band[k, first : first + length - k] = diagonal[: length - k]
-        start[first : first + len(ladder.start)] = ladder.start
+        start[first : first + len(run.start)] = run.start
     return band, start
 
 
@@ -49,14 +55,14 @@ def _times(band: Array, x: Array) -> Array:
     return product
 
 
-def excitation_poles(ladders: Sequence[Ladder], depth: int, floor: float, spacing: float = _SHIFT_SPACING) -> Poles:
+def excitation_poles(runs: Sequence[LanczosRun], depth: int, floor: float, spacing: float = _SHIFT_SPACING) -> Poles:
     """Return the sum of <0|A_i (z - H + E)^-1 A_j^dagger|0> over Lanczos runs, with few poles.
 
     Long runs are projected on a subspace that holds the resolvent at all scales, which fixes the
     imaginary axis, and the first `depth` Krylov vectors, which resolve the real one. The smallest shift
     is `floor`, which must make H - E positive, and the others are `spacing` apart in their logarithm.
     """
-    band, start = _stacked(ladders)
+    band, start = _stacked(runs)
     unit = start / np.maximum(np.linalg.norm(start, axis=0), np.finfo(float).tiny)
     slowest = solve_shifted(band, floor, solve_shifted(band, floor, unit))
     lowest = np.vdot(slowest, _times(band, slowest)).real / np.vdot(slowest, slowest).real + floor

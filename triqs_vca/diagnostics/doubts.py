@@ -104,7 +104,9 @@ def _is_picked(embedding: Embedding, exact: bool, window: float) -> bool:
 
 def _near_symmetries(system: Subsystem, tolerance: float) -> list[Symmetry]:
     samples = system.levels + half_filled_hartree(system.interaction) + system.Delta[system.trusted][::3]
-    return [s for s in find_symmetries(samples, system.interaction, np.full(len(samples), tolerance)) if not s.mirror]
+    return [
+        s for s in find_symmetries(samples, system.interaction, np.full(len(samples), tolerance)) if not s.particle_hole
+    ]
 
 
 def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, errors: Errors) -> Iterator[str]:

@@ -31,7 +31,7 @@ _PARTICLES = 3
 _AROUND_THE_RESONANCE = 1.5
 """The range of ln(w) over which a mismatch at the resonance counts towards ln Z."""
 
-_HOPELESS = 5.0
+_LARGEST_LOG_ERROR = 5.0
 """A larger error of ln Z is reported as this one."""
 
 _BEYOND_THE_LAST_LEVEL, _BEYOND_IF_SEVERAL = 0.4, 0.8
@@ -40,7 +40,8 @@ over twice what the bath misses below that. Several orbitals screen their spin l
 they gain. If Z is really zero it never saturates, and this error is large."""
 
 _UNCANCELLED = 0.4
-"""A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy."""
+"""A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy. A
+few sites for one orbital have too few oscillations, and no larger error hides what is left."""
 
 _SATURATED = 0.1
 """At this share of its scale a Fermi liquid has all but a few percent of its mass. A band that scatters on a free
@@ -106,7 +107,10 @@ def _from_filling(embedding: Embedding, on: _Samples, bath: FittedBath | None) -
 
 
 def _direct(on: _Samples) -> Array:
-    """Return the relative error of G from the bath's direct effect, by frequency and mode."""
+    """Return |G (Sigma - Sigma_moved)| by frequency and mode, where Sigma_moved = M / (z - Gamma - k (Delta - Delta')).
+
+    M is Sigma's total weight, and k is Gamma's own multiple of Delta', but at least three.
+    """
     weight, w, G, Z = diagonal(on.sigma.poles.moment(0)).real, on.w, on.G, on.Z
     errors = np.zeros(G.shape)
     for a in np.flatnonzero(weight):
@@ -149,11 +153,11 @@ def _kondo_scale(embedding: Embedding, on: _Samples, channel: int, bath: FittedB
     near = (w * scale / (w + scale) ** 2) ** (2 if bath else 1)  # The cut-off below has a fit's lower flank.
     mismatch = near @ on.mismatch[:, modes] / near.sum()
     if not system.metallic_rank(channel):
-        return np.expm1(correlated * np.minimum(mismatch, _HOPELESS)), 0 * modes, 0 * modes
+        return np.expm1(correlated * np.minimum(mismatch, _LARGEST_LOG_ERROR)), 0 * modes, 0 * modes
     uncancelled = (
         mismatch * np.minimum(mismatch, 1) if bath else mismatch
     )  # A fit's small mismatch oscillates in ln(w).
-    from_mismatch = np.expm1(np.minimum(_AROUND_THE_RESONANCE * correlated * uncancelled, _HOPELESS))
+    from_mismatch = np.expm1(np.minimum(_AROUND_THE_RESONANCE * correlated * uncancelled, _LARGEST_LOG_ERROR))
 
     levels = np.abs(cluster.reference.bath.energies[cluster.reference.bath.amplitudes[modes].any(axis=0)])
     last_level, indirect = min(levels[levels > 0], default=0.0), system.indirectly_coupled()[channel]
@@ -196,7 +200,8 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Va
         return Errors(0.0, np.zeros(system.size), 0.0, 0.0)
     on = _Samples(embedding)
     filling_of_G, filling_of_Z = _from_filling(embedding, on, bath)
-    w, of_G = on.w, np.hypot(_direct(on) * (_UNCANCELLED if bath else 1), filling_of_G)
+    cancels = bath and (variation is Variation.FIT or system.coupled_orbitals > 1)
+    w, of_G = on.w, np.hypot(_direct(on) * (_UNCANCELLED if cancels else 1), filling_of_G)
     of_Z = np.zeros((5, system.size))  # The three of `_kondo_scale`, then those of truncation and of the filling.
     truncation = np.zeros(on.G.shape)
     if variation is not Variation.NONE and not system.temperature:
@@ -204,7 +209,7 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Va
         # Z changes G by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
         x = w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
         of_G = np.hypot(
-            of_G, 2 * (np.sqrt(1 + np.hypot(of_Z[0], np.minimum(of_Z[1], _HOPELESS))) - 1) * x / (1 + x) ** 2
+            of_G, 2 * (np.sqrt(1 + np.hypot(of_Z[0], np.minimum(of_Z[1], _LARGEST_LOG_ERROR))) - 1) * x / (1 + x) ** 2
         )
     if cluster.rough_self_energy or cluster.measured_green:
         truncation, of_Z[3] = _from_truncation(embedding, on)

@@ -23,7 +23,7 @@ _SHARE_OF_DYSON = 2 / 3
 
 
 def _filling_shift(embedding: Embedding, density: Array) -> Array:
-    """Return for each mode the constant in Sigma that would give g the occupation of the density matrix."""
+    """Return for each mode the constant s in Sigma that mends g's filling: s integral g^2 = integral g + 1/2 - <n>."""
     integrate, g = embedding.integrate, embedding.g
     excess, response = 0.5 + integrate(diagonal(g).real) - diagonal(density).real, integrate(diagonal(g @ g).real)
     return excess * response / (response**2 + embedding.system.pair_energy**-2)  # A full or empty mode hardly responds.

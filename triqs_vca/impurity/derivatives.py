@@ -64,6 +64,8 @@ def susceptibility(problem: Impurity, options: Options | None = None) -> float:
 
 
 def _entropy(part: SolvedSubsystem) -> float:
+    """Return S = -dOmega/dT for one part, by a central difference at a fixed reference system."""
+
     def grand_potential(temperature: float) -> float:
         request = replace(part.plan.request.as_draft(), temperature=temperature)
         cluster = part.plan.engine.solve(part.cluster.reference, request, part.cluster.restart, Change.INFINITESIMAL)

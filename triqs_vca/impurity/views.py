@@ -42,7 +42,7 @@ def green_on_mesh(solution: Solution, z: Array, broadening: float) -> dict[str, 
 
 
 def green_moments(solution: Solution) -> dict[str, Array]:
-    """Return the coefficients of z^0, 1/z and 1/z^2 in G."""
+    """Return the coefficients of z^0, 1/z and 1/z^2 in G, which are 0, 1 and h + Sigma(inf)."""
     hartree = self_energy_moments(solution, 1)
     return {name: np.array([0 * h, np.eye(len(h)), h + hartree[name][0]]) for name, h in solution.levels.items()}
 

@@ -9,6 +9,7 @@ from triqs_vca.numerics.linalg import (
     chop,
     dagger,
     damping,
+    echelon_basis,
     hermitian_basis,
     hermitian_part,
     hermitian_rows,
@@ -25,7 +26,7 @@ _CLEAR_PHASE = 1e-4
 
 
 def rotated(tensor: Array, basis: Array) -> Array:
-    """Return a two-body tensor in terms of the modes that are the columns of `basis`."""
+    """Return U'_ijkl = sum R*_ai R*_bj U_abcd R_ck R_dl: a two-body tensor for the modes that are the columns R."""
     result = tensor
     for factor in (basis.conj(), basis.conj(), basis, basis):
         result = np.tensordot(result, factor, (0, 0))
@@ -72,16 +73,9 @@ def _real_phases(one_body: Array, interaction: Array) -> Array:
         strongest = np.take_along_axis(tensor, np.abs(tensor).argmax(axis=0)[None], 0)[0]
         indices = np.argwhere(np.abs(strongest) > _CLEAR_PHASE * largest(tensor))
         equations.append(np.c_[np.einsum("kia,i->ka", unit[indices], signs), np.angle(strongest[tuple(indices.T)])])
-    rows, pivots, angles = np.vstack(equations), [], np.zeros(size)
-    for column in range(size):
-        while len(active := np.flatnonzero(rows[:, column])):
-            pivot = rows[active[np.abs(rows[active, column]).argmin()]]
-            rows = rows - np.outer(rows[:, column] // pivot[column], pivot)
-            if rows[:, column].any():
-                rows = np.vstack([rows, pivot])
-            else:
-                pivots.append((column, pivot))
-    for column, pivot in reversed(pivots):
+    angles = np.zeros(size)
+    for pivot in reversed(echelon_basis(np.vstack(equations), size)):
+        column = np.flatnonzero(pivot)[0]
         angles[column] = (pivot[-1] - pivot[:-1] @ angles) / pivot[column]
     phases = np.exp(1j * angles)
     left = largest((phases.conj()[:, None] * residues * phases).imag) > ROTATION_ERROR * largest(residues)

@@ -14,7 +14,7 @@ from triqs_vca.model.rotated_operators import links, restricted, rotated_terms
 from triqs_vca.model.rotation import ROTATION_ERROR, adapted_basis, rotated
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, chop, connected_groups, dagger, group_average, hermitian_part, largest
-from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree, orbits, own_mirror
+from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree, orbits, own_particle_hole
 
 
 def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) -> Array:
@@ -47,8 +47,8 @@ def _levels_and_baths(
             baths[number] = one_body.bath.transformed(dagger(basis[:, channel]))
         else:
             samples = values[:, channel[:, None], channel]
-            if mirror := own_mirror(channel, symmetries):
-                samples = (samples - hartree[block] + mirror.carry_samples(samples + hartree[block], channel)) / 2
+            if exchange := own_particle_hole(channel, symmetries):
+                samples = (samples - hartree[block] + exchange.carry_samples(samples + hartree[block], channel)) / 2
             levels[block], baths[number] = represent(one_body.w, samples, one_body.noise)
             if not isinstance(baths[number], Semicircle | Poles):
                 doubts[number] = below_the_mesh(one_body.w, samples, one_body.noise)

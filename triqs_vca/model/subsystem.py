@@ -10,7 +10,7 @@ from triqs_vca.bath.hybridization import Hybridization, combined
 from triqs_vca.cluster.system import Terms, pairs_by_interaction
 from triqs_vca.numerics.frequencies import SURVEY_BELOW, FrequencyIntegral, survey_grid
 from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, dagger, damping, diagonal, largest
-from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, own_mirror
+from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, own_particle_hole
 
 _GAPPED = 1e-4
 """A bath is gapped if -Im Delta at the Fermi level is below this share of its maximum."""
@@ -167,10 +167,10 @@ class Subsystem:
         groups = map(self.hopping_group, range(len(self.channels)))
         return [0 < ranks[np.unique(self.channel_of[group])].sum() < len(group) for group in groups]
 
-    def mirror(self, channel: int) -> Array | None:
+    def particle_hole(self, channel: int) -> Array | None:
         """Return the matrix of a bath's own particle-hole symmetry, which the impurity need not share."""
         modes = self.channels[channel]
-        if symmetry := own_mirror(modes, self.symmetries):
+        if symmetry := own_particle_hole(modes, self.symmetries):
             return symmetry.matrix(modes)
         Delta = self.channel_Delta(channel)[self.trusted]
         even = np.abs(Delta.real).max(axis=(1, 2)) <= _ALIKE * np.abs(Delta).max(axis=(1, 2)) + self.noise

@@ -59,6 +59,24 @@ def connected_groups(linked: Array) -> list[Array]:
     return [np.flatnonzero(row) for index, row in enumerate(reach) if row.argmax() == index]
 
 
+def echelon_basis(rows: Array, columns: int) -> list[Array]:
+    """Return integer combinations of the rows that span the same lattice, and are triangular with positive pivots.
+
+    Euclid's algorithm works on the first `columns`, which hold integers. Any others are carried along.
+    """
+    basis = []
+    for column in range(columns):
+        while (active := np.flatnonzero(rows[:, column])).size:
+            pivot = rows[active[np.abs(rows[active, column]).argmin()]]
+            pivot = pivot * np.sign(pivot[column])
+            rows = rows - np.outer(rows[:, column] // pivot[column], pivot)
+            if rows[:, column].any():
+                rows = np.vstack([rows, pivot])
+            else:
+                basis.append(pivot)
+    return basis
+
+
 def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) -> list[Array]:
     """Return up to `count` orthonormal blocks that span start, H start, H^2 start, ...
 

@@ -9,21 +9,21 @@ import numpy as np
 from triqs_vca.numerics.linalg import Array, Samples, largest
 
 Function = TypeVar("Function", bound=Any)
-"""A function of z that has the methods `transformed` and `mirrored`."""
+"""A function of z that has the methods `transformed` and `particle_hole_image`."""
 
 
 def half_filled_hartree(interaction: Array) -> Array:
-    """Return the Hartree energy at half filling; levels measured from it are odd under particle-hole exchange."""
+    """Return sum_b U_abcb / 2. Levels measured from this Hartree energy are odd under particle-hole exchange."""
     return np.einsum("abcb->ac", interaction) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """c_a -> signs[a] c_image[a], or the creation operator instead if `mirror` is set."""
+    """c_a -> signs[a] c_image[a], or the creation operator instead if `particle_hole` is set."""
 
     image: Array
     signs: Array
-    mirror: bool
+    particle_hole: bool
 
     def matrix(self, source: Array) -> Array:
         """Return the map from the spin-orbitals `source` to their images in ascending order."""
@@ -31,12 +31,12 @@ class Symmetry:
 
     def carry(self, function: Function, source: Array) -> Function:
         """Return the function of z that the images of `source` have."""
-        return (function.mirrored() if self.mirror else function).transformed(self.matrix(source))
+        return (function.particle_hole_image() if self.particle_hole else function).transformed(self.matrix(source))
 
     def carry_samples(self, samples: Samples, source: Array) -> Samples:
         """Do the same for a constant matrix or for values on the imaginary axis."""
         matrix = self.matrix(source)
-        return matrix @ (-samples.conj() if self.mirror else samples) @ matrix.T
+        return matrix @ (-samples.conj() if self.particle_hole else samples) @ matrix.T
 
     def keeps(self, samples: Samples, tolerance: float) -> bool:
         """Tell whether a function of all spin-orbitals on the imaginary axis is its own image."""
@@ -64,9 +64,9 @@ def orbits(
                     yield target, source, symmetry
 
 
-def own_mirror(group: Array, symmetries: Sequence[Symmetry]) -> Symmetry | None:
+def own_particle_hole(group: Array, symmetries: Sequence[Symmetry]) -> Symmetry | None:
     """Return a particle-hole symmetry that maps the group onto itself, if there is one."""
-    return next((s for s in symmetries if s.mirror and set(s.image[group]) == set(group)), None)
+    return next((s for s in symmetries if s.particle_hole and set(s.image[group]) == set(group)), None)
 
 
 def find_symmetries(one_body: Samples, interaction: Array, tolerance: Array) -> list[Symmetry]:
@@ -82,15 +82,15 @@ def find_symmetries(one_body: Samples, interaction: Array, tolerance: Array) -> 
     search = _Search(scaled, interaction / tolerance.min())
     found: list[Symmetry] = []
     for a in range(size):
-        if not any(s.mirror and s.image[a] == a for s in found):
-            found += search.mapping(a, a, mirror=True)
+        if not any(s.particle_hole and s.image[a] == a for s in found):
+            found += search.mapping(a, a, particle_hole=True)
     singles = [np.array([a]) for a in range(size)]
-    for mirror in (False, True):
+    for particle_hole in (False, True):
         for b in range(1, size):
-            usable = [s for s in found if mirror or not s.mirror]
+            usable = [s for s in found if particle_hole or not s.particle_hole]
             roots = [root for root, source, _ in orbits(singles, usable) if source is None]
             if b in roots:
-                found += next(filter(None, (search.mapping(a, b, mirror) for a in roots if a < b)), [])
+                found += next(filter(None, (search.mapping(a, b, particle_hole) for a in roots if a < b)), [])
     return found
 
 
@@ -104,18 +104,18 @@ class _Search:
         self.one_body, self.interaction = one_body, interaction
         self.diagonal = np.einsum("zaa->za", one_body)
 
-    def mapping(self, a: int, b: int, mirror: bool) -> list[Symmetry]:
+    def mapping(self, a: int, b: int, particle_hole: bool) -> list[Symmetry]:
         """Return a symmetry that takes a to b, in a list that is empty if there is none."""
-        diagonal = -self.diagonal.conj() if mirror else self.diagonal
+        diagonal = -self.diagonal.conj() if particle_hole else self.diagonal
         alike = np.abs(diagonal[:, :, None] - self.diagonal[:, None, :]).max(axis=0) <= 1
         if not alike[a, b]:
             return []
         order = [a] + [mode for mode in range(len(alike)) if mode != a]
         for _, images in zip(range(self._MOST_TRIES), self._permutations(order, [b], alike)):
             image = np.array(images)[np.argsort(order)]
-            signs = self._signs(image, mirror)
+            signs = self._signs(image, particle_hole)
             if signs is not None:
-                return [Symmetry(image, signs, mirror)]
+                return [Symmetry(image, signs, particle_hole)]
         return []
 
     def _permutations(self, order: list[int], images: list[int], alike: Array) -> Iterator[list[int]]:
@@ -132,11 +132,11 @@ class _Search:
             if candidate not in images:
                 yield from self._permutations(order, [*images, int(candidate)], alike)
 
-    def _signs(self, image: Array, mirror: bool) -> Array | None:
+    def _signs(self, image: Array, particle_hole: bool) -> Array | None:
         size = len(image)
         candidates = 1 - 2 * (np.arange(2 ** (size - 1))[:, None] >> np.arange(size) & 1)
-        one_body = -self.one_body.conj() if mirror else self.one_body
-        interaction = self.interaction.conj() if mirror else self.interaction
+        one_body = -self.one_body.conj() if particle_hole else self.one_body
+        interaction = self.interaction.conj() if particle_hole else self.interaction
         for before, after in (
             (one_body, self.one_body[:, image[:, None], image]),
             (interaction[None], self.interaction[np.ix_(*[image] * 4)][None]),

@@ -9,7 +9,7 @@ import numpy as np
 from triqs_vca.bath.chain import Chain
 from triqs_vca.cluster import ENGINES, Engine, Request
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.symmetry import own_mirror
+from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.options import Options, listed
 from triqs_vca.reference.chains import whole_bath
 from triqs_vca.reference.expense import Costs, check_memory, costs, fits, solves
@@ -113,7 +113,7 @@ def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme
     is_fitted, names = options.reference == "fit", ["eps_f"]  # A self-consistent V would spoil a fit's Kondo scale.
     if options.vary is not None or options.method == "cpt":
         names = list(options.vary or ())
-    elif not is_fitted and own_mirror(np.arange(system.size), system.symmetries):
+    elif not is_fitted and own_particle_hole(np.arange(system.size), system.symmetries):
         names = ["V"]  # The paper's choice. Away from particle-hole symmetry, the chain may have no stationary V.
     elif options.method == "omega":
         names = ["V", "eps_f"] if is_fitted else ["eps_f", "eps_s"]
@@ -128,8 +128,10 @@ def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme
 
 
 def _form(system: Subsystem, options: Options, bath: BathKind) -> tuple[Any, ...]:
-    channels = [(tuple(m), system.metallic_rank(k), system.mirror(k) is None) for k, m in enumerate(system.channels)]
-    symmetries = [(tuple(s.image), s.mirror) for s in system.symmetries]
+    channels = [
+        (tuple(m), system.metallic_rank(k), system.particle_hole(k) is None) for k, m in enumerate(system.channels)
+    ]
+    symmetries = [(tuple(s.image), s.particle_hole) for s in system.symmetries]
     choices = listed(replace(options, engine="auto", effort=1.0, spectra=False))
     return bath.n_bath, system.temperature, choices, channels, symmetries
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import islice, product
 
 import numpy as np
 
@@ -19,12 +19,9 @@ from triqs_vca.reference.scales import EnergyScales
 _SAME_BATH = 1e-7
 """Continuations of equal data agree to this."""
 
-_CLEARLY_WIDER = 2.0
-"""Another choice of levels at zero must give this multiple of the gap, so that DMFT cannot flip between two."""
-
 _MOST_CHOICES = 8
 
-Pins = dict[int, int]
+ZeroLevels = dict[int, int]
 """How many levels at exactly zero each channel with a bath gets."""
 
 
@@ -34,7 +31,7 @@ class FittedBath:
 
     Attributes:
         fits: By channel, for the inequivalent ones.
-        pins: The levels at zero that close the cluster's shell.
+        zero_levels: The levels at zero that close the cluster's shell.
         w_min: The bottom of the grid that was used.
         log_w_min: Where it should be, or its lower limit.
         slope: How fast the distance from there changes with ln(w_min).
@@ -46,7 +43,7 @@ class FittedBath:
     """
 
     fits: dict[int, Fit]
-    pins: Pins
+    zero_levels: ZeroLevels
     w_min: float
     log_w_min: float
     slope: float = -1.0
@@ -62,14 +59,16 @@ class Fitter:
 
     Attributes:
         metallic: For each channel with a bath, how many of its orbitals have states at the Fermi level.
-        pins: How many levels at zero it gets; at first one for each of those.
+        zero_levels: How many levels at zero it gets; at first one for each of those.
         fits: The latest fits.
     """
 
     def __init__(self, system: Subsystem, before: FittedBath | None) -> None:
         self.system, self.scales = system, EnergyScales.of(system)
         self.metallic = {k: system.metallic_rank(k) for k, rate in enumerate(system.damping) if rate.any()}
-        self.pins, self.fits = (dict(before.pins), dict(before.fits)) if before else (dict(self.metallic), {})
+        self.zero_levels, self.fits = (
+            (dict(before.zero_levels), dict(before.fits)) if before else (dict(self.metallic), {})
+        )
 
     @property
     def error(self) -> float:
@@ -79,16 +78,16 @@ class Fitter:
         """Return the request with the error of the latest fits as its tolerance."""
         return replace(planned, tolerance=self.error)
 
-    def pin(self, pins: Pins) -> None:
+    def set_zero_levels(self, zero_levels: ZeroLevels) -> None:
         """Change the levels at zero, and forget the fits that had others."""
-        self.fits = {k: fit for k, fit in self.fits.items() if pins[k] == self.pins[k]}
-        self.pins = dict(pins)
+        self.fits = {k: fit for k, fit in self.fits.items() if zero_levels[k] == self.zero_levels[k]}
+        self.zero_levels = dict(zero_levels)
 
     def _twin(self, channel: int) -> int:
         """Return the first fitted channel with the same bath. Sharing its fit keeps equal orbitals equal."""
-        blocks = {k: self.system.channel_Delta(k)[self.system.trusted] for k in self.pins}
+        blocks = {k: self.system.channel_Delta(k)[self.system.trusted] for k in self.zero_levels}
         own = blocks[channel]
-        alike = (k for k in self.fits if k < channel and self.pins[k] == self.pins[channel])
+        alike = (k for k in self.fits if k < channel and self.zero_levels[k] == self.zero_levels[channel])
         same = (
             k for k in alike if blocks[k].shape == own.shape and largest(blocks[k] - own) <= _SAME_BATH * largest(own)
         )
@@ -99,22 +98,24 @@ class Fitter:
         system = self.system
 
         def make(channel: int) -> Chain:
-            if channel not in self.pins:
+            if channel not in self.zero_levels:
                 return Chain.of(system.baths[channel], 0)
             if (twin := self._twin(channel)) != channel:
                 self.fits[channel] = self.fits[twin]
             else:
                 sites = size(channel)
-                if isinstance(sites, int) and not self.pins[channel] and self.metallic[channel]:
+                if isinstance(sites, int) and not self.zero_levels[channel] and self.metallic[channel]:
                     sites -= sites % 2  # An odd level out would settle at zero again.
-                mirror, scales = system.mirror(channel), self.scales
-                target = Target(system.baths[channel], sites, self.pins[channel], mirror, scales.w_max, scales.local)
+                exchange, scales = system.particle_hole(channel), self.scales
+                target = Target(
+                    system.baths[channel], sites, self.zero_levels[channel], exchange, scales.w_max, scales.local
+                )
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, len(self.fits[channel].poles))
 
         return symmetric_chains(system, make)
 
-    def _choices(self) -> Iterator[Pins]:
+    def _choices(self) -> Iterator[ZeroLevels]:
         """Yield the ways to leave out levels at zero in the channels that hop to an orbital with no metallic bath."""
         alike, indirect = self.system.partners(), self.system.indirectly_coupled()
         groups = [[k for k in group if self.metallic.get(k) and indirect[k]] for group in connected_groups(alike)]
@@ -125,16 +126,16 @@ class Fitter:
     def close_the_shell(self, trial: Callable[[], Cluster]) -> None:
         """Choose the levels at zero whose `trial` cluster has the fewest ground states and then the widest gap.
 
-        One such level for each metallic orbital keeps every quasiparticle level off the Fermi energy, but only if all
-        orbitals have a metallic bath. One that reaches the metal through others changes the count. The wrong count
-        leaves a free moment that the problem does not have.
+        With one such level for each metallic orbital, the cluster has as many quasiparticle levels above the Fermi
+        energy as below: a closed shell. An orbital that reaches the metal only through others changes that count, and
+        the wrong count leaves a free moment that the problem does not have.
         """
-        choices = [self.pins, *(pins for pins in self._choices() if pins != self.pins)][:_MOST_CHOICES]
+        choices = list(islice(self._choices(), _MOST_CHOICES))
         if len(choices) == 1:
             return
         marks: list[tuple[int, float]] = []
-        for pins in choices:
-            self.pin(pins)
+        for zero_levels in choices:
+            self.set_zero_levels(zero_levels)
             cluster = trial()
-            marks.append((cluster.degeneracy, -cluster.gap * (1 if marks else _CLEARLY_WIDER)))
-        self.pin(choices[marks.index(min(marks))])
+            marks.append((cluster.degeneracy, -cluster.gap))
+        self.set_zero_levels(choices[marks.index(min(marks))])

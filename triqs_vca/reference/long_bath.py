@@ -30,8 +30,8 @@ _RATIO, _RATIO_IF_SEVERAL = 4.5, 6.0
 _BELOW_THE_RESONANCE = 1 / 150
 """w_min over w*. The cut-off lowers m* by about 0.4 w_min / w*, which then equals the fit's error."""
 
-_DRAFT_RATIO, _DRAFT_EFFORT, _DRAFT_PROBE = 9.0, 0.2, 0.1
-"""A draft need only find w* within a factor of two. It reads Z at a tenth of w*, where that has nearly saturated."""
+_DRAFT_RATIO, _DRAFT_EFFORT = 9.0, 0.2
+"""A draft need only find w* within a factor of two."""
 
 _DRAFT_DEPTHS = (1e-4, 1e-8, 1e-11, 0.0)
 """Where the drafts end, relative to the highest w_min. So few steps keep their cost linear in ln(w*)."""
@@ -41,9 +41,6 @@ _RESOLVED = 10
 
 _BELOW_THE_MESH = 1 / 30
 """If the Kondo scale is out of reach, the moment stays free and the bath ends at this share of the first frequency."""
-
-_FEWEST_IF_GAPPED = 6
-"""Three levels on either side fit a band that does not reach the Fermi level to about 1e-4."""
 
 _EXACT = 1e-7
 """Fits that are better than this all count as the same."""
@@ -63,18 +60,20 @@ class LongBath:
     @cached_property
     def _tables(self) -> dict[int, LogarithmicBath]:
         lowest = self.system.temperature / 100 or self.floor / 100
-        return {k: LogarithmicBath(self.system.baths[k], lowest, self.top) for k in self.fitter.pins}
+        return {k: LogarithmicBath(self.system.baths[k], lowest, self.top) for k in self.fitter.zero_levels}
 
     def grid(self, w_min: float, ratio: float, shift: float | None = None) -> list[Chain]:
         """Return the unfitted chains of a logarithmic grid; the arguments are those of `LogarithmicBath`."""
 
         def make(k: int) -> Chain:
-            if k not in self.fitter.pins:
+            if k not in self.fitter.zero_levels:
                 return Chain.of(self.system.baths[k], 0)
-            poles = self._tables[k].discretised(w_min, ratio, self.fitter.pins[k], shift)
-            if (mirror := self.system.mirror(k)) is not None:
+            poles = self._tables[k].discretised(w_min, ratio, self.fitter.zero_levels[k], shift)
+            if (exchange := self.system.particle_hole(k)) is not None:
                 upper = poles.select(poles.energies > 0)
-                poles = Poles.joined([poles.select(poles.energies >= 0), upper.mirrored().transformed(mirror)])
+                poles = Poles.joined(
+                    [poles.select(poles.energies >= 0), upper.particle_hole_image().transformed(exchange)]
+                )
             return Chain.of(poles, len(poles))
 
         return symmetric_chains(self.system, make)
@@ -94,16 +93,16 @@ class LongBath:
         for w_min in depths:
             cluster = self._draft(w_min)
             report(f"bath searched down to {w_min:.3g}")
-            scale = min(quasiparticle_scale(self.system, k, cluster.self_energy, _DRAFT_PROBE) for k in self.metals)
+            scale = min(quasiparticle_scale(self.system, k, cluster.self_energy) for k in self.metals)
             if scale > _RESOLVED * w_min:
                 return scale
         return None
 
     def _size(self, channel: int, w_min: float) -> int | Poles:
         if self.fitter.metallic[channel]:
-            return self._tables[channel].discretised(w_min, self.ratio, self.fitter.pins[channel])
+            return self._tables[channel].discretised(w_min, self.ratio, self.fitter.zero_levels[channel])
         span = np.log(self.top / max(gap(self.system, channel) / 4, thermal_cutoff(self.system))) / np.log(self.ratio)
-        return max(_FEWEST_IF_GAPPED, 2 * int(np.ceil(span)))
+        return 2 * max(int(np.ceil(span)), 1)
 
     def _w_min(self, report: Report) -> tuple[float, bool]:
         """Return the bottom of the grid, and whether it reaches as low as it should."""
@@ -112,7 +111,9 @@ class LongBath:
         if scale is None and not self.system.temperature:
             if not self.system.first_frequency:
                 return self.floor, False
-            self.fitter.pin({k: self.fitter.metallic[k] - pins for k, pins in self.fitter.pins.items()})
+            self.fitter.set_zero_levels(
+                {k: self.fitter.metallic[k] - zero_levels for k, zero_levels in self.fitter.zero_levels.items()}
+            )
             return min(_BELOW_THE_MESH * self.system.first_frequency, self.highest, *gaps), False
         return max(min([_BELOW_THE_RESONANCE * (scale or 0.0), *gaps]), thermal_cutoff(self.system), self.floor), True
 
@@ -120,24 +121,24 @@ class LongBath:
         """Return the fitted bath. That of a nearly equal problem `before` only counts through its `History`."""
         fitter, history = self.fitter, before.layouts if before else History()
         if before and not before.resolved:
-            fitter.pin(fitter.metallic)
+            fitter.set_zero_levels(fitter.metallic)
         w_min, resolved = self._w_min(report)
         steps = max(round(np.log(self.highest / w_min) / np.log(self.ratio)), 0)
         w_min = min(w_min, self.highest) if w_min == thermal_cutoff(self.system) else self.highest / self.ratio**steps
-        sizes = {channel: self._size(channel, w_min) for channel in fitter.pins}
+        sizes = {channel: self._size(channel, w_min) for channel in fitter.zero_levels}
         fitter.fits = {}
         chains = fitter.chains(w_min, sizes.__getitem__)
         # The error, to a factor of about two, tells the local minima of the fit apart.
         fits = fitter.fits.values()
         layout = steps, *((*np.sort(np.sign(f.poles.energies)), round(np.log2(max(f.error, _EXACT)))) for f in fits)
-        if before and history.forbids(layout) and before.pins == fitter.pins:
+        if before and history.forbids(layout) and before.zero_levels == fitter.zero_levels:
             w_min, fitter.fits = before.w_min, dict(before.fits)
             chains = fitter.chains(w_min, sizes.__getitem__)
         else:
             history = history.after(layout)
         fit = FittedBath(
             fits=fitter.fits,
-            pins=fitter.pins,
+            zero_levels=fitter.zero_levels,
             w_min=w_min,
             log_w_min=np.log(w_min if resolved else self.floor),
             resolved=resolved,

@@ -30,7 +30,9 @@ class OwnChain(BathKind):
     def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
         def make(channel: int) -> Chain:
             chain = Chain.of(system.baths[channel], self.n_bath)
-            if chain.size == 1 and system.mirror(channel) is not None:  # Remove the round-off of a symmetric bath.
+            if (
+                chain.size == 1 and system.particle_hole(channel) is not None
+            ):  # Remove the round-off of a symmetric bath.
                 return replace(chain, levels=tuple(0 * level for level in chain.levels), star=None)
             return chain
 

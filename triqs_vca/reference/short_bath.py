@@ -92,7 +92,11 @@ class KondoFit:
         return self.cluster
 
     def wanted(self, sigma: SelfEnergy | None) -> float:
-        """Return the ln(w_min) that the fits and their Sigma ask for. A gapped bath needs a quarter of its gap."""
+        """Return ln(w_min) for w_min = 1.5 x (error of the fit) x w*, with the smallest quasiparticle scale w* of
+        `sigma`.
+
+        A gapped bath needs a quarter of its gap.
+        """
         metals = self._metals()
         wanted = [gap(self.system, k) / 4 for k in self.fitter.metallic if k not in metals]
         for k, fit in self.fitter.fits.items():
@@ -134,8 +138,8 @@ class KondoFit:
         # With fewer than four sites, too few would be left.
         far_below = (is_far_below_the_mesh(self.system, scale) or (unscreened and first > 0)) and self.n_bath > 3
         nearly_gapped = {k: half_heights(self.system, k)[0] > _DIP * first > 0 for k in self._metals()}
-        self.freed = {k for k, dip in nearly_gapped.items() if self.fitter.pins[k] and (far_below or dip)}
-        self.fitter.pin(self.fitter.pins | dict.fromkeys(self.freed, 0))
+        self.freed = {k for k, dip in nearly_gapped.items() if self.fitter.zero_levels[k] and (far_below or dip)}
+        self.fitter.set_zero_levels(self.fitter.zero_levels | dict.fromkeys(self.freed, 0))
         return bool(self.freed)
 
     def run(self, report: Report) -> ClusterBath:
@@ -144,11 +148,11 @@ class KondoFit:
         u, slope = (before.log_w_min, before.slope) if before else (self.highest - self.n_bath / 2, -1.0)
         if self.system.temperature:  # Only the Matsubara frequencies matter, so there is nothing to iterate.
             used = u = min(np.log(thermal_cutoff(self.system)), self.highest)
-            deficit, pins = 0.0, fitter.pins
+            deficit, zero_levels = 0.0, fitter.zero_levels
         else:
             fitter.close_the_shell(lambda: self._draft(np.clip(u, self.lowest, self.highest), Change.LARGE))
             u, slope, deficit = self.settle(u, slope, report)
-            used, pins = u, fitter.pins
+            used, zero_levels = u, fitter.zero_levels
             if deficit and self.free_the_moment(np.exp(u - deficit)):
                 self.lowest = min(np.log(self.system.first_frequency / 4), self.highest)
                 used = self.settle(u, -1.0, report)[0]
@@ -156,7 +160,7 @@ class KondoFit:
         fits = {k: fit for k, fit in fitter.fits.items() if k not in self.freed}
         fit = FittedBath(
             fits=fits,
-            pins=pins,
+            zero_levels=zero_levels,
             w_min=np.exp(used),
             log_w_min=u,
             slope=slope,

@@ -57,10 +57,10 @@ class StationaryPoint:
 
 
 class Stationary:
-    """dOmega/dx = 0, evaluated as the integral of tr (G - g) dSigma/dx.
+    """dOmega/dx = (1/pi) integral dw Re tr (G - g) dSigma/dx = 0, for each parameter x of the reference system.
 
-    That needs no difference of nearly equal values of Omega. The same samples give the Hessian,
-    but for a term (G - g) d^2 Sigma that is learnt from successive steps.
+    G is the embedded Green's function and g the cluster's. This form needs no difference of nearly equal values of
+    Omega. The same samples give the Hessian, but for a term (G - g) d^2 Sigma that is learnt from successive steps.
 
     Attributes:
         curvature: The current estimate of that term.

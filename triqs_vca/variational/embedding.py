@@ -44,7 +44,12 @@ class Embedding:
         return one_body_density(self.cluster.density_matrix) + self.integrate(hermitian_part(self.excess))
 
     def grand_potential(self) -> float:
-        """Return Omega = Omega' - Omega'(bath alone) + tr(h - h')/2 - (1/pi) integral of ln|det(1 - T g)|."""
+        """Return Potthoff's functional at the cluster's self-energy (Eur. Phys. J. B 32, 429).
+
+            Omega = Omega' - Omega'_bath + tr(h - h') / 2 - (1/pi) integral dw ln|det(1 - T g)|
+
+        Primes mark the cluster, and Omega'_bath is the grand potential of its bath levels alone.
+        """
         reference = self.cluster.reference
         # ln|det| from the eigenvalues x of T g, in a form that keeps its digits where x is tiny or near one.
         x = np.linalg.eigvals(self.T @ self.g)

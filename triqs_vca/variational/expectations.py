@@ -25,7 +25,7 @@ _NOTHING = 1e-9
 
 
 def wick(density: Array, a: int, b: int) -> float:
-    """Return what <n_a n_b> would be without correlations."""
+    """Return <n_a n_b> by Wick's theorem, rho_aa rho_bb - rho_ab rho_ba, from the one-body density matrix rho."""
     return float((density[a, a] * density[b, b] - density[a, b] * density[b, a]).real)
 
 
@@ -35,18 +35,6 @@ def _pair_operator(basis: Array, a: int, b: int) -> Array:
     pair[a, b, a, b] = pair[b, a, b, a] = 1
     pair[a, b, b, a] = pair[b, a, a, b] = -1
     return rotated(pair, basis)
-
-
-def _scaled(embedding: Embedding, connected: float, a: int, b: int) -> float:
-    """Estimate the embedded system's connected part from the cluster's, with no further solve.
-
-    Sigma's poles have a weight proportional to U^2, so the correction is twice the integral of tr (G - g) Sigma / U.
-    The cluster's own value is half the integral of tr g Sigma / U (Galitskii-Migdal). Only their ratio is used.
-    """
-    rows, integrate = embedding.system.basis[[a, b]], embedding.integrate
-    dynamic = dagger(rows) @ rows @ (embedding.Sigma - embedding.cluster.self_energy.static)
-    own, excess = integrate.trace(dynamic, embedding.g), integrate.trace(dynamic, embedding.excess)
-    return float(connected * (1 + 4 * excess / own)) if own else connected
 
 
 def _correction(
@@ -77,27 +65,21 @@ def connected_pairs(
     """Return one subsystem's share of <n_a n_b> - Wick's theorem, for pairs of spin-orbitals of the caller's basis.
 
     A long bath has G = g to within the truncation error, and needs no correction. An engine whose drafts are too
-    rough for dSigma/dU gets an estimate of it.
+    rough for dSigma/dU only gets that of Wick's term.
     """
     basis, cluster = embedding.system.basis, embedding.cluster
     own, embedded = (basis @ x @ dagger(basis) for x in (one_body_density(cluster.density_matrix), embedding.density()))
-    needed = (
-        variation is not Variation.FIT
-        and embedding.system.interaction.any()
-        and largest(embedding.excess) > _NOTHING * largest(embedding.g)
-    )
+    is_free = not embedding.system.interaction.any()
+    differs = largest(embedding.excess) > _NOTHING * largest(embedding.g)
     shares, corrections = np.zeros(len(pairs)), {}
     for number, (a, b) in enumerate(pairs):
         if not (operator := _pair_operator(basis, a, b)).any():
             continue
         value = mean(cluster.density_matrix, fock_matrix(terms_of(operator, 2), len(operator))).real
-        if not needed:
-            shares[number] = value - wick(embedded if embedding.system.interaction.any() else own, a, b)
-        elif variation is Variation.FILLING:
-            shares[number] = _scaled(embedding, value - wick(own, a, b), a, b)
-        else:
+        if variation is Variation.SEARCH and differs and not is_free:
             terms = invariant_part(cluster.reference, operator)
             if (key := (terms[1].round(9) + 0).tobytes()) not in corrections:  # Equivalent orbitals share it.
                 corrections[key] = _correction(embedding, terms, engine, request, point)
-            shares[number] = value + corrections[key] - wick(embedded, a, b)
+            value += corrections[key]
+        shares[number] = value - wick(own if is_free or variation is Variation.FILLING else embedded, a, b)
     return shares

@@ -17,11 +17,12 @@ from triqs_vca.variational.parameters import Shifts, reference_at
 
 
 def equal_filling(system: Subsystem, chains: Sequence[Chain], self_energy: SelfEnergy) -> Shifts:
-    """Return one eps_f for all orbitals, or nothing if particle-hole symmetry fixes the filling.
+    """Return the shift eps_f = integral tr G (Delta - Delta') g / integral tr G g, or none at particle-hole symmetry.
 
-    A shift for each orbital would act as a crystal field, which near a Mott transition can pick the wrong orbital.
+    Delta' and g belong to the cluster. All orbitals get the same shift: separate ones would act as a crystal field,
+    which near a Mott transition can pick the wrong orbital.
     """
-    if not system.interaction.any() or any(symmetry.mirror for symmetry in system.symmetries):
+    if not system.interaction.any() or any(symmetry.particle_hole for symmetry in system.symmetries):
         return {}
     integrate, z = system.integrate, system.integrate.z
     Sigma, true, fitted = self_energy(z), system.Delta_at_nodes, reference_at(system, chains, {}).bath(z)

@@ -84,7 +84,7 @@ def _patterns(system: Subsystem, symmetries: Sequence[Symmetry], tied: Array, od
     linked = np.kron(np.eye(2), tied).astype(bool)
     for symmetry in symmetries:
         images = system.channel_of[symmetry.image[[modes[0] for modes in system.channels]]]
-        flip = count * (odd and symmetry.mirror)
+        flip = count * (odd and symmetry.particle_hole)
         linked[np.arange(2 * count), (np.r_[images, images + count] + flip) % (2 * count)] = True
     patterns = [
         np.subtract(*np.isin(np.arange(2 * count), group).reshape(2, -1) * 1.0) for group in connected_groups(linked)

@@ -143,6 +143,6 @@ def search_space(
     start = _start(system, chains, scheme, names)
     if refined is Variation.FILLING and rough is not None:
         start = equal_filling(system, chains, rough)
-    # The two spins share their shifts: Omega is nearly flat along a field, and a stationary one spoils the susceptibility.
+    # Both spins share their shifts: Omega is nearly flat along a field, and a stationary one spoils chi.
     parameters = choose_parameters(system, chains, names, start, system.partners() if scheme.is_fitted else None)
     return SearchSpace(system, chains, start, parameters, scheme, engine, request)

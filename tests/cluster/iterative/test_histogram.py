@@ -28,7 +28,7 @@ def test_poles_keep_the_weight_and_the_function(order, tolerance):
 
 
 def test_mirror_image_is_that_of_the_lines():
-    assert deviation(histogram_of(LINES).mirrored().poles(4)(Z), LINES.mirrored()(Z)) < SPACING**2
+    assert deviation(histogram_of(LINES).particle_hole_image().poles(4)(Z), LINES.particle_hole_image()(Z)) < SPACING**2
 
 
 def test_transitions_between_degenerate_states_are_elastic():

@@ -19,7 +19,7 @@ from triqs_vca.cluster.exact.partial_trace import impurity_density_matrix
 from triqs_vca.cluster.interface import Change, Cluster, Cost, Request
 from triqs_vca.cluster.iterative.cost import sweep_cost
 from triqs_vca.cluster.iterative.engine import sweep_cluster
-from triqs_vca.cluster.projection import Ladder, excitation_poles
+from triqs_vca.cluster.projection import LanczosRun, excitation_poles
 from triqs_vca.cluster.response import ground_state_response
 from triqs_vca.cluster.system import Reference, Terms
 from triqs_vca.hardware import parallel
@@ -37,40 +37,44 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     """Run Lanczos for each distinct block, side of the spectrum and ground state; also tell whether all converged."""
     reference = hamiltonian.reference
     blocks = Blocks(reference, hamiltonian.basis.charges)
-    sides = [(k, adding) for k, mirror in enumerate(blocks.mirrors) for adding in (True, False)[: 1 if mirror else 2]]
+    sides = [
+        (k, adding)
+        for k, exchange in enumerate(blocks.particle_holes)
+        for adding in (True, False)[: 1 if exchange else 2]
+    ]
 
-    def run(task: tuple[int, bool, State]) -> Ladder | None:
+    def lanczos(task: tuple[int, bool, State]) -> LanczosRun | None:
         number, adding, state = task
         operators = [o.adjoint() if adding else o for o in annihilators(reference, blocks.distinct[number])]
         return excitations(hamiltonian, state, operators, depth)
 
-    runs = parallel.share(run, [(*side, state) for side in sides for state in states])
+    runs = parallel.share(lanczos, [(*side, state) for side in sides for state in states])
     joint: list[list[Poles]] = [[] for _ in blocks.distinct]
     for index, (number, adding) in enumerate(sides):
-        if ladders := [ladder for ladder in runs[index * len(states) : (index + 1) * len(states)] if ladder]:
-            poles = excitation_poles(ladders, depth, 2 * degenerate_within(reference))
+        if own := [run for run in runs[index * len(states) : (index + 1) * len(states)] if run]:
+            poles = excitation_poles(own, depth, 2 * degenerate_within(reference))
             poles = Poles(poles.energies, poles.amplitudes / np.sqrt(len(states)))
-            joint[number].append(poles if adding else poles.mirrored())
-            if blocks.mirrors[number]:
-                joint[number].append(blocks.mirror_image(number, poles))
+            joint[number].append(poles if adding else poles.particle_hole_image())
+            if blocks.particle_holes[number]:
+                joint[number].append(blocks.other_side(number, poles))
     zero = degenerate_within(reference)
     parts = [schur_complement(Poles.joined(both), len(block), zero) for both, block in zip(joint, blocks.distinct)]
-    return blocks.assemble(parts), all(ladder.converged for ladder in runs if ladder)
+    return blocks.assemble(parts), all(run.converged for run in runs if run)
 
 
 def _spectrum(hamiltonian: Hamiltonian, states: Sequence[State], depth: int, operators: Sequence[Terms]) -> Poles:
     """Return the excitations that number-conserving operators make, averaged over the ground multiplet."""
-    ladders, parts = [], []
+    runs, parts = [], []
     for state in states:
         sector = hamiltonian.reached(state.sector, operators[0].monomials[0])
         partners = [other.vector for other in states if other.sector == sector]
-        if ladder := excitations(hamiltonian, state, operators, depth, orthogonal_to=partners):
-            ladders.append(ladder)
+        if run := excitations(hamiltonian, state, operators, depth, orthogonal_to=partners):
+            runs.append(run)
         images = [hamiltonian.applied(operator, state.sector, state.vector) for operator in operators]
         parts += [Poles(np.zeros(1), np.array([[np.vdot(image, partner)] for image in images])) for partner in partners]
-    if ladders:
+    if runs:
         zero = 2 * degenerate_within(hamiltonian.reference)
-        poles = excitation_poles(ladders, depth, zero)
+        poles = excitation_poles(runs, depth, zero)
         parts.append(poles.select(poles.energies > zero))  # Anything lower is the multiplet, back from round-off.
     return Poles.joined([Poles.none(len(operators)), *parts]).transformed(np.eye(len(operators)) / np.sqrt(len(states)))
 

@@ -11,7 +11,7 @@ from triqs_vca.cluster.exact.eigensolver import State
 from triqs_vca.cluster.exact.ground import degenerate_within
 from triqs_vca.cluster.exact.hamiltonian import Hamiltonian
 from triqs_vca.cluster.exact.kernel import Tables, combine, multiply, new_vectors
-from triqs_vca.cluster.projection import Ladder, solve_shifted
+from triqs_vca.cluster.projection import LanczosRun, solve_shifted
 from triqs_vca.cluster.system import Terms
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
@@ -113,7 +113,7 @@ def _residual(band: Array, shift: float) -> float:
 
 def excitations(
     hamiltonian: Hamiltonian, state: State, operators: Sequence[Terms], depth: int, orthogonal_to: Sequence[Array] = ()
-) -> Ladder | None:
+) -> LanczosRun | None:
     """Return the spectrum of the operators acting on a state, or None if they all annihilate it.
 
     The run lasts until the lowest frequencies have converged, and at least `depth` steps. Any states
@@ -145,5 +145,5 @@ def excitations(
         except LinAlgError:
             raise LowerState(sector) from None
         if converged or stop >= _MOST_STEPS:
-            return Ladder(known, start, converged)
+            return LanczosRun(known, start, converged)
         stop += max(2 * width, stop // 12, 200_000 // vectors.shape[1])

@@ -51,7 +51,9 @@ class MeanField:
         return self.charges.sector(np.rint(np.bincount(self.charges.species, self.filled) + 1e-6).astype(int))
 
     def lower_bound(self, sector: Sector) -> float:
-        """Return the sum of the two parts' lowest energies, if the sector fixes each species' number."""
+        """Return E_min(H_0) + E_min(H - H_0) <= E_min(H) for the Hartree Hamiltonian H_0, if a sector fixes all its
+        numbers.
+        """
         if self.charges.lattice or not all(0 <= count < len(totals) for count, totals in zip(sector, self._totals)):
             return -np.inf
         return float(self._remainder + sum(totals[count] for count, totals in zip(sector, self._totals)))

@@ -74,8 +74,10 @@ class FullDensityMatrix:
     def _boltzmann_weights(self, sweep: Sweep, temperature: float) -> list[Weights]:
         """Return the probability of each dropped state, and add the entropy's part to the grand potential.
 
-        The modes after a shell multiply its weights by the factor by which they raise the partition function of the
-        bath alone. That includes their hopping, which the usual count of their states leaves out.
+            p(s, shell n) ~ (2 S_s + 1) exp(-E_s / T) Z_bath(all modes) / Z_bath(modes up to n)
+
+        Z_bath is the partition function of the bath alone. The ratio stands for the modes after the shell. Unlike the
+        usual count of their states, it includes their hopping.
         """
         size, h = sweep.reference.size, sweep.chain.one_body
         spectra = (np.linalg.eigvalsh(h[size : modes.stop, size : modes.stop]) for modes in sweep.chain.steps)

@@ -71,7 +71,7 @@ class Histogram:
         """Return M F(z) M^dagger."""
         return replace(self, weights=np.einsum("ab,kbc,dc->kad", matrix, self.weights, matrix.conj(), optimize=True))
 
-    def mirrored(self) -> "Histogram":
+    def particle_hole_image(self) -> "Histogram":
         """Return the particle-hole image -F(-z)^T."""
         return replace(self, weights=self.weights[::-1].conj())
 
@@ -80,8 +80,8 @@ class Histogram:
 
         def image(weights: Array, symmetry: Symmetry) -> Array:
             own = replace(self, weights=weights)
-            matrix = np.kron(np.diag([1, -1 if symmetry.mirror else 1]), symmetry.matrix(block))
-            return (own.mirrored() if symmetry.mirror else own).transformed(matrix).weights
+            matrix = np.kron(np.diag([1, -1 if symmetry.particle_hole else 1]), symmetry.matrix(block))
+            return (own.particle_hole_image() if symmetry.particle_hole else own).transformed(matrix).weights
 
         own = [symmetry for symmetry in symmetries if set(symmetry.image[block]) == set(block)]
         return replace(self, weights=group_average(self.weights, own, image))

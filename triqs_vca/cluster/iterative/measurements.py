@@ -69,8 +69,8 @@ class Measurements:
 
         def measure(symmetry: Symmetry) -> Histogram:
             histogram = self._histogram(annihilators(reference, np.sort(symmetry.image[block])), odd=True)
-            back = np.kron(np.diag([1, -1 if symmetry.mirror else 1]), symmetry.matrix(block).T)
-            return (histogram.mirrored() if symmetry.mirror else histogram).transformed(back)
+            back = np.kron(np.diag([1, -1 if symmetry.particle_hole else 1]), symmetry.matrix(block).T)
+            return (histogram.particle_hole_image() if symmetry.particle_hole else histogram).transformed(back)
 
         histograms = parallel.in_threads(measure, list(distinct.values()))
         return replace(histograms[0], weights=np.mean([histogram.weights for histogram in histograms], axis=0))
@@ -83,10 +83,10 @@ class Measurements:
             histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
             histogram = histogram.symmetrised(block, reference.symmetries)
             joint = histogram.poles(max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER))
-            if blocks.mirrors[number]:
+            if blocks.particle_holes[number]:
                 side = joint.select(joint.energies >= 0)
                 side = Poles(side.energies, side.amplitudes / np.where(side.energies == 0, np.sqrt(2), 1))
-                joint = Poles.joined([side, blocks.mirror_image(number, side)])
+                joint = Poles.joined([side, blocks.other_side(number, side)])
             bath = reference.bath.transformed(np.eye(reference.size)[block])
             parts.append(causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated))
             greens.append(SelfEnergy(0 * parts[-1].static, Poles(joint.energies, joint.amplitudes[: len(block)])))

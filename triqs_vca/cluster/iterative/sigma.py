@@ -14,9 +14,6 @@ _ON_THE_FERMI_LEVEL = 1e-6
 _COLD = 10
 """If the lowest bath level is not this multiple of the temperature, thermal damping has true poles near zero."""
 
-_ON_A_LEVEL = 1e-3
-"""A false pole lies this close to its bath level, relative to the level."""
-
 _FALSE, _FALSE_BESIDE_DELTA = 0.3, 0.01
 """A pole near zero is false if at the lowest bath level it adds less than these shares of the rest of iw - Sigma and
 of Delta. False ones stay ten times below that even in a draft, and a free moment's pole exceeds both by far."""
@@ -30,7 +27,7 @@ _STIFFNESS = 1e-3
 
 
 def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncated: bool) -> Poles:
-    """Drop the traces of the bath levels at zero and next to it.
+    """Drop the trace of the bath level at zero.
 
     G vanishes at each bath level, where the exact Sigma stays finite. Truncation, or else round-off, leaves a pole
     of tiny weight there, which matters only near the Fermi level: it would lower Z, even to zero.
@@ -38,8 +35,7 @@ def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncate
     lowest_level = np.abs(bath.energies[bath.energies != 0]).min()
     if lowest_level < _COLD * temperature:
         return poles
-    distance = np.abs(poles.energies) / lowest_level
-    near = np.flatnonzero((distance < 0.5) | (np.abs(distance - 1) < _ON_A_LEVEL))
+    near = np.flatnonzero(np.abs(poles.energies) < lowest_level / 2)
     masses = poles.weights / (poles.energies**2 + lowest_level**2)
     rest, Delta = 1 + np.delete(masses, near).sum() / poles.size, largest(bath(np.array([1j * lowest_level])))
     rest *= lowest_level < _LOGARITHMIC * largest(bath.energies)
@@ -72,7 +68,7 @@ def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, w: Array,
 
 
 def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: float, truncated: bool) -> SelfEnergy:
-    """Return one block's Sigma.
+    """Return one block's Sigma, whose first moment is <{q, q+}> - <{q, c+}> <{c, q+}>.
 
     Args:
         joint: The Green's function of its c and q.

@@ -84,7 +84,7 @@ def _holes(reference: Reference) -> list[int]:
     return [
         second
         for first, second in pairs_by_interaction(reference.interaction)
-        if {s.mirror for s in reference.symmetries if s.image[first] == second} == {True}
+        if {s.particle_hole for s in reference.symmetries if s.image[first] == second} == {True}
     ]
 
 

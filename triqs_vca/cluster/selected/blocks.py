@@ -15,8 +15,8 @@ from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.estimator import schur_complement
 from triqs_vca.cluster.fock import fock_matrix
-from triqs_vca.cluster.projection import Ladder
-from triqs_vca.cluster.selected.determinants import apply, ladder
+from triqs_vca.cluster.projection import LanczosRun
+from triqs_vca.cluster.selected.determinants import apply, with_particle
 from triqs_vca.cluster.selected.excitations import Excitations, Target
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.invariants import RESOLUTION
@@ -25,18 +25,20 @@ from triqs_vca.cluster.selected.orbitals import impurity_density
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.cluster.system import terms_of
 from triqs_vca.numerics.linalg import Array, dagger, hermitian_part, largest
-from triqs_vca.numerics.symmetry import Symmetry, own_mirror
+from triqs_vca.numerics.symmetry import Symmetry, own_particle_hole
 
 _LOWEST_FREQUENCY = 1e-3
 """In units of the hybridization. No excitation below this survives truncation."""
 
 
 def hartree(model: Model, multiplet: Sequence[States]) -> Array:
-    """Return Sigma at infinite frequency, with every symmetry exact."""
+    """Return Sigma(inf)_ac = sum U_abcd <c+_b c_d> in the ground multiplet, with every symmetry exact."""
     half, everything = np.eye(model.size) / 2, np.arange(model.size)
     excess = model.invariants.project(impurity_density(model, multiplet)) - half
-    if mirror := next((s for s in model.reference.symmetries if s.mirror), None):  # All others differ by a rotation.
-        excess = (excess + mirror.carry_samples(excess, everything)) / 2
+    if exchange := next(
+        (s for s in model.reference.symmetries if s.particle_hole), None
+    ):  # All others differ by a rotation.
+        excess = (excess + exchange.carry_samples(excess, everything)) / 2
     return hermitian_part(np.einsum("abcd,db->ac", model.reference.interaction, excess + half))
 
 
@@ -81,8 +83,8 @@ class Block:
         self.model, self.modes, reference = model, modes, model.reference
         self.bath = np.concatenate([model.baths[s] for s in np.unique(model.charges.species[modes])])
         self._unit = largest(reference.interaction[modes])
-        self._mirror = self._mirror_matrix(own_mirror(modes, reference.symmetries))
-        self.sides = (True, False) if self._mirror is None else (True,)
+        self._exchange = self._exchange_matrix(own_particle_hole(modes, reference.symmetries))
+        self.sides = (True, False) if self._exchange is None else (True,)
         self._commutators = [fock_matrix(terms_of(reference.interaction[a], 1), model.size) for a in modes]
         self._plain = [fock_matrix(terms_of(unit, 0), model.size) for unit in np.eye(model.size)]
 
@@ -90,11 +92,11 @@ class Block:
     def n_seeds(self) -> int:
         return 2 * len(self.modes) + len(self.bath)
 
-    def _mirror_matrix(self, mirror: Symmetry | None) -> Array | None:
+    def _exchange_matrix(self, exchange: Symmetry | None) -> Array | None:
         """Return what particle-hole exchange does to c, the bath levels and q."""
-        if mirror not in self.model.transformations:
+        if exchange not in self.model.transformations:
             return None
-        whole, own = self.model.transformations[mirror], np.concatenate([self.modes, self.bath])
+        whole, own = self.model.transformations[exchange], np.concatenate([self.modes, self.bath])
         return block_diag(whole[np.ix_(own, own)], -whole[np.ix_(self.modes, self.modes)])
 
     def excitations(
@@ -102,27 +104,29 @@ class Block:
     ) -> Excitations:
         """Return what c, the bath modes and (q - Hartree c) / U make of one state, or else their adjoints."""
         space, vector = states.space, states.vectors[root]
-        seeds = [ladder(space, vector, mode, adding) for mode in (*self.modes, *self.bath)]
+        seeds = [with_particle(space, vector, mode, adding) for mode in (*self.modes, *self.bath)]
         for a, commutator in zip(self.modes, self._commutators):
             q = (commutator - sum(value * c for value, c in zip(static[a], self._plain))) / self._unit
             seeds.append(apply(self.model.local_operator(q.conj().T if adding else q), space, vector))
         return Excitations(hamiltonian, states.energies[root], seeds)
 
     def spectrum(
-        self, hamiltonian: Hamiltonian, runs: dict[bool, list[Ladder]], degeneracy: int, depth: int
+        self, hamiltonian: Hamiltonian, runs: dict[bool, list[LanczosRun]], degeneracy: int, depth: int
     ) -> Spectrum:
         """Return the block of Sigma from the Lanczos runs of each side, averaged over the ground multiplet."""
         size, floor = len(self.modes), _LOWEST_FREQUENCY * self.model.coupling
-        found = {adding: spectrum(ladders, depth, floor) for adding, ladders in runs.items() if ladders}
+        found = {adding: spectrum(own, depth, floor) for adding, own in runs.items() if own}
         edges = [
             poles.energies[poles.weights > RESOLUTION].min(initial=poles.energies.max()) for poles in found.values()
         ]
         lift = _lift(min(edges))
         sides = [Poles(poles.energies + lift, poles.amplitudes) for poles in found.values()]
-        sides = [poles if adding else poles.mirrored() for poles, adding in zip(sides, found)]
-        if self._mirror is not None:
+        sides = [poles if adding else poles.particle_hole_image() for poles, adding in zip(sides, found)]
+        if self._exchange is not None:
             to_levels = block_diag(np.eye(size), hamiltonian.orbitals[np.ix_(self.bath, self.bath)], np.eye(size))
-            sides.append(sides[0].mirrored().transformed(dagger(to_levels) @ self._mirror @ to_levels.conj()))
+            sides.append(
+                sides[0].particle_hole_image().transformed(dagger(to_levels) @ self._exchange @ to_levels.conj())
+            )
         joint = Poles.joined(sides).transformed(np.eye(self.n_seeds) / np.sqrt(degeneracy))
         w = max(float(min(edges)) + lift, floor)
         G = joint(np.array([1j * w, -1j * w]))
@@ -146,7 +150,7 @@ class DistinctBlocks:
         self._known: list[Array] = []
         self.computed: list[Block] = []
         self._images: list[tuple[int, Symmetry]] = []
-        mirrors = [symmetry for symmetry in model.reference.symmetries if symmetry.mirror]
+        exchanges = [symmetry for symmetry in model.reference.symmetries if symmetry.particle_hole]
         for group in sorted(model.invariants.groups, key=len):
             if np.linalg.eigvalsh(model.invariants.coverage(self._known)[np.ix_(group, group)])[0] > np.sqrt(
                 RESOLUTION
@@ -154,10 +158,10 @@ class DistinctBlocks:
                 continue
             self._known.append(group)
             sources = (
-                (k, mirror)
+                (k, exchange)
                 for k, block in enumerate(self.computed)
-                for mirror in mirrors
-                if set(mirror.image[block.modes]) == set(group)
+                for exchange in exchanges
+                if set(exchange.image[block.modes]) == set(group)
             )
             if source := next(sources, None):
                 self._images.append(source)
@@ -168,6 +172,6 @@ class DistinctBlocks:
         """Return the self-energy of all modes."""
         unit = np.eye(self.model.size)
         parts = [found.poles.transformed(unit[:, block.modes]) for found, block in zip(spectra, self.computed)]
-        parts += [mirror.carry(parts[k], np.arange(len(unit))) for k, mirror in self._images]
+        parts += [exchange.carry(parts[k], np.arange(len(unit))) for k, exchange in self._images]
         known = Poles.joined([Poles.none(len(unit)), *parts])
         return SelfEnergy(static, self.model.invariants.completed(known, self._known))

@@ -246,7 +246,7 @@ def summed(determinants: Array, weights: Array) -> tuple[Array, Array]:
 
 
 @compiled()
-def ladder(space: Array, vector: Array, mode: int, adding: bool) -> tuple[Array, Array]:
+def with_particle(space: Array, vector: Array, mode: int, adding: bool) -> tuple[Array, Array]:
     """Return the determinants and amplitudes after a particle is added to one mode, or removed from it."""
     targets, values, count = np.empty_like(space), np.empty_like(vector), 0
     for k in range(len(space)):

@@ -15,13 +15,20 @@ from triqs_vca.cluster.selected.measurements import Responses, impurity_density_
 from triqs_vca.cluster.selected.multiplet import Multiplet, ground_multiplet
 from triqs_vca.cluster.selected.orbitals import first_orbitals
 from triqs_vca.cluster.selected.restart import FROZEN, SIMILAR, Restart, Selection, form_of, largest_shift
-from triqs_vca.cluster.selected.sectors import FIRST_LOOK, adapted, doubt, is_clearly_lower, lowest_sector, moved_to
+from triqs_vca.cluster.selected.sectors import (
+    FIRST_LOOK,
+    adapted,
+    energy_error,
+    is_clearly_lower,
+    lowest_sector,
+    moved_to,
+)
 from triqs_vca.cluster.selected.stages import Stage, Stages
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import Array
 
-_RACE, _DRAFT_RACE = 27 * FIRST_LOOK, 3 * FIRST_LOOK
+_COMPARED, _COMPARED_IN_A_DRAFT = 27 * FIRST_LOOK, 3 * FIRST_LOOK
 """The most determinants with which sectors are compared."""
 
 _MOST_SEARCHES = 3
@@ -33,11 +40,8 @@ _SHARE_OF_G, _SHARE_OF_Z = 1 / 40, 1 / 8
 """Growth stops when the last stage has changed G and Z by less than these shares of the bath fit's error. About twice
 that change is left, while the bath itself puts G off by about a fifth of the fit's error, and Z by all of it."""
 
-_HOPELESS = 0.15
+_NOT_CONVERGING = 0.15
 """If G has changed by more than this twice running, the last two stages cannot save the result, and are left out."""
-
-_SLOWEST = 0.75
-"""Changes that do not fall are taken to fall by this ratio, so that three times the last is still to come."""
 
 _HIDDEN = 5
 """A ground state's energy may be too high by this many times its second-order correction."""
@@ -52,9 +56,11 @@ def _ground(model: Model, request: Request, similar: Selection | None) -> tuple[
     if similar and request.draft and similar.found.gap > 0:
         multiplet = similar.found
     else:
-        most, start = int(_RACE * max(request.effort, 1)), similar and similar.found.parts[0].first(1)
+        most, start = int(_COMPARED * max(request.effort, 1)), similar and similar.found.parts[0].first(1)
         for _ in range(_MOST_SEARCHES):
-            hamiltonian, ranking, ended = lowest_sector(hamiltonian, start, _DRAFT_RACE if request.draft else most)
+            hamiltonian, ranking, ended = lowest_sector(
+                hamiltonian, start, _COMPARED_IN_A_DRAFT if request.draft else most
+            )
             multiplet = ground_multiplet(hamiltonian, ranking, most, request.draft)
             start = multiplet.parts[0].first(1)
             if not is_clearly_lower(model, start, ranking[0]):
@@ -65,47 +71,36 @@ def _ground(model: Model, request: Request, similar: Selection | None) -> tuple[
     return hamiltonian, multiplet._replace(parts=parts)
 
 
-def _rough(stages: Stages, done: Sequence[Stage]) -> Stage:
-    """Return the stage that differs from the last by about the error that is left: two before it, or more.
-
-    If the changes fall by a ratio r from stage to stage, the last one times r / (1 - r) is still to come.
-    """
-    earlier, last = (np.array(stages.change(*pair)) for pair in (done[-3:-1], done[-2:]))
-    ratio = np.minimum(last / np.maximum(earlier, np.finfo(float).tiny), _SLOWEST)
-    left = last * ratio / (1 - ratio)
-    return next((stage for stage in done[-3::-1] if np.all(stages.change(stage, done[-1]) >= left)), done[0])
-
-
 def _grow(
     hamiltonian: Hamiltonian, blocks: DistinctBlocks, found: Multiplet, request: Request
 ) -> tuple[Stages, list[Stage]]:
     """Return the last stage, after an earlier one that shows its error if it has any."""
-    stages, guide = Stages(hamiltonian, blocks, found.parts, request.real_axis_poles), None
+    stages, trial = Stages(hamiltonian, blocks, found.parts, request.real_axis_poles), None
     for size in () if request.draft else _ORBITAL_STAGES:
-        if (guide := stages.grown(guide, size)).complete:
-            return stages, [guide]
-    if guide is not None:
-        hamiltonian = stages.orbitals_for(guide)
+        if (trial := stages.grown(trial, size)).complete:
+            return stages, [trial]
+    if trial is not None:
+        hamiltonian = stages.orbitals_for(trial)
         stages = Stages(hamiltonian, blocks, moved_to(hamiltonian, found.parts, 5 * FIRST_LOOK), stages.depth)
     done: list[Stage] = []
     tolerance = max(request.tolerance, _FINEST) / request.effort
     sizes = stage_sizes(stages.model.reference, [blocks.computed[run.block].n_seeds for run in stages.runs], request)
     for size in sizes:
-        done.append(stages.grown(done[-1] if done else None, size, guide.spectra if guide else ()))
+        done.append(stages.grown(done[-1] if done else None, size, trial.spectra if trial else ()))
         if done[-1].complete:
             return stages, done[-1:]
         if len(done) > 2:
             of_G, of_Z = stages.change(*done[-2:])
             if of_G < _SHARE_OF_G * tolerance and of_Z < _SHARE_OF_Z * tolerance:
                 break
-            if size in sizes[-3:] and min(of_G, stages.change(*done[-3:-1])[0]) > _HOPELESS:
+            if size in sizes[-3:] and min(of_G, stages.change(*done[-3:-1])[0]) > _NOT_CONVERGING:
                 break
-    return stages, done[-1:] if request.draft else [_rough(stages, done), done[-1]]
+    return stages, done[-1:] if request.draft else [done[-3], done[-1]]
 
 
 def _still_degenerate(model: Model, multiplet: Sequence[States]) -> bool:
     estimates = np.concatenate([states.energies + states.corrections for states in multiplet])
-    return bool(np.ptp(estimates) <= 2 * doubt(model, *multiplet))
+    return bool(np.ptp(estimates) <= 2 * energy_error(model, *multiplet))
 
 
 def _has_lower_neighbour(model: Model, stage: Stage) -> bool:

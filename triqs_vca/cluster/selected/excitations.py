@@ -1,8 +1,8 @@
 """The determinants that excitations need, which are not those of the ground state.
 
 A few operators applied to the ground state give the seeds. A space is good for them if it holds the seeds and the
-correction vector (H - E + w)^-1 b, where b is the combination of seeds that matters and w a low frequency. Its
-derivative in w, which gives the slope of Sigma and so Z, counts most.
+correction vector (H - E + w)^-1 b, where b is the combination of seeds that matters and w a low frequency. What
+counts is its derivative in w, which gives the slope of Sigma and so Z.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,12 +20,6 @@ Seed = tuple[Array, Array]
 
 _SEED_WEIGHT = 0.005
 """The weight of each seed beside the normalised correction vector."""
-
-_PLAIN_WEIGHT = 0.25
-"""The weight of the correction vector beside its derivative."""
-
-_NEWCOMER = 2.0
-"""First order underrates a determinant outside the space, because it has about this many parents that add up."""
 
 _RESIDUAL, _MOST_STEPS = 0.03, 50
 """A correction vector only ranks determinants, so it may be rough."""
@@ -72,31 +66,29 @@ class Excitations:
         matrix = shifted(self.hamiltonian.matrix(space, index), self.energy)
         return matrix, [onto(index, len(space), *seed) for seed in self.seeds]
 
-    def _corrections(self, matrix: Matrix, seeds: Sequence[Array], target: Target) -> Iterator[tuple[Array, Array]]:
-        """Yield each correction vector, and its derivative scaled to the same norm."""
+    def _corrections(self, matrix: Matrix, seeds: Sequence[Array], target: Target) -> Iterator[Array]:
+        """Yield the derivative of each correction vector, scaled to the norm of that."""
         matrix, floor = shifted(matrix, -target.shift), SMALLEST_DENOMINATOR * self.hamiltonian.model.coupling
         for column in target.mixing.T:
             plain = _conjugate_gradients(matrix, np.asarray(sum(f * seed for f, seed in zip(column, seeds))), floor)
             slope = _conjugate_gradients(matrix, plain, floor)
-            yield plain, slope * (np.linalg.norm(plain) / (np.linalg.norm(slope) or 1.0))
+            yield slope * (np.linalg.norm(plain) / (np.linalg.norm(slope) or 1.0))
 
     def slopes(self, space: Array, target: Target) -> list[Array]:
-        """Return the derivatives of the correction vectors in a space, with the norms of those."""
-        return [slope for _, slope in self._corrections(*self.within(space), target)]
+        """Return those in a space."""
+        return list(self._corrections(*self.within(space), target))
 
     def _reselected(self, space: Array, support: Seed, target: Target, size: int) -> Array:
         unit, (matrix, seeds) = self.hamiltonian.model.coupling, self.within(space)
-        weights = np.zeros(len(space))
-        for plain, slope in self._corrections(matrix, seeds, target):
-            weights += _PLAIN_WEIGHT * np.abs(plain) ** 2 + (1 - _PLAIN_WEIGHT) * np.abs(slope) ** 2
-        weights += _SEED_WEIGHT * sum(np.abs(seed) ** 2 for seed in seeds)
+        weights = _SEED_WEIGHT * sum((np.abs(seed) ** 2 for seed in seeds), np.zeros(len(space)))
+        weights += sum(np.abs(slope) ** 2 for slope in self._corrections(matrix, seeds, target))
         del matrix, seeds
         # Terms that cannot lift a determinant to the smallest amplitudes that will be kept are skipped.
         small = np.sqrt(np.partition(weights, len(space) // 5)[len(space) // 5]) * min(1.0, len(space) / size)
         new, squares = apply(self.hamiltonian.moves, space, np.sqrt(weights), unit * small, True, False)
         distance = np.maximum(self.hamiltonian.diagonal(new) - self.energy + target.shift, unit / 2)
         notable = support[1] > small**2 / 10
-        parts = [(space, weights), (new, _NEWCOMER * squares / distance**2), (support[0][notable], support[1][notable])]
+        parts = [(space, weights), (new, squares / distance**2), (support[0][notable], support[1][notable])]
         return heaviest(*merged(parts), size)
 
     def select(self, space: Array | None, target: Target | None, sizes: Sequence[int]) -> Array:

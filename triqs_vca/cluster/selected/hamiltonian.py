@@ -74,7 +74,9 @@ class Model:
         bath, found = self.reference.bath, {}
         for symmetry in self.reference.symmetries:
             matrix = symmetry.matrix(np.arange(self.size))
-            image = bath.mirrored().transformed(-matrix) if symmetry.mirror else bath.transformed(matrix)
+            image = (
+                bath.particle_hole_image().transformed(-matrix) if symmetry.particle_hole else bath.transformed(matrix)
+            )
             levels = bath_image(bath, image, self.margin)
             if largest(levels @ dagger(levels) - np.eye(len(bath))) < np.sqrt(RESOLUTION):
                 found[symmetry] = block_diag(matrix, levels)
@@ -133,13 +135,13 @@ def times(matrix: Matrix, vector: Array) -> Array:
 
 
 class Relabelling(NamedTuple):
-    """What a symmetry does to determinants, apart from signs: it moves the particles, then flips the `mirror` bits."""
+    """What a symmetry does to determinants, apart from signs: it moves the particles, then flips the bits `flipped`."""
 
     image: Array
-    mirror: int
+    flipped: int
 
     def __call__(self, space: Array) -> Array:
-        return permuted(space, self.image) ^ self.mirror
+        return permuted(space, self.image) ^ self.flipped
 
 
 class Hamiltonian:
@@ -183,8 +185,8 @@ class Hamiltonian:
             target = model.baths[model.charges.species[image[modes[0]]]]
             if len(target) != len(bath):
                 return None
-            image[bath] = target[::-1] if symmetry.mirror else target
-        return Relabelling(image, (1 << model.n_modes) - 1 if symmetry.mirror else 0)
+            image[bath] = target[::-1] if symmetry.particle_hole else target
+        return Relabelling(image, (1 << model.n_modes) - 1 if symmetry.particle_hole else 0)
 
     @cached_property
     def relabellings(self) -> list[Relabelling]:

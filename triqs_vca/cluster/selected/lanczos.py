@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgError
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import LANES, prefetch, sum_hops
-from triqs_vca.cluster.projection import Ladder, excitation_poles, solve_shifted
+from triqs_vca.cluster.projection import LanczosRun, excitation_poles, solve_shifted
 from triqs_vca.cluster.selected.hamiltonian import Matrix
 from triqs_vca.numerics.linalg import Array, dagger, hermitian_part
 
@@ -151,7 +151,7 @@ def _banded(levels: Sequence[Array], hoppings: Sequence[Array]) -> Array:
 
 def block_lanczos(
     matrix: Matrix, seeds: Sequence[Array], w: float, checks: Array, steps: int
-) -> tuple[Ladder | None, int]:
+) -> tuple[LanczosRun | None, int]:
     """Return `matrix` in the Krylov space of the seeds, or None if they all vanish; and the steps taken.
 
     Args:
@@ -184,25 +184,23 @@ def block_lanczos(
         passed = hopping @ np.linalg.inv(1j * w * np.eye(len(level)) - level - folded)
         left, folded = passed @ left, passed @ dagger(hopping)
         if not len(hopping) or (len(levels) >= steps and np.linalg.norm(left, axis=0).max() <= 1):
-            return Ladder(_banded(levels, hoppings), start, True), len(levels)
-    return Ladder(_banded(levels, hoppings), start, False), len(levels)
+            return LanczosRun(_banded(levels, hoppings), start, True), len(levels)
+    return LanczosRun(_banded(levels, hoppings), start, False), len(levels)
 
 
-def spectrum(ladders: Sequence[Ladder], depth: int, floor: float) -> Poles:
+def spectrum(runs: Sequence[LanczosRun], depth: int, floor: float) -> Poles:
     """Return the sum of <seed_i|(z - H + E)^-1|seed_j> over runs, with at least `depth` poles if there are as many.
 
     Excitation energies may be slightly negative, as each sector has its own truncation error; `floor` is a small one.
     """
     offset = 0.0
-    for ladder in ladders:
+    for run in runs:
         while True:
             try:
-                solve_shifted(ladder.band, offset, np.zeros(ladder.band.shape[1]))
+                solve_shifted(run.band, offset, np.zeros(run.band.shape[1]))
                 break
             except LinAlgError:
                 offset = 2 * offset + floor
-    raised = [
-        ladder._replace(band=np.vstack([ladder.band[:1] + offset + floor, ladder.band[1:]])) for ladder in ladders
-    ]
+    raised = [run._replace(band=np.vstack([run.band[:1] + offset + floor, run.band[1:]])) for run in runs]
     poles = excitation_poles(raised, depth, floor, _SHIFT_SPACING)
     return Poles(poles.energies - offset - floor, poles.amplitudes)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix, mean
-from triqs_vca.cluster.projection import Ladder
+from triqs_vca.cluster.projection import LanczosRun
 from triqs_vca.cluster.selected.determinants import Operator, apply, index_of
 from triqs_vca.cluster.selected.excitations import Excitations, Seed, Target, shifted
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
@@ -64,7 +64,7 @@ class Responses:
         *members, vector = onto_all(union, [(partners.space, partners.vectors), seed])
         return union, vector - np.conj(members) @ vector @ np.array(members)
 
-    def _run(self, operators: Sequence[Operator], states: States, root: int) -> tuple[Array, Ladder | None]:
+    def _run(self, operators: Sequence[Operator], states: States, root: int) -> tuple[Array, LanczosRun | None]:
         """Return the seeds' overlaps with the states of the multiplet, and the Lanczos run on the rest of them."""
         seeds = [apply(operator, states.space, states.vectors[root]) for operator in operators]
         reached, overlaps = np.concatenate([seed[0][:1] for seed in seeds]), np.zeros((len(seeds), 0))
@@ -113,8 +113,8 @@ class Responses:
         tasks = [(states, root) for states in self.multiplet.values() for root in range(len(states.vectors))]
         results = spread(lambda task: self._run(scaled, *task), tasks, self.size)
         parts = [self._moments([overlaps for overlaps, _ in results])]
-        if ladders := [ladder for _, ladder in results if ladder]:
-            poles = spectrum(ladders, self.depth, self.w / 10)
+        if runs := [run for _, run in results if run]:
+            poles = spectrum(runs, self.depth, self.w / 10)
             poles = poles.select(poles.weights > ROUND_OFF)
             # No excitation lies below the gap; one that seems to has a smaller truncation error than the ground state.
             parts.append(Poles(np.where(poles.energies < self.w / 2, self.w, poles.energies), poles.amplitudes))

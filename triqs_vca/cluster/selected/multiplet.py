@@ -14,7 +14,7 @@ from triqs_vca.cluster.selected.determinants import Operator, apply, index_of
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.invariants import generators
 from triqs_vca.cluster.selected.orbitals import impurity_density
-from triqs_vca.cluster.selected.sectors import FIRST_LOOK, closed_shell, doubt, is_clearly_lower
+from triqs_vca.cluster.selected.sectors import FIRST_LOOK, closed_shell, energy_error, is_clearly_lower
 from triqs_vca.cluster.selected.spin import Spin
 from triqs_vca.cluster.selected.states import States, merged, noise, onto, onto_all, settled, started
 from triqs_vca.numerics.linalg import Array, largest
@@ -132,7 +132,7 @@ class _Members:
 
     def is_level(self, states: States) -> bool:
         """Tell whether the last of the states may have the energy of the first member."""
-        return abs(states.estimate - self.first.estimate) <= 2 * doubt(self.model, states, self.first)
+        return abs(states.estimate - self.first.estimate) <= 2 * energy_error(self.model, states, self.first)
 
     def _generated(self, generator: Operator, space: Array, vector: Array) -> States | None:
         """Return the states of the sector that a generator leads to, if it makes a new one."""
@@ -191,7 +191,7 @@ def _completed(members: _Members, ranking: Sequence[States], pair: States | None
         others = [(states.estimate - energy, states) for states in rivals]
         others += [(pair.estimate - pair.first(1).estimate, pair)] if pair else []
         distance, nearest = min(others, key=lambda other: other[0], default=(np.inf, first))
-        unresolved = distance <= doubt(model, nearest, first)
+        unresolved = distance <= energy_error(model, nearest, first)
         incomplete = asymmetry(model, list(members.parts.values())) > _ASYMMETRIC
         if members.count >= _MOST_STATES or not (abs(distance) <= model.margin or (incomplete and unresolved)):
             doubtful = incomplete or distance < 0 or (unresolved and first.sector != closed_shell(model))
@@ -210,21 +210,21 @@ def ground_multiplet(hamiltonian: Hamiltonian, ranking: Sequence[States], most: 
         most: The most determinants for a Fermi liquid that seems to break a symmetry.
         draft: Whether it is enough to know that such a liquid is no single state.
     """
-    model, (leader, *rivals) = hamiltonian.model, ranking
-    size, matrices = max(len(leader.space), 3 * FIRST_LOOK), generators(model.reference, model.charges)
-    # The leader may be the lowest state of its total spin only. A start from noise has every symmetry.
-    pair = _with_next(hamiltonian, leader, 2 * size)
-    first = settled(hamiltonian, leader, size)
-    if pair and (leader.sector != closed_shell(model) or is_clearly_lower(model, pair.first(1), first)):
+    model, (best, *rivals) = hamiltonian.model, ranking
+    size, matrices = max(len(best.space), 3 * FIRST_LOOK), generators(model.reference, model.charges)
+    # The best may be the lowest state of its total spin only. A start from noise has every symmetry.
+    pair = _with_next(hamiltonian, best, 2 * size)
+    first = settled(hamiltonian, best, size)
+    if pair and (best.sector != closed_shell(model) or is_clearly_lower(model, pair.first(1), first)):
         first = settled(hamiltonian, pair.first(1), size)
     members = _Members(hamiltonian, first, size, matrices)
-    if leader.sector == closed_shell(model) and members.first.corrections.any() and members.is_broken():
+    if best.sector == closed_shell(model) and members.first.corrections.any() and members.is_broken():
         size = max(size, most)
         members = _Members(hamiltonian, settled(hamiltonian, members.first, size), size, matrices)
         if draft or -members.first.corrections[0] > _WELL_CONVERGED * model.coupling:
             if members.is_broken():
                 return Multiplet([members.first], 0.0, False)
-            distances = [states.estimate - leader.estimate for states in rivals]
+            distances = [states.estimate - best.estimate for states in rivals]
             return Multiplet([members.first], min(map(abs, distances), default=np.inf), all(d > 0 for d in distances))
     if members.first.corrections.any() and (spin := Spin.among(model, matrices)):
         members.polarise(spin)

@@ -13,19 +13,16 @@ from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model, bit_masks
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.numerics.linalg import Array, dagger, largest
 
-_GUESSES = ((0.0, 0.5, 0.8), (-1.0, 1.0, 0.1), (1.0, 1.0, 0.1))
-"""A narrowed resonance and two Hubbard bands, each as (level / half the interaction, share of V, weight)."""
-
 _SWEEPS = 30
 """Averaging over one symmetry after another, this many times, approaches the average over their group."""
 
 
-def free_density(model: Model, level: float, hybridization: float) -> Array:
-    """Return the density matrix of free electrons, if the impurity had this level and this share of its V."""
+def free_density(model: Model, hybridization: float) -> Array:
+    """Return the density matrix of free electrons, if the impurity had its levels at zero and this share of its V."""
     size, one_body = model.size, model.reference.one_body.copy()
     one_body[:size] *= hybridization
     one_body[:, :size] *= hybridization
-    one_body[:size, :size] = level * np.eye(size)
+    one_body[:size, :size] = 0
     energies, states = np.linalg.eigh(one_body)
     return states * expit(-energies / model.margin) @ dagger(states)
 
@@ -48,10 +45,8 @@ def _eigenvectors(model: Model, density: Array, like: Array) -> Array:
 
 
 def first_orbitals(model: Model) -> Hamiltonian:
-    """Return the Hamiltonian in orbitals that suit a metal and an insulator about equally."""
-    half = max(largest(model.reference.interaction) / 2, model.coupling)
-    density = sum(weight * free_density(model, level * half, share) for level, share, weight in _GUESSES)
-    return Hamiltonian(model, _eigenvectors(model, np.asarray(density), np.ones((model.n_modes,) * 2)))
+    """Return the Hamiltonian in the natural orbitals of a resonance that the interaction has narrowed."""
+    return Hamiltonian(model, _eigenvectors(model, free_density(model, 0.5), np.ones((model.n_modes,) * 2)))
 
 
 def vectors_of(multiplet: Sequence[States]) -> list[tuple[Array, Array]]:
@@ -84,5 +79,5 @@ def natural_orbitals(hamiltonian: Hamiltonian, states: Sequence[tuple[Array, Arr
     excess = density - np.eye(model.n_modes) / 2
     for _ in range(_SWEEPS):
         for symmetry, matrix in model.transformations.items():
-            excess = (excess + matrix @ (-excess.conj() if symmetry.mirror else excess) @ dagger(matrix)) / 2
+            excess = (excess + matrix @ (-excess.conj() if symmetry.particle_hole else excess) @ dagger(matrix)) / 2
     return Hamiltonian(model, _eigenvectors(model, excess, before))

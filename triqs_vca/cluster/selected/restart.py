@@ -23,7 +23,7 @@ def form_of(model: Model) -> Hashable:
     """Return what must be equal for determinants, sectors and blocks to mean the same."""
     reference, charges = model.reference, model.charges
     signs = np.sign(reference.bath.energies) * (np.abs(reference.bath.energies) > model.margin)
-    symmetries = tuple((tuple(s.image), s.mirror) for s in reference.symmetries)
+    symmetries = tuple((tuple(s.image), s.particle_hole) for s in reference.symmetries)
     invariants = len(model.invariants.basis), tuple(map(tuple, model.invariants.groups))
     return tuple(charges.species), tuple(map(tuple, charges.lattice)), tuple(signs), symmetries, invariants, model.dtype
 
@@ -45,10 +45,10 @@ def _distance(before: Reference, model: Model) -> float:
 
 
 class Selection(NamedTuple):
-    """The discrete choices of a solve.
+    """The natural orbitals and the determinants of a solve, which the next DMFT iteration can use again.
 
     Attributes:
-        reference: The system that they were made for.
+        reference: The system that they were chosen for.
         form: Its `form_of`.
         effort: That of the request.
         orbitals: The natural orbitals.

@@ -1,7 +1,7 @@
 """The search for the sector of the ground state.
 
 Selection only ever improves the state that it starts from, so one start can end in a false minimum. Several very
-different guesses are therefore followed, and all sectors next to the best. They race: their spaces grow until the
+different guesses are therefore followed, and all sectors next to the best. Their spaces grow until the
 energies differ by more than truncation can explain.
 """
 
@@ -34,11 +34,11 @@ _LISTED_MODES = 14
 _DOUBLE_STEPS = 6
 """Sectors two particles away are tried for this many of the most promising pairs of single steps."""
 
-_MOST_RIVALS, _MOST_LEADERS, _MOST_PARTNERS = 4, 12, 8
+_MOST_RIVALS, _MOST_CENTRES, _MOST_PARTNERS = 4, 12, 8
 
 
-def doubt(model: Model, *contenders: States) -> float:
-    """Return the difference in energy below which the last states of each cannot be told apart: a correction."""
+def energy_error(model: Model, *contenders: States) -> float:
+    """Return how well the energies of these states are known: the largest second-order correction that they lack."""
     return model.margin + max(-states.corrections[-1] for states in contenders)
 
 
@@ -50,7 +50,7 @@ def is_clearly_lower(model: Model, states: States, other: States) -> bool:
 def _fermi_liquid(model: Model) -> tuple[Array, Array]:
     """Return each species' particle number for a resonance at the Fermi level, and whether its bath is metallic."""
     species = model.charges.species
-    counts = np.bincount(species, np.diag(free_density(model, 0.0, 1.0)).real)
+    counts = np.bincount(species, np.diag(free_density(model, 1.0)).real)
     at_zero = np.abs(model.reference.bath.energies) <= model.margin
     return np.floor(counts + 0.25).astype(int), np.bincount(species[model.size :], at_zero, len(counts)) > 0
 
@@ -85,8 +85,8 @@ def _first_space(hamiltonian: Hamiltonian, sector: Sector, fillings: Sequence[Ar
     return heaviest(space, -hamiltonian.diagonal(space), FIRST_LOOK)
 
 
-class Race:
-    """The lowest state found in each of some sectors, all in the same orbitals."""
+class SectorSearch:
+    """The lowest state found so far in each of some sectors of the conserved numbers, all in the same orbitals."""
 
     def __init__(self, hamiltonian: Hamiltonian, known: Sequence[States] = ()) -> None:
         self.hamiltonian, self.model = hamiltonian, hamiltonian.model
@@ -149,7 +149,9 @@ class Race:
         """
         unit, visited = np.eye(len(self.model.baths), dtype=int), set[Sector]()
         while len(visited) < _MOST_PARTNERS:
-            equals = (s for s in self.entries if abs(s.estimate - centre.estimate) <= doubt(self.model, s, centre))
+            equals = (
+                s for s in self.entries if abs(s.estimate - centre.estimate) <= energy_error(self.model, s, centre)
+            )
             if (states := next((s for s in equals if s.sector not in visited), None)) is None:
                 return
             visited.add(states.sector)
@@ -167,16 +169,14 @@ class Race:
         return ranked
 
     def run(self, most: int) -> None:
-        """Grow the leader and its close rivals threefold at a time, up to `most` determinants."""
+        """Grow the best and its close rivals threefold at a time, up to `most` determinants."""
         size = FIRST_LOOK
         while 3 * size <= most:
             size *= 3
-            leader, *others = self.ranking()
-            reach = 1 if leader.sector == self.closed else _BIAS
-            close = [s for s in others if s.estimate < leader.estimate + reach * doubt(self.model, s, leader)]
-            running = [
-                s for s in (leader, *close[:_MOST_RIVALS]) if -s.corrections[0] > _NEGLIGIBLE * self.model.margin
-            ]
+            best, *others = self.ranking()
+            reach = 1 if best.sector == self.closed else _BIAS
+            close = [s for s in others if s.estimate < best.estimate + reach * energy_error(self.model, s, best)]
+            running = [s for s in (best, *close[:_MOST_RIVALS]) if -s.corrections[0] > _NEGLIGIBLE * self.model.margin]
             if not close or not running:
                 return
             grown = spread(partial(settled, self.hamiltonian, size=size), running, size)
@@ -204,21 +204,21 @@ def lowest_sector(hamiltonian: Hamiltonian, known: States | None, most: int) -> 
     """
     model, guesses = hamiltonian.model, _guesses(hamiltonian.model)
     if known is None:
-        race = Race(hamiltonian)
-        race.enter(guesses)
-        known = race.ranking()[0]
-    (leader,), led = moved_to(hamiltonian, [known], FIRST_LOOK), set[Sector]()
+        search = SectorSearch(hamiltonian)
+        search.enter(guesses)
+        known = search.ranking()[0]
+    (best,), centres = moved_to(hamiltonian, [known], FIRST_LOOK), set[Sector]()
     while True:
-        led.update(model.equivalents(leader.sector))
+        centres.update(model.equivalents(best.sector))
         for size in (FIRST_LOOK, 2 * FIRST_LOOK, FIRST_LOOK):
-            hamiltonian, (leader,) = adapted(hamiltonian, [leader], size)
-        race = Race(hamiltonian, [leader])
-        race.enter(guesses, again=True)
-        race.enter_neighbours(leader)
-        if leader.sector != race.closed and race.ranking()[0].sector in led:
-            race.enter_moves(leader)
-        race.run(most)
-        ranking = race.ranking()
-        if ranking[0].sector in led or len(led) > _MOST_LEADERS * len(model.equivalents(leader.sector)):
-            return hamiltonian, ranking, ranking[0].sector in led
-        leader = ranking[0]
+            hamiltonian, (best,) = adapted(hamiltonian, [best], size)
+        search = SectorSearch(hamiltonian, [best])
+        search.enter(guesses, again=True)
+        search.enter_neighbours(best)
+        if best.sector != search.closed and search.ranking()[0].sector in centres:
+            search.enter_moves(best)
+        search.run(most)
+        ranking = search.ranking()
+        if ranking[0].sector in centres or len(centres) > _MOST_CENTRES * len(model.equivalents(best.sector)):
+            return hamiltonian, ranking, ranking[0].sector in centres
+        best = ranking[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.causal.self_energy import SelfEnergy, green
-from triqs_vca.cluster.projection import Ladder
+from triqs_vca.cluster.projection import LanczosRun
 from triqs_vca.cluster.selected.blocks import DistinctBlocks, Spectrum, hartree
 from triqs_vca.cluster.selected.excitations import Excitations
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian
@@ -33,8 +33,8 @@ _FIRST_FREQUENCY = 0.1
 """The lowest frequency that matters, in units of the hybridization, until the excitations are known."""
 
 
-class Run(NamedTuple):
-    """One Lanczos run: for which block and side of the spectrum, and from which state of the multiplet."""
+class Task(NamedTuple):
+    """Which Lanczos run: for a block of Sigma, for adding or removing a particle, and from one of the ground states."""
 
     block: int
     adding: bool
@@ -50,14 +50,14 @@ class Choice(NamedTuple):
         multiplet: The ground states.
         spaces: The determinants of each run.
         steps: The number of Lanczos steps of each run.
-        guide: The spectra of the stage before, which say when a run has converged.
+        earlier: The spectra of the stage before, which say when a run has converged.
     """
 
     size: int
     multiplet: Sequence[States]
     spaces: Sequence[Array]
     steps: Sequence[int]
-    guide: Sequence[Spectrum]
+    earlier: Sequence[Spectrum]
 
 
 class Stage(NamedTuple):
@@ -76,7 +76,12 @@ class Stage(NamedTuple):
 
 
 class Stages:
-    """Computes stages in fixed orbitals; `depth` is the number of poles wanted on the real axis."""
+    """Computes Sigma in growing lists of determinants, all in the same natural orbitals.
+
+    Attributes:
+        found: The ground multiplet with few determinants, from which each stage's is grown.
+        depth: The number of poles wanted on the real axis.
+    """
 
     def __init__(
         self, hamiltonian: Hamiltonian, blocks: DistinctBlocks, multiplet: Sequence[States], depth: int
@@ -85,32 +90,32 @@ class Stages:
         self.found = multiplet
         members = [(part, root) for part, states in enumerate(multiplet) for root in range(len(states.vectors))]
         self.degeneracy = len(members)
-        self.runs = [Run(k, s, *m) for k, block in enumerate(blocks.computed) for s in block.sides for m in members]
+        self.runs = [Task(k, s, *m) for k, block in enumerate(blocks.computed) for s in block.sides for m in members]
 
-    def _excitations(self, run: Run, multiplet: Sequence[States], static: Array) -> Excitations:
+    def _excitations(self, run: Task, multiplet: Sequence[States], static: Array) -> Excitations:
         block = self.blocks.computed[run.block]
         return block.excitations(self.hamiltonian, multiplet[run.part], run.root, static, run.adding)
 
     def _lanczos(
-        self, run: Run, excitations: Excitations, space: Array, guide: Sequence[Spectrum], steps: int
-    ) -> tuple[Ladder | None, int]:
+        self, run: Task, excitations: Excitations, space: Array, earlier: Sequence[Spectrum], steps: int
+    ) -> tuple[LanczosRun | None, int]:
         if not len(space):
             return None, 0
         unit = np.eye(len(excitations.seeds))
         w, checks = _FIRST_FREQUENCY * self.model.coupling, unit / _FIRST_RESIDUAL
-        if guide:
-            w = min(found.w for found in guide)
-            checks = np.hstack([unit / _RESIDUAL, guide[run.block].target(run.adding).mixing / (_SLOPE_RESIDUAL * w)])
+        if earlier:
+            w = min(found.w for found in earlier)
+            checks = np.hstack([unit / _RESIDUAL, earlier[run.block].target(run.adding).mixing / (_SLOPE_RESIDUAL * w)])
         return block_lanczos(*excitations.within(space), w, checks, max(steps, self.depth // len(unit)))
 
-    def _stage(self, choice: Choice, static: Array, ladders: Sequence[Ladder | None]) -> Stage:
+    def _stage(self, choice: Choice, static: Array, krylov: Sequence[LanczosRun | None]) -> Stage:
         def spectrum(number: int) -> Spectrum:
-            block, own = self.blocks.computed[number], [(run, l) for run, l in zip(self.runs, ladders) if l]
+            block, own = self.blocks.computed[number], [(run, l) for run, l in zip(self.runs, krylov) if l]
             sides = {side: [l for run, l in own if run[:2] == (number, side)] for side in block.sides}
             return block.spectrum(self.hamiltonian, sides, self.degeneracy, self.depth)
 
         spectra = spread(spectrum, range(len(self.blocks.computed)), choice.size)
-        converged = all(part.converged for part in choice.multiplet) and all(l.converged for l in ladders if l)
+        converged = all(part.converged for part in choice.multiplet) and all(l.converged for l in krylov if l)
         return Stage(choice, self.blocks.assemble(static, spectra), spectra, converged)
 
     def _ground(self, part: int, before: Stage | None, size: int) -> States:
@@ -122,41 +127,43 @@ class Stages:
             return settled(self.hamiltonian, states, size, FINE)
         return reselected(self.hamiltonian, reselected(self.hamiltonian, states, size), size, FINE)
 
-    def grown(self, before: Stage | None, size: int, guide: Sequence[Spectrum] = ()) -> Stage:
+    def grown(self, before: Stage | None, size: int, earlier: Sequence[Spectrum] = ()) -> Stage:
         """Return a stage with `size` determinants for each run, selected with the help of a smaller one.
 
-        The first stage has none, but may have the spectra of a stage in other orbitals as its `guide`.
+        The first stage has none, but may have the spectra of a stage in other orbitals as its `earlier`.
         """
         ground = size // GROUND_SHARE
         multiplet = spread(lambda part: self._ground(part, before, ground), range(len(self.found)), ground)
-        static, guide = hartree(self.model, multiplet), before.spectra if before else guide
+        static, earlier = hartree(self.model, multiplet), before.spectra if before else earlier
 
-        def work(number: int) -> tuple[Array, Ladder | None, int]:
+        def work(number: int) -> tuple[Array, LanczosRun | None, int]:
             run = self.runs[number]
             excitations = self._excitations(run, multiplet, static)
-            target = guide[run.block].target(run.adding) if guide else None
+            target = earlier[run.block].target(run.adding) if earlier else None
             if before is None:
                 space = excitations.select(None, target, [size // 2, size, size])
             else:
                 space = excitations.select(before.choice.spaces[number], target, [size, size])
-            return space, *self._lanczos(run, excitations, space, guide, 0)
+            return space, *self._lanczos(run, excitations, space, earlier, 0)
 
         results = spread(work, range(len(self.runs)), size)
-        choice = Choice(size, multiplet, [space for space, _, _ in results], [steps for _, _, steps in results], guide)
-        return self._stage(choice, static, [ladder for _, ladder, _ in results])
+        choice = Choice(
+            size, multiplet, [space for space, _, _ in results], [steps for _, _, steps in results], earlier
+        )
+        return self._stage(choice, static, [matrix for _, matrix, _ in results])
 
     def repeated(self, choice: Choice) -> Stage:
         """Return the stage in the spaces that were chosen for a slightly different system."""
         multiplet = spread(lambda states: solved(self.hamiltonian, states), choice.multiplet, choice.size)
         static = hartree(self.model, multiplet)
 
-        def work(number: int) -> tuple[Ladder | None, int]:
+        def work(number: int) -> tuple[LanczosRun | None, int]:
             run, space, steps = self.runs[number], choice.spaces[number], choice.steps[number]
-            return self._lanczos(run, self._excitations(run, multiplet, static), space, choice.guide, steps)
+            return self._lanczos(run, self._excitations(run, multiplet, static), space, choice.earlier, steps)
 
         results = spread(work, range(len(self.runs)), choice.size)
         choice = choice._replace(multiplet=multiplet, steps=[steps for _, steps in results])
-        return self._stage(choice, static, [ladder for ladder, _ in results])
+        return self._stage(choice, static, [matrix for matrix, _ in results])
 
     def orbitals_for(self, stage: Stage) -> Hamiltonian:
         """Return the Hamiltonian in natural orbitals that suit a stage's excitations as well as its ground states.

@@ -166,7 +166,10 @@ def _symmetrised(hamiltonian: Hamiltonian, space: Array, sector: Sector) -> Arra
 
 
 def reselected(hamiltonian: Hamiltonian, states: States, size: int, residual: float = ROUGH) -> States:
-    """Keep about `size` determinants, ranked by their amplitude in the space or in first order outside it."""
+    """Keep the `size` determinants D with the largest amplitude in any of the states (the CIPSI rule).
+
+    Outside the space that amplitude is <D|H|state> / (E - <D|H|D>), by first-order perturbation theory.
+    """
     unit, space = hamiltonian.model.coupling, states.space
     size = min(size, max(_GROWTH * len(space), _SMALL))
     weights = np.sum(np.abs(states.vectors) ** 2, axis=0)
