@@ -1,28 +1,77 @@
-"""The example scripts and the manual's code samples run."""
+"""The example scripts give the numbers that they should, and the manual's code samples run."""
 
 import re
 import runpy
 import sys
+import warnings
+from types import SimpleNamespace
 
 import matplotlib
+import numpy as np
 import pytest
 from cases import ROOT
+from pytest import approx
+from scipy.integrate import trapezoid
+
+from triqs_vca import VCAWarning
 
 matplotlib.use("Agg")
 
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "doc").glob("*.md"))] if "```python" in page.read_text()]
 
 
-@pytest.mark.filterwarnings("default::triqs_vca.VCAWarning")
-@pytest.mark.parametrize(
-    "name",
-    ["compare_cthyb", "mott_transition", "phase_diagram", "real_axis_dmft", "hund_coupling", "srvo3", "five_orbitals"],
-)
-def test_example_draws_its_picture(name, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Return a function that runs an example's quick form, and returns its variables."""
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path)])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VCAWarning)
+            variables = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        assert (tmp_path / f"{name}.png").exists()
+        return SimpleNamespace(**variables)
+
+    return run
+
+
+def test_compare_cthyb_agrees_within_its_error_bars(run):
+    example = run("compare_cthyb")
+    G = example.ours["T = 1/beta"][0].G_iw["up"].data[example.SHOWN, 0, 0].imag
+    assert np.abs((G - example.qmc) / example.error).max() < 3
+
+
+def test_mott_transition_has_an_insulator_with_few_pairs(run):
+    example = run("mott_transition")
+    assert example.Us[0] == 3.2 and example.Z[0] == 0
+    assert example.double[0] == approx(1 / (8 * 3.2**2), rel=0.2)  # Second order in the hopping: D^2 / 8 U^2.
+
+
+def test_phase_diagram_stays_near_the_critical_coupling(run):
+    example = run("phase_diagram")
+    assert np.all(np.abs(example.U - 2.35) < 0.3) and np.all((example.double > 0.02) & (example.double < 0.09))
+
+
+def test_real_axis_dmft_keeps_the_spectrums_weight(run):
+    example = run("real_axis_dmft")
+    assert example.A.min() > -1e-9 and trapezoid(example.A, example.w) == approx(1, abs=0.01)
+
+
+def test_hund_coupling_starts_as_a_weakly_correlated_metal(run):
+    example = run("hund_coupling")
+    assert 0.95 < example.Z[0] < 1 and 0.2 < example.double[0] < 0.25
+
+
+def test_srvo3_has_one_electron_and_a_mass_of_about_two(run):
+    solution = run("srvo3").solution
+    assert 6 * solution.occupation["up"][0] == approx(1, abs=0.2) and 0.4 < solution.Z["up"][0] < 0.8
+
+
+def test_five_orbitals_are_cubic_and_keep_their_weight(run):
+    example = run("five_orbitals")
+    A = np.einsum("waa->wa", example.A)
+    assert A[:, [1, 2, 4]] == approx(A[:, [0, 0, 3]], abs=1e-9)
+    assert trapezoid(A, example.w, axis=0) == approx(1, abs=0.15)  # The window cuts off the highest multiplets.
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

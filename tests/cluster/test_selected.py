@@ -163,3 +163,22 @@ def test_what_it_cannot_do_costs_infinity_and_is_refused():
     assert np.isinf(SELECTED.cost(system, np.full(6, 3), Request(temperature=0.1))).all()
     with pytest.raises(ValueError, match="zero temperature"):
         SELECTED.solve(system, Request(temperature=0.1))
+
+
+def random_d_shell(seed):
+    """Return a d shell at any filling, with one bath level for each spin-orbital."""
+    rng = np.random.default_rng(seed)
+    U = rng.uniform(3, 6)
+    J, electrons = U * rng.uniform(0.08, 0.2), rng.integers(1, 10)
+    field = rng.choice([0, 0, 1]) * rng.uniform(-0.5, 0.5) * np.array(shells.cubic(0, 1))
+    levels, V = np.diag(np.tile(field - (U - 0.8 * J) * (electrons - 0.5), 2)), rng.uniform(0.1, 0.45)
+    return reference(levels, copies([rng.choice([-1, 0, 0.8])], [V], 10), shells.d_interaction(U, J).tensor)
+
+
+@pytest.mark.parametrize("seed", [2, 14, 23, 26, 32])
+def test_shells_that_mislead_a_plain_selection_equal_the_exact_engines(seed):
+    """The first two need the guards against false minima, and the others `_lift` or symmetric spaces."""
+    system = random_d_shell(seed)
+    ours, exact = SELECTED.solve(system, Request(effort=0.1, tolerance=0.1)), EXACT.solve(system, Request())
+    assert ours.converged and ours.degeneracy == exact.degeneracy
+    assert deviation(green(ours), green(exact)) < 0.02

@@ -3,7 +3,7 @@
 import numpy as np
 
 from triqs_vca.causal.poles import Poles
-from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_basis, largest, real_rows, square_root
+from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_basis, largest, real_rows
 
 _ROUNDS = 3
 """Gauss-Newton steps. The corrections are a few percent, so each step gains two digits."""
@@ -40,9 +40,3 @@ def weight_factors(
             x.shape
         )
     return factors
-
-
-def with_total_weight(poles: Poles, total: Array) -> Poles:
-    """Return the poles, all scaled by the one matrix near unity that gives them this total weight."""
-    own = np.linalg.pinv(square_root(poles.moment(0)), 1e-6, hermitian=True)
-    return poles.transformed(square_root(total) @ own)

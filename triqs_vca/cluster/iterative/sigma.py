@@ -3,7 +3,7 @@
 import numpy as np
 
 from triqs_vca.causal.poles import Poles
-from triqs_vca.causal.reweighting import weight_factors, with_total_weight
+from triqs_vca.causal.reweighting import weight_factors
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.estimator import schur_complement
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_part, inverse, largest
@@ -44,7 +44,7 @@ def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncate
     return poles.select(np.delete(np.arange(len(poles)), false))
 
 
-def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, w: Array, thermal: bool) -> Poles:
+def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, total: Array, w: Array, thermal: bool) -> Poles:
     """Shift weight between Sigma's middle and its high-energy sides until it meets G_qc / G_cc where G is large.
 
     Re Sigma(0) is the sum of weight over energy of poles that truncation misplaces by a percent, and G feels that
@@ -63,7 +63,7 @@ def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, w: Array,
         shapes = np.vstack([shapes, 1 - shapes.sum(axis=0)])
     else:
         target = own + hermitian_part(target - own)
-    factors = weight_factors(poles, shapes, 1j * w, target, g, _STIFFNESS, poles.moment(0))
+    factors = weight_factors(poles, shapes, 1j * w, target, g, _STIFFNESS, total)
     return Poles(poles.energies, np.einsum("kab,bk->ak", factors, poles.amplitudes))
 
 
@@ -88,5 +88,5 @@ def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: fl
         return SelfEnergy(static, Poles.none(size))
     bottom = np.pi * temperature or lowest
     w = bottom * np.exp(np.arange(0, np.log(max(largest(poles.energies) / bottom, 2)), 0.5))
-    poles = _with_low_energies_from_the_ratio(SelfEnergy(static, poles), joint, w, thermal=temperature > 0)
-    return SelfEnergy(static, with_total_weight(poles, total))
+    poles = _with_low_energies_from_the_ratio(SelfEnergy(static, poles), joint, total, w, thermal=temperature > 0)
+    return SelfEnergy(static, poles)
