@@ -16,6 +16,7 @@ LAYERS = [
     "model",
     "variational",
     "reference",
+    "spectra",
     "diagnostics",
     "impurity",
     "compat",

@@ -7,15 +7,7 @@ from scipy.optimize import leastsq
 
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.causal.poles import Poles
-from triqs_vca.numerics.linalg import (
-    Array,
-    Samples,
-    chop,
-    dagger,
-    damping,
-    hermitian_rows,
-    largest,
-)  # fmt: skip
+from triqs_vca.numerics.linalg import Array, Samples, chop, dagger, damping, largest
 
 _GRID_POINTS, _POINTS_PER_SITE = 48, 3
 """The grid has at least the first number of points. A long bath's error oscillates once for each pair of levels."""
@@ -70,18 +62,25 @@ class Fit:
     searched: float = np.nan
 
 
-class _Problem:
-    """The least-squares problem on one grid."""
+class LeastSquares:
+    """The distance of a discrete bath from the target, on a logarithmic grid of the imaginary axis or at any other z.
 
-    def __init__(self, target: Target, w_min: float) -> None:
+    A bath is a vector x: an angle for each level that is not held at zero, then the amplitudes. The level is
+    w_min sinh(limit sin(angle)), which is logarithmic, free to cross zero, and bounded.
+    """
+
+    def __init__(self, target: Target, w_min: float, z: Array | None = None) -> None:
         self.target, self.w_min = target, w_min
         sites = target.sites if isinstance(target.sites, int) else len(target.sites) // target.bath.size
         self.w = np.geomspace(w_min, target.w_max, max(_GRID_POINTS, _POINTS_PER_SITE * sites))
-        self.values = target.bath(1j * self.w)
+        self.z = 1j * self.w if z is None else z
+        self.values = target.bath(self.z)
         size = np.linalg.norm(self.values, axis=(1, 2))
-        weight = 1 / (size * (1 + self.w / target.w_local))
+        weight = 1 / (size * (1 + np.abs(self.z) / target.w_local))
         self.weight = weight / np.linalg.norm(weight * size)
-        self.real = largest(hermitian_rows(self.values).imag * np.tile(self.weight, 2)[:, None, None]) < 1e-10
+        self.data = self.values * self.weight[:, None, None]
+        is_real = largest(self.data - self.data.swapaxes(1, 2)) < 2e-10
+        self.phases = np.array([1.0] if is_real else [1, 1j])
         self.limit = np.arcsinh(_FARTHEST * target.w_max / w_min)
 
     def _rows(self, model: Samples) -> Array:
@@ -90,42 +89,47 @@ class _Problem:
             model = model - self.target.particle_hole @ model.conj() @ self.target.particle_hole.T
         return np.ascontiguousarray(model * self.weight[:, None, None]).reshape(*model.shape[:-3], -1).view(float)
 
+    def packed(self, poles: Poles) -> Array:
+        heights = np.arcsinh(poles.energies[self.target.at_zero :] / self.w_min) / self.limit
+        amplitudes = ((poles.amplitudes.T / phase).real.ravel() for phase in self.phases)
+        return np.concatenate([np.arcsin(np.clip(heights, -0.99, 0.99)), *amplitudes])
+
+    def _parts(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the angles, all levels, and a row of amplitudes for each."""
+        at_zero, size = self.target.at_zero, self.target.bath.size
+        angles = x[: (len(x) + at_zero) // (1 + size * len(self.phases)) - at_zero]
+        energies = np.concatenate([np.zeros(at_zero), self.w_min * np.sinh(self.limit * np.sin(angles))])
+        return angles, energies, (self.phases @ x[len(angles) :].reshape(len(self.phases), -1)).reshape(-1, size)
+
+    def unpacked(self, x: Array) -> Poles:
+        _, energies, v = self._parts(x)
+        return Poles(energies, v.T)
+
+    def residual(self, x: Array) -> Array:
+        _, energies, v = self._parts(x)
+        model = np.einsum("zk,ka,kb->zab", 1 / (self.z[:, None] - energies), v, v.conj())
+        return self._rows(model) - self.data.ravel().view(float)
+
+    def jacobian(self, x: Array) -> Array:
+        """Return a row of the residual's derivatives for each element of x."""
+        (angles, energies, v), free = self._parts(x), slice(self.target.at_zero, None)
+        resolvent = 1 / (self.z - energies[:, None])
+        speed = self.w_min * np.cosh(self.limit * np.sin(angles)) * self.limit * np.cos(angles)
+        by_level = np.einsum("k,kz,ka,kb->kzab", speed, resolvent[free] ** 2, v[free], v[free].conj())
+        half = np.einsum("p,ca,kb->pkcab", self.phases, np.eye(v.shape[1]), v.conj())
+        by_amplitude = resolvent[:, None, :, None, None] * (half + dagger(half))[:, :, :, None]
+        return self._rows(np.concatenate([by_level, by_amplitude.reshape(-1, *self.values.shape)]))
+
     def polish(self, start: Poles, tolerance: float = 1e-13) -> Fit:
-        """Descend to the nearest minimum, by Levenberg-Marquardt in the amplitudes and the logarithmic levels."""
+        """Descend to the nearest minimum, by Levenberg and Marquardt's method."""
         if not len(start):
             return Fit(start, 1.0, start)
-        at_zero, count, size = self.target.at_zero, len(start), start.size
-        phases = np.array([1.0] if self.real else [1, 1j])
-        z, data = 1j * self.w[:, None], (self.values * self.weight[:, None, None]).ravel().view(float)
-
-        def unpack(x: Array) -> tuple[Array, Array]:
-            energies = self.w_min * np.sinh(self.limit * np.sin(x[: count - at_zero]))
-            amplitudes = (phases @ x[count - at_zero :].reshape(len(phases), -1)).reshape(count, size)
-            return np.concatenate([np.zeros(at_zero), energies]), amplitudes
-
-        def residual(x: Array) -> Array:
-            energies, v = unpack(x)
-            return self._rows(np.einsum("zk,ka,kb->zab", 1 / (z - energies), v, v.conj())) - data
-
-        def jacobian(x: Array) -> Array:
-            (energies, v), angles = unpack(x), x[: count - at_zero]
-            resolvent = (1 / (z - energies)).T
-            speed = self.w_min * np.cosh(self.limit * np.sin(angles)) * self.limit * np.cos(angles)
-            by_level = np.einsum("k,kz,ka,kb->kzab", speed, resolvent[at_zero:] ** 2, v[at_zero:], v[at_zero:].conj())
-            half = np.einsum("p,ca,kb->pkcab", phases, np.eye(size), v.conj())
-            by_amplitude = resolvent[:, None, :, None, None] * (half + dagger(half))[:, :, :, None]
-            return self._rows(np.concatenate([by_level, by_amplitude.reshape(-1, *self.values.shape)]))
-
-        # A level is w_min sinh(limit sin(angle)): logarithmic, free to cross zero, and bounded.
-        angles = np.arcsin(np.clip(np.arcsinh(start.energies[at_zero:] / self.w_min) / self.limit, -0.99, 0.99))
-        x = np.concatenate([angles, *((start.amplitudes.T / phase).real.ravel() for phase in phases)])
+        x, limits = self.packed(start), {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
         with np.errstate(all="ignore"):  # SciPy also computes a covariance, which may overflow and is not used.
-            limits = {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
-            found = leastsq(residual, x, Dfun=jacobian, col_deriv=True, full_output=True, **limits)[0]
+            found = leastsq(self.residual, x, Dfun=self.jacobian, col_deriv=True, full_output=True, **limits)[0]
         x = found if np.isfinite(found).all() else x  # Older SciPy can diverge from a level without weight.
-        energies, v = unpack(x)
-        free = Poles(energies, v.T)
-        return Fit(self._complete(free), float(np.linalg.norm(residual(x))), free)
+        free = self.unpacked(x)
+        return Fit(self._complete(free), float(np.linalg.norm(self.residual(x))), free)
 
     def _complete(self, free: Poles) -> Poles:
         """Add the particle-hole images, and drop the poles that make no difference."""
@@ -187,7 +191,7 @@ def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
 
     A `nearby` fit is only continued, as long as its error shows that the search for better minima would find the same.
     """
-    problem, continued = _Problem(target, w_min), None
+    problem, continued = LeastSquares(target, w_min), None
     if isinstance(target.sites, Poles):
         return problem.polish(nearby.free if nearby else problem.independent(target.sites))
     if nearby is not None and len(nearby.free):

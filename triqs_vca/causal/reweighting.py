@@ -12,6 +12,12 @@ _RIGID = 1e3
 """The total weight counts this many times as much as the relative error at one frequency."""
 
 
+def slow_shapes(energies: Array, unit: float, width: float) -> Array:
+    """Return overlapping bumps of this `width` along asinh(energy / unit), one in each row."""
+    x = np.arcsinh(energies / unit) / width
+    return np.exp(-((x - np.arange(np.floor(x.min()), np.ceil(x.max()) + 1)[:, None]) ** 2))
+
+
 def weight_factors(
     poles: Poles, shapes: Array, z: Array, target: Samples, metric: Samples, stiffness: float, total: Array
 ) -> Array:

@@ -45,6 +45,8 @@ def green(z: Array, one_body: Samples, sigma: Samples) -> Samples:
     return inverse(z[:, None, None] * np.eye(sigma.shape[-1]) - one_body - sigma)
 
 
-def average(sigmas: Sequence[SelfEnergy]) -> SelfEnergy:
-    """Return the mean of several self-energies."""
-    return sum(sigmas[1:], sigmas[0]).transformed(np.eye(len(sigmas[0].static)) / np.sqrt(len(sigmas)))
+def average(sigmas: Sequence[SelfEnergy], shares: Sequence[float] | None = None) -> SelfEnergy:
+    """Return the mean of several self-energies, with equal `shares` unless they are given."""
+    roots = np.sqrt(shares or [1 / len(sigmas)] * len(sigmas))
+    first, *others = (sigma.transformed(root * np.eye(len(sigma.static))) for sigma, root in zip(sigmas, roots))
+    return sum(others, first)

@@ -53,7 +53,7 @@ class Cluster:
         reference: The system.
         grand_potential: Its Omega, which at zero temperature is the ground-state energy.
         self_energy: Sigma on the impurity modes.
-        rough_self_energy: If the states were chosen in stages, an earlier Sigma that differs by about the error left.
+        rough_self_energy: If the states were chosen in stages, a Sigma that differs by about the error left.
         measured_green: If states were dropped, the G that was measured beside Sigma, on the modes that interact.
         density_matrix: The impurity's many-body state, with the bath traced out; None for a draft.
         response: That of the requested pair of operators, if any.

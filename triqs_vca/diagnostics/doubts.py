@@ -6,6 +6,7 @@ import numpy as np
 
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.diagnostics.error_estimate import Errors
+from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
@@ -134,6 +135,16 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
             f"A splitting far less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "
             "polarised moment or orbital. If they should be degenerate, symmetrise the input or use thermal=True."
+        )
+
+
+def spectral_doubts(errors: SpectralError) -> Iterator[str]:
+    """Warn if the spectra are rough even a little above the real axis."""
+    error, w = errors.largest()
+    if error > _POOR:
+        yield (
+            f"The spectrum is uncertain by {error:.0%} near w = {w:.2g}; G_w_error shows where it holds. A larger "
+            "effort may help, and so may the defaults for n_bath and engine, or input on the real axis."
         )
 
 

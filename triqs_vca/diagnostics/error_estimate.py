@@ -91,10 +91,19 @@ class _Samples:
         return (of_G / x)[np.argmax(x > 1 / 3, axis=0), np.arange(len(self.Z))]
 
 
-def _from_filling(embedding: Embedding, on: _Samples) -> Array:
-    """Return the relative error of G from that of the Hartree term, Z G_aa sum U_abad (n - n')_db."""
-    hartree = np.einsum("abad,db->a", embedding.system.interaction, embedding.integrate(embedding.excess)).real
-    return np.abs(on.G * on.Z * hartree)
+def _from_filling(embedding: Embedding, on: _Samples, bath: FittedBath | None) -> tuple[Array, Array]:
+    """Return the errors of G and of Z from that of the Hartree term, which moves G_aa by Z G_aa^2 sum U_abad dn_db.
+
+    dn is the filling less the cluster's. A shift of the levels may have cancelled it. That is a full cure only for free
+    electrons, and so the share 1 - Z of what it has removed still counts; in an f shell this is most of the error.
+    """
+    system, is_shifted = embedding.system, bath is not None and set(embedding.shifts) == {"eps_f"}
+    removed = embedding.G @ (embedding.cluster.reference.levels - system.levels) @ embedding.g * is_shifted
+    left, before = (
+        np.abs(on.G * on.Z * np.einsum("abad,db->a", system.interaction, embedding.integrate(excess)).real)
+        for excess in (embedding.excess, embedding.excess + removed)
+    )
+    return np.maximum(left, (1 - on.Z) * before), (1 - on.Z) * np.maximum(left, before)[0]
 
 
 def _direct(on: _Samples) -> Array:
@@ -190,13 +199,13 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Va
     if not system.interaction.any():
         return Errors(0.0, np.zeros(system.size), 0.0, 0.0)
     on = _Samples(embedding)
-    filling = _from_filling(embedding, on)
+    filling, filling_of_Z = _from_filling(embedding, on, bath)
     cancels = bath and (variation is Variation.FIT or system.coupled_orbitals > 1)
     w, of_G = on.w, np.hypot(_direct(on) * (_UNCANCELLED if cancels else 1), filling)
     of_Z = np.zeros((5, system.size))  # The three of `_kondo_scale`, then those of truncation and of the filling.
     truncation = np.zeros(on.G.shape)
     if variation is not Variation.NONE and not system.temperature:
-        of_Z[:3], of_Z[4] = _errors_of_Z(embedding, on, bath), (1 - on.Z) * filling[0]
+        of_Z[:3], of_Z[4] = _errors_of_Z(embedding, on, bath), filling_of_Z
         # Z changes G by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
         x = w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
         of_G = np.hypot(

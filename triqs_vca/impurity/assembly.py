@@ -9,8 +9,9 @@ from triqs_vca.bath.hybridization import combined
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.diagnostics.doubts import block_doubts, input_doubts, occupancy_doubts, subsystem_doubts
-from triqs_vca.diagnostics.error_estimate import estimate_errors
+from triqs_vca.diagnostics.doubts import block_doubts, input_doubts, occupancy_doubts, spectral_doubts, subsystem_doubts
+from triqs_vca.diagnostics.error_estimate import Errors, estimate_errors
+from triqs_vca.diagnostics.spectral_error import SpectralError, spectral_error
 from triqs_vca.impurity.many_body import PartState
 from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
@@ -64,6 +65,16 @@ def _Z_error(parts: Sequence[SolvedSubsystem], errors: Sequence[Array]) -> Array
     )
 
 
+def _spectral_error(
+    parts: Sequence[SolvedSubsystem], errors: Sequence[Errors], propagators: Propagators, scale: float
+) -> SpectralError | None:
+    """Return the error of the spectra, from well below the problem's lowest `scale` on; or None without any."""
+    smooth = [(part.embedding, part.spectra, error.G) for part, error in zip(parts, errors) if part.spectra]
+    top = propagators.extent()
+    lowest = np.clip(max(scale, np.pi * propagators.temperature) / 30, 1e-14 * top, top / 300)
+    return spectral_error(smooth, lowest, top) if smooth else None
+
+
 def assemble(
     problem: Impurity, one_body: OneBody, pairs: Array, parts: Sequence[SolvedSubsystem], response: bool
 ) -> Solution:
@@ -82,6 +93,9 @@ def assemble(
     doubts += occupancy_doubts(np.diag(density).real[pairs], double_occupancy)
     if not any(part.system.spin_flip.any() for part in parts):
         doubts += block_doubts(problem.sizes, propagators.sigma)
+    scale = min(lowest_scale(part.system, part.cluster) for part in parts)
+    if of_spectra := _spectral_error(parts, errors, propagators, scale):
+        doubts += spectral_doubts(of_spectra)
     main = max(parts, key=lambda part: (part.system.interaction.any(), part.system.coupled_orbitals, part.system.size))
     return Solution(
         double_occupancy=double_occupancy,
@@ -98,11 +112,12 @@ def assemble(
         _shifts=_shifts(parts, len(density)),
         _density=density,
         _Z_error=_Z_error(parts, [error.Z for error in errors]),
-        _lowest_scale=min(lowest_scale(part.system, part.cluster) for part in parts),
+        _lowest_scale=scale,
         _propagators=propagators,
         _pairs=pairs,
         _states=[PartState(part.system.basis, part.cluster.density_matrix) for part in parts],
         _susceptibility=Susceptibility.of(parts, problem.temperature) if response else None,
+        _spectral_error=of_spectra,
         _reason=main.plan.reason,
         _warm_starts=tuple(part.warm_start for part in parts),
     )

@@ -8,8 +8,8 @@ from triqs_vca.cluster import Cluster
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.reference.choice import reconsider
 from triqs_vca.reference.plan import ClusterBath, Plan, Report
-from triqs_vca.reference.spectra import Spectra, smooth_spectra
 from triqs_vca.reference.warm_start import WarmStart
+from triqs_vca.spectra.routes import Spectra, smooth_spectra
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.search import find_stationary_point
 from triqs_vca.variational.space import search_space
@@ -67,9 +67,11 @@ def solve_subsystem(system: Subsystem, plan: Plan, last: WarmStart | None, repor
     """Solve one independent part, starting from what the `last` solve has left."""
     plan, bath = reconsider(system, plan, last, report)
     before = plan.recalled(last)
-    resumed = plan.bath.resume(system, plan, before) if before and not bath and before.is_near(system) else None
+    near = before if before and before.is_near(system) else None
+    resumed = plan.bath.resume(system, plan, near) if near and not bath else None
     embedding, warm_start = resumed or _vary(
         system, plan, bath or plan.bath.build(system, plan, before, report), before, report
     )
-    spectra = smooth_spectra(embedding, plan, warm_start, report)
-    return SolvedSubsystem(embedding, plan, replace(warm_start, grids=spectra.restarts if spectra else ()), spectra)
+    spectra = smooth_spectra(embedding, plan, replace(warm_start, rays=near and near.rays), report)
+    restarts = {"grids": spectra.grids, "rays": spectra.rays} if spectra else {}
+    return SolvedSubsystem(embedding, plan, replace(warm_start, **restarts), spectra)

@@ -7,6 +7,7 @@ keys that `solution_from` reads with a default.
 import hashlib
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from triqs_vca.bath.samples import Matsubara
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.response import Response
+from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.impurity.many_body import PartState
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.propagators import Propagators
@@ -177,6 +179,7 @@ def solution_record(solution: Solution) -> Record:
         "sigma_static": propagators.sigma.static,
         "sigma_poles": bath_record(propagators.sigma.poles),
         "sigma_smooth": None if propagators.smooth is None else bath_record(propagators.smooth),
+        "spectral_error": solution._spectral_error and asdict(solution._spectral_error),
         "cluster_levels": propagators.cluster_levels,
         "cluster_bath": bath_record(propagators.cluster_bath),
     }
@@ -208,6 +211,7 @@ def solution_from(record: Record) -> Solution:
         _pairs=record.get("pairs", np.zeros((0, 2), int)),
         _states=[_state(state) for state in in_order(record.get("states", {}))],
         _susceptibility=_susceptibility(record["susceptibility"], temperature) if "susceptibility" in record else None,
+        _spectral_error=SpectralError(**record["spectral_error"]) if "spectral_error" in record else None,
         _propagators=Propagators(
             levels=record["levels"],
             bath=_bath(record["bath"]),

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix, mean
+from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.impurity.many_body import PartState, many_body_state
 from triqs_vca.impurity.operator_terms import Structure, numbered_terms
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.susceptibility import Susceptibility
-from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices, diagonal
 from triqs_vca.reference.warm_start import WarmStart
 
 
@@ -69,6 +70,7 @@ class Solution:
     _pairs: Array
     _states: Sequence[PartState]
     _susceptibility: Susceptibility | None
+    _spectral_error: SpectralError | None = None
     _reason: str = ""
     _warm_starts: tuple[WarmStart, ...] = ()
 
@@ -93,6 +95,20 @@ class Solution:
         about 0.6 spreads each over that share of its energy, which leaves G(0) as it is.
         """
         return self._blocks(self._propagators.G(frequencies(z), broadening))
+
+    def G_error(self, z: ArrayLike) -> dict[str, Array]:
+        """Return the estimated absolute error of each element of `G`, in its form, for a solve with `spectra=True`.
+
+        Next to the real axis, the spectrum -Im G / pi lies within G_error / pi. That holds for a resolution of 3% of
+        the frequency: the height of a narrower peak means nothing.
+        """
+        if self._spectral_error is None:
+            raise ValueError(
+                "Only a solve with spectra=True, by release 0.3.0 or later, estimates its spectra's error."
+            )
+        points = frequencies(z)
+        roots = np.sqrt(self._spectral_error(points) * np.abs(diagonal(self._propagators.G(points))))
+        return self._blocks(roots[:, :, None] * roots[:, None, :])
 
     def Sigma(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
         """Return the self-energy, its Hartree term included, in the form of `G`."""

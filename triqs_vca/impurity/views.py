@@ -99,6 +99,11 @@ def is_smooth(solution: Solution, name: str = "Sigma") -> bool:
     return not isinstance(solution._propagators.smooth, Poles | None)
 
 
+def largest_spectral_error(solution: Solution) -> float | None:
+    """Return the largest estimated error of G on w + 0.15i|w|, if the solve had spectra."""
+    return solution._spectral_error.largest()[0] if solution._spectral_error else None
+
+
 def lowest_scale(solution: Solution) -> float:
     """Return the width of the narrowest resonance, or without a metallic bath the gap above the ground state."""
     return solution._lowest_scale

@@ -22,6 +22,9 @@ a gap or a dip. The continuation of a true gap then leaves up to the second shar
 _LOWEST_TRUSTED = 1e-6
 """A closed form's shape is read above this share of the impurity's energy, since a level at zero diverges below."""
 
+_SAME_BATH = 1e-7
+"""Continuations of equal data agree to this."""
+
 _ALIKE = 1e-6
 """Numbers that agree this well are equal for choices that only save work or tie parameters together."""
 
@@ -143,6 +146,17 @@ class Subsystem:
         """Return one channel's block of `Delta`."""
         modes = self.channels[channel]
         return self.Delta[:, modes[:, None], modes]
+
+    def same_bath(self, first: int, second: int) -> bool:
+        """Tell whether two channels have the same hybridization, even if no symmetry relates them."""
+        one, other = (self.channel_Delta(channel)[self.trusted] for channel in (first, second))
+        return one.shape == other.shape and largest(one - other) <= _SAME_BATH * largest(other)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the Hamiltonian is real, with the bath."""
+        real_bath = largest(self.Delta - self.Delta.swapaxes(1, 2)) <= _SAME_BATH * largest(self.Delta[self.trusted])
+        return real_bath and not (np.iscomplexobj(self.levels) or np.iscomplexobj(self.interaction))
 
     def metallic_rank(self, channel: int) -> int:
         """Return how many orbitals of a channel have bath states at the Fermi level."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.cluster import ENGINES, Engine, Request
+from triqs_vca.cluster import ENGINES, MOST_MODES, Engine, Request
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.options import Options, listed
@@ -17,6 +17,7 @@ from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.long_bath import LongFit
 from triqs_vca.reference.own_bath import OwnChain, WholeBath
 from triqs_vca.reference.plan import BathKind, ClusterBath, Plan, RealAxis, Report
+from triqs_vca.reference.scales import EnergyScales
 from triqs_vca.reference.short_bath import ShortFit, is_far_below_the_mesh
 from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.variational.space import Scheme, Variation
@@ -36,15 +37,19 @@ _EXACT_N_BATH, _EXACT_BYTES = {0: 7, 1: 7, 2: 3, 3: 3}, 1.5e8
 """Sites by the number of orbitals that have a bath; more get one each. A cluster that would take more bytes, as three
 orbitals with mixed spins do, gets fewer."""
 
-_SELECTED_N_BATH = 5
-"""Three sites put Z about 8% too high and five 2%. With seven, truncation costs more than the better bath gains."""
+_SELECTED_N_BATH, _SELECTED_IF_HEAVY = 5, 7
+"""Three sites put Z about 8% too high and five 2%. Seven pay only for two orbitals; with more, truncation costs what
+the better bath gains."""
+
+_COMPLEX_SITES = 9
+"""A level at zero and four on either side fit a DMFT bath near the real axis to about 1%."""
 
 _TYPICAL_IF_LONG, _TYPICAL_IF_WARM = 17, 7
 """The sites of a long bath whose Kondo scale or temperature is a hundredth of the band, to estimate its cost."""
 
-_POOR_FIT, _WORTH_A_LONG_BATH = 0.08, 180.0
-"""Z is off by about the error of a short fit. Two orbitals with a larger error get a long bath, if its estimate is
-below this many seconds."""
+_POOR_FIT, _WORTH_A_LONG_BATH = 0.03, 180.0
+"""Two orbitals get seven sites if five put Z off by more than the first number, and a long bath if seven do too. Its
+estimate must be below the second, in seconds."""
 
 _POLES, _POLES_IF_WHOLE = 60, 600
 """Excitations resolved on the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%. The single
@@ -103,9 +108,26 @@ def _use_of(bath: BathKind, system: Subsystem, options: Options, engine: Engine)
             return variation if shifted else Variation.NONE, RealAxis.DISCRETE, _POLES_IF_WHOLE
         case LongFit():
             return Variation.FIT, RealAxis.INTERLEAVED, _POLES
+        case ShortFit(n_bath) if engine is SELECTED and n_bath > 2:
+            return variation, RealAxis.RAYS, _POLES
         case OwnChain(n_bath) if system.size * (n_bath + 1) <= _SMALL:
             return variation, RealAxis.SPREAD, _POLES_IF_SMALL
     return variation, RealAxis.SPREAD, _POLES
+
+
+def _complex_sites(system: Subsystem, real_axis: RealAxis) -> int:
+    """Return the poles per orbital of a complex bath, if the problem allows one and gains by it.
+
+    It needs a real Hamiltonian at T = 0, and channels that are metallic or gapped as a whole. A long bath needs it only
+    for Hubbard bands.
+    """
+    if real_axis not in (RealAxis.RAYS, RealAxis.INTERLEAVED) or system.temperature or not system.is_real:
+        return 0
+    if any(0 < system.metallic_rank(k) < len(modes) for k, modes in enumerate(system.channels)):
+        return 0
+    if real_axis is RealAxis.INTERLEAVED and system.pair_energy < EnergyScales.of(system).local / 2:
+        return 0
+    return min(_COMPLEX_SITES, (MOST_MODES - system.size) // (2 * system.coupled_orbitals))
 
 
 def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme:
@@ -152,14 +174,18 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
 
 
 def _longer(system: Subsystem, options: Options) -> Plan | None:
-    """Return the plan with a long bath that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
+    """Return the plan with more sites that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
     if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
         return None
+    longest = None
     if costs(system, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
         with suppress(ValueError):  # It does not fit in memory, which grows as the square of the states kept.
-            plan = make_plan(system, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
-            return replace(plan, reason="two orbitals that a short bath fits poorly")
-    return None
+            longest = make_plan(system, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
+            longest = replace(longest, reason="two orbitals that a short bath fits poorly")
+    with suppress(ValueError):
+        plan = make_plan(system, replace(options, engine=SELECTED.name, n_bath=_SELECTED_IF_HEAVY))
+        return replace(plan, reason="two orbitals that five sites fit poorly", longer=longest)
+    return longest
 
 
 def make_plan(system: Subsystem, options: Options) -> Plan:
@@ -180,6 +206,7 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
         bath=bath,
         scheme=scheme,
         real_axis=real_axis,
+        complex_sites=_complex_sites(system, real_axis),
         reason=reason,
         request=replace(request, real_axis_poles=poles),
         cost=cost,
@@ -193,8 +220,13 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
 
 
 def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
-    """Tell whether a long bath would do better. A moment that is free on the whole mesh needs none."""
-    return fit is not None and fit.error > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
+    """Tell whether a longer bath would do better. A moment that is free on the whole mesh needs none."""
+    return fit is not None and fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
+
+
+def _came_from(plan: Plan | None, last: WarmStart) -> bool:
+    """Tell whether the last solve followed this plan, or one that is longer still."""
+    return plan is not None and (plan.recalled(last) is not None or _came_from(plan.longer, last))
 
 
 def reconsider(
@@ -203,16 +235,20 @@ def reconsider(
     """Return the plan to follow, where that depends on how well the short bath fits; and that bath if it was built.
 
     History counts as far as the input has moved by more or less than the error of the short fit. While the bath moves
-    by more, a loop is only passing through, and the short one is good enough. While the input moves by less, a long
-    bath stays, so that the loop cannot flip between two engines.
+    by more, a loop is only passing through, and the short one is good enough. While the input moves by less, a longer
+    bath stays, so that the loop cannot flip between two.
     """
-    before = plan.recalled(last)
-    if not plan.longer or (before and before.is_near(system) and not _fits_poorly(system, before.bath)):
+    if not plan.longer:
+        return plan, None
+    before, was_longer = plan.recalled(last), last is not None and _came_from(plan.longer, last)
+    if last and was_longer and last.is_near(system):
+        return reconsider(system, plan.longer, last, report)
+    if before and before.is_near(system) and not _fits_poorly(system, before.bath):
         return plan, None
     bath = plan.bath.build(system, plan, before, report)
-    error, is_long = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
+    error, is_longer = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
     if last and last.system.size == system.size:
-        if is_long and last.change_of_bath(system) > error:
+        if is_longer and last.change_of_bath(system) > error:
             return replace(plan, reason="two orbitals whose bath is still changing"), bath
-        is_long |= last.engine == plan.longer.engine.name and last.distance(system) < error
-    return (plan.longer, None) if is_long else (plan, bath)
+        is_longer |= was_longer and last.distance(system) < error
+    return reconsider(system, plan.longer, last, report) if is_longer else (plan, bath)

@@ -12,12 +12,9 @@ from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Cluster, Request
 from triqs_vca.cluster.history import History
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import connected_groups, largest
+from triqs_vca.numerics.linalg import connected_groups
 from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.scales import EnergyScales
-
-_SAME_BATH = 1e-7
-"""Continuations of equal data agree to this."""
 
 _MOST_CHOICES = 8
 
@@ -39,6 +36,7 @@ class FittedBath:
         resolved: False if the quasiparticle scale lies below what the cluster can reach.
         kondo_scale: If it is not resolved, about where it lies.
         error: The largest relative error of a channel's fit.
+        error_of_Z: For a short bath, about how far that puts Z off: by the error times (1 - Z)^2.
         layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had.
     """
 
@@ -51,6 +49,7 @@ class FittedBath:
     resolved: bool
     kondo_scale: float = np.inf
     error: float
+    error_of_Z: float = 0.0
     layouts: History = field(default_factory=History)
 
 
@@ -85,13 +84,8 @@ class Fitter:
 
     def _twin(self, channel: int) -> int:
         """Return the first fitted channel with the same bath. Sharing its fit keeps equal orbitals equal."""
-        blocks = {k: self.system.channel_Delta(k)[self.system.trusted] for k in self.zero_levels}
-        own = blocks[channel]
         alike = (k for k in self.fits if k < channel and self.zero_levels[k] == self.zero_levels[channel])
-        same = (
-            k for k in alike if blocks[k].shape == own.shape and largest(blocks[k] - own) <= _SAME_BATH * largest(own)
-        )
-        return next(same, channel)
+        return next((k for k in alike if self.system.same_bath(k, channel)), channel)
 
     def chains(self, w_min: float, size: Callable[[int], int | Poles]) -> list[Chain]:
         """Fit each channel above `w_min`. `size(channel)` is the number of sites, or a first guess of the levels."""

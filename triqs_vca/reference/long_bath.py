@@ -30,8 +30,9 @@ _RATIO, _RATIO_IF_SEVERAL = 4.5, 6.0
 _BELOW_THE_RESONANCE = 1 / 150
 """w_min over w*. The cut-off lowers m* by about 0.4 w_min / w*, which then equals the fit's error."""
 
-_DRAFT_RATIO, _DRAFT_EFFORT = 9.0, 0.2
-"""A draft need only find w* within a factor of two."""
+_DRAFT_RATIO, _DRAFT_EFFORT, _DRAFT_PROBE = 9.0, 0.2, 0.1
+"""A draft need only find w* within a factor of two. It reads Z at a tenth of w*, where that has nearly saturated.
+Beside a free moment it never does, and Z at zero would make the bath longer to no purpose."""
 
 _DRAFT_DEPTHS = (1e-4, 1e-8, 1e-11, 0.0)
 """Where the drafts end, relative to the highest w_min. So few steps keep their cost linear in ln(w*)."""
@@ -93,7 +94,7 @@ class LongBath:
         for w_min in depths:
             cluster = self._draft(w_min)
             report(f"bath searched down to {w_min:.3g}")
-            scale = min(quasiparticle_scale(self.system, k, cluster.self_energy) for k in self.metals)
+            scale = min(quasiparticle_scale(self.system, k, cluster.self_energy, _DRAFT_PROBE) for k in self.metals)
             if scale > _RESOLVED * w_min:
                 return scale
         return None

@@ -60,6 +60,7 @@ class RealAxis(Enum):
     UNASKED = "it was not asked for"
     DISCRETE = "the bath is discrete, and so is the spectrum"
     SPREAD = "the poles of the one cluster are broadened"
+    RAYS = "a causal Sigma is fitted to that of a complex bath, or of real baths that are fitted together"
     INTERLEAVED = "the poles of several logarithmic grids are joined"
 
 
@@ -72,18 +73,20 @@ class Plan:
         bath: The kind of the cluster's bath.
         scheme: How the grand potential is made stationary.
         real_axis: The route to smooth spectra.
+        complex_sites: The poles per orbital of a complex bath for that route, or zero if none can serve.
         reason: Why these were chosen, in a few words.
         request: What the engine is to deliver.
         cost: That of one solve of the cluster.
         seconds: The estimated time of everything, on one core.
         form: Everything discrete about the problem and the options. Only a solve of equal form is a warm start.
-        longer: A slower plan with a long bath, which replaces this one if its few sites fit poorly.
+        longer: A slower plan with more sites, which replaces this one if its few sites fit poorly.
     """
 
     engine: Engine
     bath: BathKind
     scheme: Scheme
     real_axis: RealAxis
+    complex_sites: int
     reason: str
     request: Request
     cost: Cost

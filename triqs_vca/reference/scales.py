@@ -7,7 +7,7 @@ import numpy as np
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster import Cluster
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array, hermitian_part
+from triqs_vca.numerics.linalg import Array, diagonal, hermitian_part
 from triqs_vca.numerics.symmetry import half_filled_hartree
 
 
@@ -37,19 +37,22 @@ def thermal_cutoff(system: Subsystem) -> float:
     return np.pi * system.temperature / 2
 
 
-def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy) -> float:
+def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy, probe: float = 0.0) -> float:
     """Return the solution w* of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance.
 
-    If the channel also serves orbitals that have no metallic bath, it is the smallest such scale of any of them.
+    If the channel also serves orbitals that have no metallic bath, it is the smallest such scale of any of them. With
+    a `probe`, Z is read at that share of w instead of at zero.
     """
     w, modes = system.w, system.channels[channel]
-    masses, energy = np.minimum(sigma.mass(), 1e60), system.levels + hermitian_part(sigma(1j * w[:1])) + system.Delta
+    Sigma = sigma(1j * (probe * w if probe else w[:1]))
+    masses = 1 - diagonal(Sigma).imag / (probe * w[:, None]) if probe else np.minimum(sigma.mass(), 1e60)[None]
+    energy = system.levels + hermitian_part(Sigma) + system.Delta
     if system.indirectly_coupled()[channel]:
         modes = system.hopping_group(channel)
-        renormalised = energy[:, modes[:, None], modes] / np.sqrt(np.outer(masses[modes], masses[modes]))
+        renormalised = energy[:, modes[:, None], modes] / np.sqrt(masses[:, modes, None] * masses[:, None, modes])
         return _crossing(np.log(w / np.maximum(np.linalg.svd(renormalised, compute_uv=False)[:, -1], 1e-300)), w)
     size = np.linalg.norm(energy[:, modes[:, None], modes], axis=(1, 2)) / np.sqrt(len(modes))
-    return _crossing(np.log(w * masses[modes].mean() / size), w)
+    return _crossing(np.log(w * masses[:, modes].mean(axis=1) / size), w)
 
 
 @dataclass(frozen=True)

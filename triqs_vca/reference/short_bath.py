@@ -158,6 +158,7 @@ class KondoFit:
                 used = self.settle(u, -1.0, report)[0]
         chains = self.chains(used)
         fits = {k: fit for k, fit in fitter.fits.items() if k not in self.freed}
+        Z = 1 / self.cluster.self_energy.mass().max() if self.cluster else 0.0
         fit = FittedBath(
             fits=fits,
             zero_levels=zero_levels,
@@ -167,6 +168,7 @@ class KondoFit:
             resolved=not deficit,
             kondo_scale=np.exp(u - deficit) if deficit else np.inf,
             error=fitter.error,
+            error_of_Z=fitter.error * (1 - Z) ** 2,
         )
         return ClusterBath(chains, fit, self.solves, self.cluster.self_energy if self.cluster else None, self.restart)
 

@@ -37,6 +37,7 @@ class WarmStart:
         self_energy: The result.
         restart: That of an engine that truncates, whose choice of states is costly and should not jump.
         grids: The same for the interleaved grids of the spectra.
+        rays: The self-energy on rays above the real axis, if the spectra came from there.
     """
 
     engine: str
@@ -47,6 +48,7 @@ class WarmStart:
     self_energy: SelfEnergy
     restart: Any
     grids: Sequence[Any] = ()
+    rays: Any = None
 
     @property
     def z(self) -> Array:

@@ -15,7 +15,7 @@ from triqs_vca.solver.operator_arrays import labels_in_use, one_body_operator
 from triqs_vca.solver.sampling import WithoutSampling
 from triqs_vca.solver.structure import Structure
 
-LAZY = ("G_tau", "G_l", "G_w", "Sigma_w", "O_tau", "chi_w", "G_iw_raw", "Sigma_iw_raw", "_atom")
+LAZY = ("G_tau", "G_l", "G_w", "G_w_error", "Sigma_w", "O_tau", "chi_w", "G_iw_raw", "Sigma_iw_raw", "_atom")
 """The outputs that are computed when first read."""
 
 
@@ -88,6 +88,17 @@ class Attributes(WithoutSampling):
         spectrum keeps its weight. With a positive `idelta` every point is G(w + i idelta).
         """
         return self._on_real_axis("G")
+
+    @cached_property
+    def G_w_error(self) -> Any:
+        """With `spectra`, the estimated absolute error of each element of `G_w`, as its real part; otherwise None.
+
+        The spectrum's band is -Im G_w / pi +- Re G_w_error / pi.
+        """
+        if self.solution is None or views.largest_spectral_error(self.solution) is None:
+            return None
+        z = self._real_axis.frequencies(mesh_points(self._mesh_w()), views.is_smooth(self.solution))
+        return filled(self._mesh_w(), self.solution.G_error(z))
 
     @cached_property
     def Sigma_w(self) -> Any:

@@ -8,7 +8,14 @@ import numpy as np
 from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
-from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, reason, slow_response
+from triqs_vca.impurity.views import (
+    has_resonance,
+    is_smooth,
+    largest_spectral_error,
+    lowest_scale,
+    reason,
+    slow_response,
+)
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
 
 _PATIENCE = 5.0
@@ -69,6 +76,8 @@ class Report(Progress):
             n, Z = (" ".join(np.char.mod("%.4g", values)) for values in (occupation, solution.Z[name]))
             errors = " ".join(f"{error:.1%}" if np.isfinite(error) else "unknown" for error in solution.Z_error[name])
             print(f"  {name}: n = {n}, Z = {Z} (Z_error {errors})", flush=True)
+        if (error := largest_spectral_error(solution)) is not None:
+            print(f"  Spectra: estimated error of G {error:.1%} at w + 0.15i|w|; G_w_error has the band.", flush=True)
         print(f"  Why this engine: {reason(solution)}.", flush=True)
         for remark in _remarks(solution, beta, real_step):
             print(f"  {remark}", flush=True)

@@ -24,7 +24,7 @@ from triqs_vca.cluster.selected.lanczos import spectrum
 from triqs_vca.cluster.selected.orbitals import impurity_density
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.cluster.system import terms_of
-from triqs_vca.numerics.linalg import Array, dagger, hermitian_part, largest
+from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_part, largest
 from triqs_vca.numerics.symmetry import Symmetry, own_particle_hole
 
 _LOWEST_FREQUENCY = 1e-3
@@ -35,9 +35,7 @@ def hartree(model: Model, multiplet: Sequence[States]) -> Array:
     """Return Sigma(inf)_ac = sum U_abcd <c+_b c_d> in the ground multiplet, with every symmetry exact."""
     half, everything = np.eye(model.size) / 2, np.arange(model.size)
     excess = model.invariants.project(impurity_density(model, multiplet)) - half
-    if exchange := next(
-        (s for s in model.reference.symmetries if s.particle_hole), None
-    ):  # All others differ by a rotation.
+    for exchange in [s for s in model.reference.symmetries if s.particle_hole][:1]:  # Others differ by a rotation.
         excess = (excess + exchange.carry_samples(excess, everything)) / 2
     return hermitian_part(np.einsum("abcd,db->ac", model.reference.interaction, excess + half))
 
@@ -67,7 +65,9 @@ class Spectrum(NamedTuple):
     lowest: float
 
     def target(self, adding: bool) -> Target:
-        return Target(self.mixing if adding else self.mixing.conj(), self.w + _lift(self.lowest))
+        return Target(
+            self.mixing if adding else self.mixing.conj(), np.full(self.mixing.shape[1], self.w + _lift(self.lowest))
+        )
 
 
 class Block:
@@ -76,13 +76,14 @@ class Block:
     Attributes:
         modes: The impurity modes.
         bath: The bath modes.
+        unit: The size of their interaction, by which q is divided.
         sides: True for adding a particle and False for removing one, unless symmetry gives the second.
     """
 
     def __init__(self, model: Model, modes: Array) -> None:
         self.model, self.modes, reference = model, modes, model.reference
         self.bath = np.concatenate([model.baths[s] for s in np.unique(model.charges.species[modes])])
-        self._unit = largest(reference.interaction[modes])
+        self.unit = largest(reference.interaction[modes])
         self._exchange = self._exchange_matrix(own_particle_hole(modes, reference.symmetries))
         self.sides = (True, False) if self._exchange is None else (True,)
         self._commutators = [fock_matrix(terms_of(reference.interaction[a], 1), model.size) for a in modes]
@@ -106,7 +107,7 @@ class Block:
         space, vector = states.space, states.vectors[root]
         seeds = [with_particle(space, vector, mode, adding) for mode in (*self.modes, *self.bath)]
         for a, commutator in zip(self.modes, self._commutators):
-            q = (commutator - sum(value * c for value, c in zip(static[a], self._plain))) / self._unit
+            q = (commutator - sum(value * c for value, c in zip(static[a], self._plain))) / self.unit
             seeds.append(apply(self.model.local_operator(q.conj().T if adding else q), space, vector))
         return Excitations(hamiltonian, states.energies[root], seeds)
 
@@ -135,7 +136,7 @@ class Block:
         norms = np.linalg.norm(dagger(joint.amplitudes) @ mixing / (w + np.abs(joint.energies))[:, None], axis=0)
         mixing /= np.maximum(norms, RESOLUTION / self.model.reference.scale) * np.sqrt(size)
         poles = schur_complement(joint, size, self.model.margin).poles
-        return Spectrum(poles.transformed(self._unit * np.eye(size)), w, mixing, float(min(edges)))
+        return Spectrum(poles.transformed(self.unit * np.eye(size)), w, mixing, float(min(edges)))
 
 
 class DistinctBlocks:
@@ -152,9 +153,8 @@ class DistinctBlocks:
         self._images: list[tuple[int, Symmetry]] = []
         exchanges = [symmetry for symmetry in model.reference.symmetries if symmetry.particle_hole]
         for group in sorted(model.invariants.groups, key=len):
-            if np.linalg.eigvalsh(model.invariants.coverage(self._known)[np.ix_(group, group)])[0] > np.sqrt(
-                RESOLUTION
-            ):
+            covered = np.linalg.eigvalsh(model.invariants.coverage(self._known)[np.ix_(group, group)])[0]
+            if covered > np.sqrt(RESOLUTION):
                 continue
             self._known.append(group)
             sources = (
@@ -175,3 +175,11 @@ class DistinctBlocks:
         parts += [exchange.carry(parts[k], np.arange(len(unit))) for k, exchange in self._images]
         known = Poles.joined([Poles.none(len(unit)), *parts])
         return SelfEnergy(static, self.model.invariants.completed(known, self._known))
+
+    def assemble_samples(self, parts: Sequence[Samples]) -> Samples:
+        """Do the same for values of the blocks, if the system is real and has no particle-hole symmetry."""
+        known = np.zeros((len(parts[0]), self.model.size, self.model.size), complex)
+        for values, block in zip(parts, self.computed):
+            known[:, block.modes[:, None], block.modes] = values
+        real, imaginary = (self.model.invariants.filled_in(part, self._known) for part in (known.real, known.imag))
+        return real + 1j * imaginary

@@ -13,7 +13,7 @@ from triqs_vca.cluster.selected.workers import threads
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import Array
 
-_STAGE_RATIO = 2.5
+STAGE_RATIO = 2.5
 """Each stage is this much larger than the last. Errors fall about as the root of the size, so two stages back the
 self-energy differs by a little more than the error that is left."""
 
@@ -21,6 +21,9 @@ _FIRST_STAGE, _DRAFT_STAGES = 3000, (2000, 5000)
 
 _MOST_DETERMINANTS, _MOST_IF_FEW, _FEW = 400_000, 125_000, 6
 """The largest space of one run at the usual effort. Up to `_FEW` spin-orbitals, the second converges as well."""
+
+_MOST_ON_RAYS, _COST_ON_RAYS = 50_000, 6
+"""The same for a complex bath, and what its determinants cost beside a real bath's."""
 
 _MOST_SECONDS = 50.0
 """Many blocks or ground states share this time, as `_seconds` reckons it; the clock is never read."""
@@ -41,7 +44,7 @@ def _weight(reference: Reference, n_modes: float, seeds: float) -> float:
 def _largest_space(reference: Reference, weights: Sequence[float], effort: float) -> float:
     most = _MOST_IF_FEW if reference.size <= _FEW else _MOST_DETERMINANTS
     affordable = _MOST_SECONDS / (_SECONDS * max(sum(weights), 1.0))
-    return effort * max(min(most, affordable), _FIRST_STAGE * _STAGE_RATIO**2)
+    return effort * max(min(most, affordable), _FIRST_STAGE * STAGE_RATIO**2)
 
 
 def stage_sizes(reference: Reference, seeds: Sequence[int], request: Request) -> Sequence[int]:
@@ -50,9 +53,17 @@ def stage_sizes(reference: Reference, seeds: Sequence[int], request: Request) ->
         return _DRAFT_STAGES
     weights = [_weight(reference, len(reference.one_body), count) for count in seeds]
     sizes = [_largest_space(reference, weights, request.effort)]
-    while len(sizes) < 3 or sizes[-1] / _STAGE_RATIO >= _FIRST_STAGE * min(request.effort, 1.0):
-        sizes.append(sizes[-1] / _STAGE_RATIO)
+    while len(sizes) < 3 or sizes[-1] / STAGE_RATIO >= _FIRST_STAGE * min(request.effort, 1.0):
+        sizes.append(sizes[-1] / STAGE_RATIO)
     return [int(size) for size in reversed(sizes)]
+
+
+def ray_stage_sizes(reference: Reference, seeds: Sequence[int], effort: float) -> Sequence[int]:
+    """Return the same for a cluster with a complex bath."""
+    weight = _COST_ON_RAYS * sum(_weight(reference, len(reference.one_body), count) for count in seeds)
+    most = effort * np.clip(_MOST_SECONDS / (_SECONDS * weight), 2 * _FIRST_STAGE, _MOST_ON_RAYS)
+    count = max(2, int(np.log(most / _DRAFT_STAGES[0]) / np.log(STAGE_RATIO)) + 1)
+    return [int(most / STAGE_RATIO**k) for k in reversed(range(count))]
 
 
 def selected_cost(outline: Reference, bath_modes: Array, request: Request) -> Cost:

@@ -134,9 +134,9 @@ def locate(index: tuple[Array, Array], wanted: Array) -> Array:
 @compiled()
 def diagonal_of(space: Array, local: Array, levels: Array) -> Array:
     """Return the energy `local` of each determinant's impurity part, plus the `levels` of its bath modes."""
-    energies = np.empty(len(space))
+    energies = np.empty(len(space), levels.dtype)
     for k in range(len(space)):
-        energy, occupied = local[space[k] & (len(local) - 1)], space[k] & ~(len(local) - 1)
+        energy, occupied = levels.dtype.type(local[space[k] & (len(local) - 1)]), space[k] & ~(len(local) - 1)
         while occupied:
             energy += levels[_lowest(occupied)]
             occupied &= occupied - 1
@@ -257,8 +257,8 @@ def with_particle(space: Array, vector: Array, mode: int, adding: bool) -> tuple
 
 
 @compiled()
-def density_of(space: Array, vector: Array, links: Array) -> Array:
-    """Return <c+_i c_j>, with j as the row, for the i whose bits are set in links[j]."""
+def density_of(space: Array, bra: Array, vector: Array, links: Array) -> Array:
+    """Return bra . c+_i c_j vector, with j as the row, for the i whose bits are set in links[j]."""
     keys, positions = index_of(space)
     density = np.zeros((len(links), len(links)), vector.dtype)
     for row in range(len(space)):
@@ -274,7 +274,7 @@ def density_of(space: Array, vector: Array, links: Array) -> Array:
                 other = row if i == j else positions[_place(keys, rest | (1 << i))]
                 if other >= 0:
                     sign = 1 - 2 * ((passed + _count(rest & ((1 << i) - 1))) & 1)
-                    density[j, i] += sign * vector[other].conjugate() * vector[row]
+                    density[j, i] += sign * bra[other] * vector[row]
     return density
 
 

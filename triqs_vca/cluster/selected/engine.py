@@ -10,6 +10,7 @@ from triqs_vca.cluster.response import ground_state_response
 from triqs_vca.cluster.selected.blocks import DistinctBlocks
 from triqs_vca.cluster.selected.budget import selected_cost, stage_sizes
 from triqs_vca.cluster.selected.determinants import MOST_MODES
+from triqs_vca.cluster.selected.extrapolation import extrapolated
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.measurements import Responses, impurity_density_matrix
 from triqs_vca.cluster.selected.multiplet import Multiplet, ground_multiplet
@@ -50,7 +51,7 @@ _FINEST = 0.03
 """A better bath than this, such as one that is held whole, does not make the spaces grow further."""
 
 
-def _ground(model: Model, request: Request, similar: Selection | None) -> tuple[Hamiltonian, Multiplet]:
+def ground(model: Model, request: Request, similar: Selection | None) -> tuple[Hamiltonian, Multiplet]:
     """Return natural orbitals and the ground multiplet in them, starting from those of a similar system if any."""
     hamiltonian = Hamiltonian(model, similar.orbitals) if similar else first_orbitals(model)
     if similar and request.draft and similar.found.gap > 0:
@@ -113,19 +114,19 @@ def _select(model: Model, request: Request, restart: Restart, change: Change) ->
     """Return the self-energy's stages, in the spaces of the last solve if the system has hardly moved since."""
     reference, blocks, depth = model.reference, DistinctBlocks(model), request.real_axis_poles
     kept = restart.within(model, np.inf if change is Change.INFINITESIMAL else FROZEN, request)
-    ground = None
+    searched = None
     searching = change is Change.LARGE and not request.draft
     if kept and searching and largest_shift(kept.searched, reference) > kept.found.gap / 2:  # Levels may have crossed.
-        ground = _ground(model, request, kept)
-        same = ground[1].sectors == kept.found.sectors and bool(ground[1].spin) == bool(kept.found.spin)
-        kept = kept._replace(searched=reference, found=ground[1]._replace(parts=kept.found.parts)) if same else None
+        searched = ground(model, request, kept)
+        same = searched[1].sectors == kept.found.sectors and bool(searched[1].spin) == bool(kept.found.spin)
+        kept = kept._replace(searched=reference, found=searched[1]._replace(parts=kept.found.parts)) if same else None
     if kept:
         stages = Stages(Hamiltonian(model, kept.orbitals), blocks, kept.found.parts, depth)
         done = [stages.repeated(choice) for choice in kept.choices]
         if change is Change.INFINITESIMAL or _still_degenerate(model, done[-1].choice.multiplet):
             return kept._replace(choices=[stage.choice for stage in done]), done
         restart = Restart()
-    hamiltonian, found = ground or _ground(model, request, restart.within(model, SIMILAR))
+    hamiltonian, found = searched or ground(model, request, restart.within(model, SIMILAR))
     stages, done = _grow(hamiltonian, blocks, found, request)
     orbitals, found = stages.hamiltonian.orbitals, found._replace(parts=stages.found)
     charge_gap = min((spectrum.lowest for spectrum in done[-1].spectra), default=np.inf)
@@ -159,6 +160,9 @@ class SelectedEngine:
         selection, done = _select(model, request, restart, change)
         last, found = done[-1], selection.found
         multiplet, density_matrix, response = last.choice.multiplet, None, None
+        sigma, rough = last.self_energy, done[0].self_energy if len(done) > 1 else None
+        if rough and len(found.sectors) == 1 and last.spectra and np.isfinite(sigma.mass() + rough.mass()).all():
+            sigma, rough = extrapolated(reference, *done)
         if not request.draft:
             density_matrix = impurity_density_matrix(model, multiplet)
             density_matrix = found.spin.averaged(density_matrix) if found.spin else density_matrix
@@ -171,8 +175,8 @@ class SelectedEngine:
         return Cluster(
             reference=reference,
             grand_potential=float(np.concatenate([s.energies + s.corrections for s in multiplet]).mean()),
-            self_energy=last.self_energy,
-            rough_self_energy=done[0].self_energy if len(done) > 1 else None,
+            self_energy=sigma,
+            rough_self_energy=rough,
             density_matrix=density_matrix,
             response=response,
             degeneracy=len(found.sectors),

@@ -6,12 +6,13 @@ counts is its derivative in w, which gives the slope of Sigma and so Z.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from triqs_vca.cluster.selected.determinants import apply, index_of
-from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, times
+from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, above, times
 from triqs_vca.cluster.selected.states import SMALLEST_DENOMINATOR, heaviest, merged, onto
 from triqs_vca.numerics.linalg import Array
 
@@ -26,10 +27,17 @@ _RESIDUAL, _MOST_STEPS = 0.03, 50
 
 
 class Target(NamedTuple):
-    """The correction vectors (H - E + shift)^-1 sum_j seed_j mixing[j, k], for each k; together they have norm one."""
+    """The correction vectors (H - E + shifts[k])^-1 sum_j seed_j mixing[j, k], for each k.
+
+    For a real shift the derivative by it is wanted, and for a complex one the vector itself.
+
+    Attributes:
+        shares: The squared norm that each gets. Without them, the mixing gives all of them together the norm one.
+    """
 
     mixing: Array
-    shift: float
+    shifts: Array
+    shares: Array | None = None
 
 
 def shifted(matrix: Matrix, energy: float) -> Matrix:
@@ -37,19 +45,19 @@ def shifted(matrix: Matrix, energy: float) -> Matrix:
     return matrix._replace(diagonal=matrix.diagonal - energy)
 
 
-def _conjugate_gradients(matrix: Matrix, right: Array, floor: float) -> Array:
-    """Return a rough solution of matrix x = right, preconditioned by the diagonal or else by `floor`."""
-    inverse = 1 / np.maximum(matrix.diagonal, floor)
-    solution, residual, direction = np.zeros_like(right), right.copy(), right * inverse
-    first = error = np.vdot(residual, direction).real
+def _conjugate_gradients(matrix: Matrix, right: Array, preconditioner: Array) -> Array:
+    """Return a rough solution of matrix x = right. For a symmetric matrix this is van der Vorst's COCG."""
+    solution, residual, direction = np.zeros_like(right), right.copy(), right * preconditioner
+    first = error = matrix.bra(residual) @ direction
     for _ in range(_MOST_STEPS):
         image = times(matrix, direction)
-        if error <= _RESIDUAL**2 * first or (curvature := np.vdot(direction, image).real) <= 0:
+        curvature = matrix.bra(direction) @ image
+        if abs(error) <= _RESIDUAL**2 * abs(first) or (matrix.is_hermitian and curvature.real <= 0):
             break
         solution += error / curvature * direction
         residual -= error / curvature * image
-        smoothed, before = residual * inverse, error
-        error = np.vdot(residual, smoothed).real
+        smoothed, before = residual * preconditioner, error
+        error = matrix.bra(residual) @ smoothed
         direction = smoothed + error / before * direction
     return solution
 
@@ -67,16 +75,21 @@ class Excitations:
         return matrix, [onto(index, len(space), *seed) for seed in self.seeds]
 
     def _corrections(self, matrix: Matrix, seeds: Sequence[Array], target: Target) -> Iterator[Array]:
-        """Yield the derivative of each correction vector, scaled to the norm of that."""
-        matrix, floor = shifted(matrix, -target.shift), SMALLEST_DENOMINATOR * self.hamiltonian.model.coupling
-        for column in target.mixing.T:
-            plain = _conjugate_gradients(matrix, np.asarray(sum(f * seed for f, seed in zip(column, seeds))), floor)
-            slope = _conjugate_gradients(matrix, plain, floor)
-            yield slope * (np.linalg.norm(plain) / (np.linalg.norm(slope) or 1.0))
+        """Yield each correction vector, or its derivative."""
+        floor = SMALLEST_DENOMINATOR * self.hamiltonian.model.coupling
+        for k, (column, shift) in enumerate(zip(target.mixing.T, target.shifts)):
+            own = shifted(matrix, -shift)
+            # Among the diagonal elements there is a resonance, which the rest of H spreads out.
+            inverse = 1 / (own.diagonal + 1j * (shift.imag - 2 * floor) if shift.imag else above(own.diagonal, floor))
+            plain = _conjugate_gradients(own, np.asarray(sum(f * seed for f, seed in zip(column, seeds))), inverse)
+            vector = plain if shift.imag else _conjugate_gradients(own, plain, inverse)
+            norm = np.linalg.norm(plain) if target.shares is None else np.sqrt(target.shares[k])
+            yield vector * (norm / (np.linalg.norm(vector) or 1.0))
 
     def slopes(self, space: Array, target: Target) -> list[Array]:
-        """Return those in a space."""
-        return list(self._corrections(*self.within(space), target))
+        """Return those derivatives in a space."""
+        vectors = self._corrections(*self.within(space), target)
+        return list(islice(vectors, int(np.sum(target.shifts.imag == 0))))
 
     def _reselected(self, space: Array, support: Seed, target: Target, size: int) -> Array:
         unit, (matrix, seeds) = self.hamiltonian.model.coupling, self.within(space)
@@ -86,7 +99,7 @@ class Excitations:
         # Terms that cannot lift a determinant to the smallest amplitudes that will be kept are skipped.
         small = np.sqrt(np.partition(weights, len(space) // 5)[len(space) // 5]) * min(1.0, len(space) / size)
         new, squares = apply(self.hamiltonian.moves, space, np.sqrt(weights), unit * small, True, False)
-        distance = np.maximum(self.hamiltonian.diagonal(new) - self.energy + target.shift, unit / 2)
+        distance = np.abs(above(self.hamiltonian.diagonal(new) - self.energy + target.shifts[0], unit / 2))
         notable = support[1] > small**2 / 10
         parts = [(space, weights), (new, squares / distance**2), (support[0][notable], support[1][notable])]
         return heaviest(*merged(parts), size)
@@ -102,7 +115,7 @@ class Excitations:
         if space is None or not len(space):
             space = heaviest(*support, sizes[0])
         unit = self.hamiltonian.model.coupling
-        target = target or Target(unit * np.ones((len(self.seeds), 1)), unit)
+        target = target or Target(unit * np.ones((len(self.seeds), 1)), np.array([unit]))
         for size in sizes:
             space = self._reselected(space, support, target, size)
         while len(space) < sizes[-1]:  # A small sector is filled completely.

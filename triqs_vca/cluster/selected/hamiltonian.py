@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from triqs_vca.bath.complex_fit import ComplexBath
 from triqs_vca.cluster.charges import Charges, Sector
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix
@@ -46,6 +47,8 @@ class Model:
 
     Attributes:
         reference: The system.
+        complex_bath: If given, it takes the place of the reference's bath, and H is symmetric instead of Hermitian.
+        one_body: The one-body matrix of all modes.
         charges: Its conserved quantities. Each species of modes has its own natural orbitals.
         baths: The bath modes of each species.
         coupling: The largest hybridization, which is the unit for amplitudes and energy denominators.
@@ -53,9 +56,13 @@ class Model:
         local_energies, local_moves: The diagonal and the rest of the isolated impurity's Hamiltonian.
     """
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: Reference, complex_bath: ComplexBath | None = None) -> None:
         self.reference, self.size, self.n_modes = reference, reference.size, len(reference.one_body)
-        self.dtype = np.result_type(reference.one_body, reference.interaction, float)
+        self.complex_bath, self.one_body = complex_bath, reference.one_body
+        if complex_bath is not None:
+            V = complex_bath.amplitudes
+            self.one_body = np.block([[reference.levels, V], [V.T, np.diag(complex_bath.energies)]])
+        self.dtype = np.result_type(self.one_body, reference.interaction, float)
         self.charges = Charges(self.n_modes, reference.moves.monomials)
         self.baths = [modes[modes >= self.size] for modes in self.charges.members]
         self.coupling = np.sqrt(largest(reference.bath.moment(0))) or reference.scale
@@ -63,6 +70,14 @@ class Model:
         local = fock_matrix(terms_of(reference.levels, 1).plus(terms_of(reference.interaction, 2)), self.size)
         self.local_energies = np.ascontiguousarray(local.diagonal().real, float)
         self.local_moves = sparse.triu(local, 1) + sparse.tril(local, -1)
+
+    @property
+    def is_hermitian(self) -> bool:
+        return self.complex_bath is None
+
+    def bra(self, array: Array) -> Array:
+        """Return the left vectors that belong to right ones: their conjugates, or for a symmetric H themselves."""
+        return array.conj() if self.is_hermitian else array
 
     @cached_property
     def invariants(self) -> Invariants:
@@ -110,18 +125,27 @@ class Model:
 
 
 class Matrix(NamedTuple):
-    """A Hermitian matrix: its diagonal, and the elements below it in compressed rows."""
+    """A Hermitian or else symmetric matrix: its diagonal, and the elements below it in compressed rows."""
 
     diagonal: Array
     starts: Array
     columns: Array
     values: Array
+    is_hermitian: bool
+
+    def bra(self, array: Array) -> Array:
+        return array.conj() if self.is_hermitian else array
+
+
+def above(energies: Array, floor: float) -> Array:
+    """Return energy denominators whose real parts are at least `floor`."""
+    return energies + np.maximum(floor - energies.real, 0)
 
 
 @compiled()
 def times(matrix: Matrix, vector: Array) -> Array:
     """Return matrix x vector."""
-    diagonal, starts, columns, values = matrix
+    diagonal, starts, columns, values, is_hermitian = matrix
     product = np.empty_like(vector)
     for row in range(len(vector)):
         own = vector[row]
@@ -129,7 +153,7 @@ def times(matrix: Matrix, vector: Array) -> Array:
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             column = np.uint32(columns[k])
             total += values[k] * vector[column]
-            product[column] += values[k].conjugate() * own
+            product[column] += (values[k].conjugate() if is_hermitian else values[k]) * own
         product[row] = total
     return product
 
@@ -152,12 +176,12 @@ class Hamiltonian:
 
     def __init__(self, model: Model, orbitals: Array) -> None:
         self.model, self.orbitals = model, orbitals
-        one_body = dagger(orbitals) @ model.reference.one_body @ orbitals
+        one_body = model.bra(orbitals).T @ model.one_body @ orbitals
         one_body[: model.size, : model.size] = 0
         self._one_body = chop(one_body, ROUND_OFF * largest(one_body)).astype(model.dtype)
-        self._levels = np.diag(self._one_body).real.copy()
+        self._levels = np.diag(self._one_body.real if model.is_hermitian else self._one_body).copy()
         self.moves = operator_of(model.local_moves, self._one_body - np.diag(np.diag(self._one_body)))
-        self._downward = operator_of(sparse.triu(model.local_moves), np.triu(self._one_body, 1))
+        self._downward = operator_of(sparse.triu(model.local_moves), np.tril(self._one_body, -1).T.conj())
 
     def one_body_operator(self, matrix: Array) -> Operator:
         """Return the operator whose matrix on all modes is given before the rotation."""
@@ -176,7 +200,9 @@ class Hamiltonian:
             before, columns, values = (columns, values), np.empty(room, columns.dtype), np.empty(room, values.dtype)
             columns[:kept], values[:kept] = (array[:kept] for array in before)
             row = fill_rows(self._downward, space, index, row, starts, columns, values)
-        return Matrix(self.diagonal(space), starts, columns[: starts[-1]], values[: starts[-1]])
+        return Matrix(
+            self.diagonal(space), starts, columns[: starts[-1]], values[: starts[-1]], self.model.is_hermitian
+        )
 
     def _relabelling(self, symmetry: Symmetry) -> Relabelling | None:
         model, image = self.model, np.arange(self.model.n_modes)

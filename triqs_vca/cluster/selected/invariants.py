@@ -107,11 +107,15 @@ class Invariants:
         """Return the matrix that says which share of each set of equivalent modes lies in the `known` groups."""
         return self.project(np.diag(np.isin(np.arange(len(self._allowed)), [a for g in known for a in g]) * 1.0))
 
-    def completed(self, poles: Poles, known: Sequence[Array]) -> Poles:
-        """Return the symmetric function that equals `poles` in the `known` groups, which must cover all modes."""
+    def filled_in(self, matrices: Array, known: Sequence[Array]) -> Array:
+        """Return the symmetric matrices that equal these in the `known` groups, which must cover all modes."""
         shares, directions = np.linalg.eigh(self.coverage(known))
         factor = directions / np.sqrt(shares) @ dagger(directions)
-        residues = factor @ self.project(np.einsum("ak,bk->kab", poles.amplitudes, poles.amplitudes.conj())) @ factor
+        return factor @ self.project(matrices) @ factor
+
+    def completed(self, poles: Poles, known: Sequence[Array]) -> Poles:
+        """Do the same for the residues of poles."""
+        residues = self.filled_in(poles.residues, known)
         totals, parts = np.einsum("kaa->k", residues).real, []
         for group in self.groups:
             weights, vectors = np.linalg.eigh(residues[:, group[:, None], group])

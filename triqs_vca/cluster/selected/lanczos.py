@@ -7,7 +7,7 @@ products with small matrices, a complex array is read as a real one with twice t
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import LinAlgError
+from scipy.linalg import LinAlgError, sqrtm
 
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.compiled import compiled
@@ -34,7 +34,7 @@ _MOST_STEPS = 600
 @compiled()
 def _both_triangles(matrix: Matrix, stride: int) -> Matrix:
     """Return the matrix with its upper triangle too, and with each column's number multiplied by `stride`."""
-    diagonal, starts, columns, values = matrix
+    diagonal, starts, columns, values, is_hermitian = matrix
     ends = np.zeros(len(starts), np.int64)
     for column in columns:
         ends[column + 1] += 1
@@ -45,11 +45,12 @@ def _both_triangles(matrix: Matrix, stride: int) -> Matrix:
         for k in range(starts[row], starts[row + 1]):
             column = columns[k]
             whole_columns[at], whole_values[at] = column * stride, values[k]
-            whole_columns[ends[column]], whole_values[ends[column]] = row * stride, values[k].conjugate()
+            whole_columns[ends[column]] = row * stride
+            whole_values[ends[column]] = values[k].conjugate() if is_hermitian else values[k]
             ends[column] += 1
             at += 1
         ends[row] = at
-    return Matrix(diagonal, whole_starts, whole_columns, whole_values)
+    return Matrix(diagonal, whole_starts, whole_columns, whole_values, is_hermitian)
 
 
 @compiled()
@@ -68,10 +69,13 @@ def _multiply(matrix: Matrix, current: Array, previous: Array, hopping: Array) -
                     prefetch(flat, matrix.columns[np.uint64(k)] + lane)
                 at = (row - first) * width + lane
                 sum_hops(line, at, flat, lane, matrix.columns, matrix.values, begin, end, 1)
+            if matrix.diagonal[row].imag:
+                for k in range(width):
+                    rows[row - first, k] += (matrix.diagonal[row] - matrix.diagonal[row].real) * current[row, k]
         new, product = rows.view(np.float64)[: last - first], scratch[: last - first]
         np.dot(target[first:last], hopping, product)
         for row in range(last - first):
-            energy, own, out = matrix.diagonal[first + row], source[first + row], target[first + row]
+            energy, own, out = matrix.diagonal[first + row].real, source[first + row], target[first + row]
             for k in range(len(own)):
                 out[k] = new[row, k] + energy * own[k] - product[row, k]
         overlaps += np.dot(source[first:last].T, target[first:last])
@@ -108,7 +112,8 @@ def _transform(block: Array, factors: Array) -> None:
 class _Blocks:
     """Two blocks of Lanczos vectors, padded with zero columns and aligned with the cache's lines."""
 
-    def __init__(self, length: int, count: int, dtype: np.dtype) -> None:
+    def __init__(self, length: int, count: int, dtype: np.dtype, is_hermitian: bool) -> None:
+        self.is_hermitian = is_hermitian
         self.width, self.complex = -(-count // LANES) * LANES, dtype.kind == "c"
         memory = np.zeros(2 * length * self.width + LANES, dtype)
         first = -memory.ctypes.data % (8 * LANES) // dtype.itemsize
@@ -122,8 +127,11 @@ class _Blocks:
             np.stack([padded, 1j * padded], axis=1).view(float).reshape(2 * self.width, -1) if self.complex else padded
         )
 
-    def products(self, real: Array, rank: int) -> Array:
-        """Return A^dagger B, given A^T B of the real views."""
+    def products(self, real: Array, rank: int, conjugate: bool) -> Array:
+        """Return A^dagger B, or A^T B unless `conjugate`, given A^T B of the real views."""
+        if not conjugate:
+            product = (real[::2, ::2] - real[1::2, 1::2] + 1j * (real[::2, 1::2] + real[1::2, ::2]))[:rank, :rank]
+            return (product + product.T) / 2
         if self.complex:
             real = real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
         return hermitian_part(real[:rank, :rank])
@@ -131,12 +139,16 @@ class _Blocks:
     def advance(self, overlaps: Array, least: float) -> Array:
         """Remove current @ overlaps from the other block, make it orthonormal and current, and return its factor."""
         gram = _orthogonalise(self.other.view(float), self.current.view(float), self.real(overlaps))
-        squares, directions = np.linalg.eigh(self.products(gram, len(overlaps)))
+        squares, directions = np.linalg.eigh(self.products(gram, len(overlaps), True))
         kept = squares > _DEPENDENT * max(squares[-1], least)
         lengths, directions = np.sqrt(squares[kept]), directions[:, kept]
-        _transform(self.other.view(float), self.real(directions / lengths))
+        inverse, factor = directions / lengths, lengths[:, None] * dagger(directions)
+        if not self.is_hermitian and len(lengths):  # X^T X = 1 in place of X^dagger X = 1
+            root = sqrtm(inverse.T @ self.products(gram, len(overlaps), False) @ inverse)
+            inverse, factor = inverse @ np.linalg.inv(root), root @ factor
+        _transform(self.other.view(float), self.real(inverse))
         self.current, self.other = self.other, self.current
-        return lengths[:, None] * dagger(directions)
+        return factor
 
 
 def _banded(levels: Sequence[Array], hoppings: Sequence[Array]) -> Array:
@@ -164,7 +176,7 @@ def block_lanczos(
     norms = np.array([np.linalg.norm(seed) for seed in seeds])
     if not norms.any():
         return None, 0
-    blocks, count = _Blocks(len(seeds[0]), len(seeds), matrix.values.dtype), len(seeds)
+    blocks, count = _Blocks(len(seeds[0]), len(seeds), matrix.values.dtype, matrix.is_hermitian), len(seeds)
     for column in np.flatnonzero(norms).tolist():
         blocks.other[:, column] = seeds[column] / norms[column]
     start = blocks.advance(np.zeros((count, count)), 1.0) * norms
@@ -177,12 +189,12 @@ def block_lanczos(
     hoppings: list[Array] = []
     hopping, left, folded = np.zeros((len(start), 0)), start @ checks, np.zeros((len(start),) * 2)
     while len(levels) < _MOST_STEPS:
-        overlaps = _multiply(matrix, blocks.current, blocks.other, blocks.real(dagger(hopping)))
-        levels.append(level := blocks.products(overlaps, len(hopping)))
+        overlaps = _multiply(matrix, blocks.current, blocks.other, blocks.real(matrix.bra(hopping).T))
+        levels.append(level := blocks.products(overlaps, len(hopping), matrix.is_hermitian))
         hoppings.append(hopping := blocks.advance(level, float(np.vdot(level, level).real)))
         # Gaussian elimination of the blocks so far gives the residual of the shifted equations.
         passed = hopping @ np.linalg.inv(1j * w * np.eye(len(level)) - level - folded)
-        left, folded = passed @ left, passed @ dagger(hopping)
+        left, folded = passed @ left, passed @ matrix.bra(hopping).T
         if not len(hopping) or (len(levels) >= steps and np.linalg.norm(left, axis=0).max() <= 1):
             return LanczosRun(_banded(levels, hoppings), start, True), len(levels)
     return LanczosRun(_banded(levels, hoppings), start, False), len(levels)

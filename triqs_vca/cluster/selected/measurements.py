@@ -73,7 +73,9 @@ class Responses:
         partners, energy = self.multiplet.get(self.model.sector(reached[0])), states.energies[root]
         moving = [self._without(partners, seed) for seed in seeds] if partners else seeds
         # A normalised correction vector is about the seed times its typical excitation energy.
-        target = Target(self.model.coupling * np.eye(len(seeds)), self.w - states.corrections[root])
+        target = Target(
+            self.model.coupling * np.eye(len(seeds)), np.full(len(seeds), self.w - states.corrections[root])
+        )
         sizes = [max(self.size // share, 1) for share in _SIZES]
         space = Excitations(self.hamiltonian, energy, moving).select(None, target, sizes)
         if partners:

@@ -6,6 +6,7 @@ In them most bath modes are almost full or almost empty, so few determinants hol
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import sqrtm
 from scipy.special import expit
 
 from triqs_vca.cluster.selected.determinants import density_of
@@ -16,6 +17,9 @@ from triqs_vca.numerics.linalg import Array, dagger, largest
 _SWEEPS = 30
 """Averaging over one symmetry after another, this many times, approaches the average over their group."""
 
+_INERT = 0.1
+"""An orbital whose occupation is this near to zero or one counts as empty or full."""
+
 
 def free_density(model: Model, hybridization: float) -> Array:
     """Return the density matrix of free electrons, if the impurity had its levels at zero and this share of its V."""
@@ -25,6 +29,32 @@ def free_density(model: Model, hybridization: float) -> Array:
     one_body[:size, :size] = 0
     energies, states = np.linalg.eigh(one_body)
     return states * expit(-energies / model.margin) @ dagger(states)
+
+
+def _orthogonal_eigenvectors(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of a complex symmetric matrix by falling real part, and eigenvectors with O^T O = 1."""
+    values, vectors = np.linalg.eig(matrix)
+    order = np.argsort(-values.real)
+    vectors = (vectors / np.sqrt(np.sum(vectors**2, axis=0)))[:, order]
+    return values[order], vectors @ np.linalg.inv(sqrtm(vectors.T @ vectors))
+
+
+def _fullest_first(model: Model, density: Array, bath: Array) -> Array:
+    """Return the natural orbitals of some `bath` modes.
+
+    Those of a complex bath are orthogonal, not unitary, and can make H so far from normal that truncation breeds false
+    states. Among the full and among the empty ones, only a real rotation of H's own eigenvectors is therefore allowed.
+    """
+    if model.is_hermitian or not len(density):
+        return np.linalg.eigh(density)[1][:, ::-1]
+    occupations, vectors = _orthogonal_eigenvectors(density)
+    levels = model.one_body[np.ix_(bath, bath)]
+    for group in (occupations.real > 0.5 - _INERT, occupations.real < _INERT - 0.5):
+        if group.sum() > 1:
+            own = vectors[:, group]
+            own = own @ _orthogonal_eigenvectors(own.T @ levels @ own)[1]
+            vectors[:, group] = own @ np.linalg.eigh((own.T @ density @ own).real)[1][:, ::-1]
+    return vectors
 
 
 def _eigenvectors(model: Model, density: Array, like: Array) -> Array:
@@ -38,8 +68,9 @@ def _eigenvectors(model: Model, density: Array, like: Array) -> Array:
             if len(other) == len(bath) and block.shape == own.shape and largest(block - own) <= model.margin
         ]
         place = np.ix_(bath, bath)
-        vectors = np.linalg.eigh(np.mean(alike, axis=0))[1][:, ::-1]
-        overlaps = np.sum(vectors.conj() * like[place], axis=0)
+        vectors = _fullest_first(model, np.mean(alike, axis=0), bath)
+        overlaps = np.sum(model.bra(vectors) * like[place], axis=0)
+        overlaps = overlaps if model.is_hermitian else overlaps.real + 0j
         orbitals[place] = vectors * np.divide(overlaps, np.abs(overlaps), np.ones_like(overlaps), where=overlaps != 0)
     return orbitals
 
@@ -54,10 +85,14 @@ def vectors_of(multiplet: Sequence[States]) -> list[tuple[Array, Array]]:
     return [(states.space, vector) for states in multiplet for vector in states.vectors]
 
 
-def _mean_density(states: Sequence[tuple[Array, Array]], links: Array) -> Array:
-    """Return <c+_i c_j> averaged over vectors, with j as the row, where links[j, i] is true."""
-    total = np.sum([density_of(space, vector, bit_masks(links)) for space, vector in states], axis=0)
-    return total / sum(np.vdot(vector, vector).real for _, vector in states)
+def _mean_density(model: Model, states: Sequence[tuple[Array, Array]], links: Array) -> Array:
+    """Return <c+_i c_j> with j as the row, where links[j, i] is true. Each vector counts with its squared norm."""
+    total, norms = np.zeros(links.shape, model.dtype), [np.vdot(vector, vector).real for _, vector in states]
+    for (space, vector), norm in zip(states, norms):
+        if norm:
+            bra = np.ascontiguousarray(model.bra(vector))
+            total += density_of(space, bra, vector, bit_masks(links)) * (norm / (bra @ vector))
+    return total / sum(norms)
 
 
 def impurity_density(model: Model, multiplet: Sequence[States]) -> Array:
@@ -65,7 +100,7 @@ def impurity_density(model: Model, multiplet: Sequence[States]) -> Array:
     links = np.zeros((model.n_modes, model.n_modes), bool)
     for block in model.charges.blocks(model.size):
         links[np.ix_(block, block)] = True
-    return _mean_density(vectors_of(multiplet), links)[: model.size, : model.size]
+    return _mean_density(model, vectors_of(multiplet), links)[: model.size, : model.size]
 
 
 def natural_orbitals(hamiltonian: Hamiltonian, states: Sequence[tuple[Array, Array]]) -> Hamiltonian:
@@ -75,7 +110,7 @@ def natural_orbitals(hamiltonian: Hamiltonian, states: Sequence[tuple[Array, Arr
     """
     model, before = hamiltonian.model, hamiltonian.orbitals
     species = np.where(np.arange(model.n_modes) < model.size, np.nan, model.charges.species)
-    density = before @ _mean_density(states, species[:, None] == species) @ dagger(before)
+    density = before @ _mean_density(model, states, species[:, None] == species) @ model.bra(before).T
     excess = density - np.eye(model.n_modes) / 2
     for _ in range(_SWEEPS):
         for symmetry, matrix in model.transformations.items():

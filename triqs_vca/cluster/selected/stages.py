@@ -1,13 +1,13 @@
 """The self-energy in spaces that grow stage by stage, until it changes by less than is asked for."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from triqs_vca.causal.self_energy import SelfEnergy, green
+from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster.projection import LanczosRun
-from triqs_vca.cluster.selected.blocks import DistinctBlocks, Spectrum, hartree
+from triqs_vca.cluster.selected.blocks import Block, DistinctBlocks, Spectrum, hartree
 from triqs_vca.cluster.selected.excitations import Excitations
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian
 from triqs_vca.cluster.selected.lanczos import block_lanczos
@@ -64,8 +64,8 @@ class Stage(NamedTuple):
     """A self-energy, the blocks that it was assembled from, and the spaces that gave them."""
 
     choice: Choice
-    self_energy: SelfEnergy
-    spectra: Sequence[Spectrum]
+    self_energy: Any  # A SelfEnergy, or on the rays a RaySelfEnergy
+    spectra: Sequence[Any]
     converged: bool
 
     @property
@@ -108,15 +108,21 @@ class Stages:
             checks = np.hstack([unit / _RESIDUAL, earlier[run.block].target(run.adding).mixing / (_SLOPE_RESIDUAL * w)])
         return block_lanczos(*excitations.within(space), w, checks, max(steps, self.depth // len(unit)))
 
+    def _spectrum(self, block: Block, sides: dict[bool, list[LanczosRun]]) -> Any:
+        return block.spectrum(self.hamiltonian, sides, self.degeneracy, self.depth)
+
+    def _assembled(self, static: Array, spectra: Sequence[Any]) -> Any:
+        return self.blocks.assemble(static, spectra)
+
     def _stage(self, choice: Choice, static: Array, krylov: Sequence[LanczosRun | None]) -> Stage:
         def spectrum(number: int) -> Spectrum:
             block, own = self.blocks.computed[number], [(run, l) for run, l in zip(self.runs, krylov) if l]
             sides = {side: [l for run, l in own if run[:2] == (number, side)] for side in block.sides}
-            return block.spectrum(self.hamiltonian, sides, self.degeneracy, self.depth)
+            return self._spectrum(block, sides)
 
         spectra = spread(spectrum, range(len(self.blocks.computed)), choice.size)
         converged = all(part.converged for part in choice.multiplet) and all(l.converged for l in krylov if l)
-        return Stage(choice, self.blocks.assemble(static, spectra), spectra, converged)
+        return Stage(choice, self._assembled(static, spectra), spectra, converged)
 
     def _ground(self, part: int, before: Stage | None, size: int) -> States:
         states = self.found[part]
@@ -130,7 +136,7 @@ class Stages:
     def grown(self, before: Stage | None, size: int, earlier: Sequence[Spectrum] = ()) -> Stage:
         """Return a stage with `size` determinants for each run, selected with the help of a smaller one.
 
-        The first stage has none, but may have the spectra of a stage in other orbitals as its `earlier`.
+        The first stage has none, but may have the spectra of an `earlier` stage in other orbitals.
         """
         ground = size // GROUND_SHARE
         multiplet = spread(lambda part: self._ground(part, before, ground), range(len(self.found)), ground)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import sqrtm
 
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.selected.determinants import apply, index_of, locate, summed
-from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, times
+from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, above, times
 from triqs_vca.numerics.linalg import Array, dagger
 
 ROUGH, FINE = 2e-3, 1e-5
@@ -86,8 +87,19 @@ def noise(count: int, length: int) -> Array:
     return np.random.default_rng(count).normal(size=(count, length))
 
 
+def _ritz(matrix: Matrix, projected: Array, overlaps: Array) -> tuple[Array, Array]:
+    """Return the eigenpairs of H in a basis: the lowest first, or if H is not Hermitian those most like the start."""
+    if matrix.is_hermitian:
+        return np.linalg.eigh(projected)
+    energies, mixing = np.linalg.eig(projected)
+    order = np.argsort(-np.linalg.norm(overlaps @ mixing, axis=0))
+    return energies[order], mixing[:, order]
+
+
 def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) -> tuple[Array, Array, bool]:
     """Return the lowest eigenvalues and eigenvectors by Davidson's method, and whether they have converged.
+
+    A symmetric H can have false states further down, so there it is those that continue the `start`, with v^T v = 1.
 
     Args:
         matrix: H.
@@ -99,7 +111,7 @@ def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) ->
     room = min(_BASIS + 2 * roots, length)
     basis, images = np.empty((2, room, length), matrix.values.dtype)
     projected, size, pending = np.zeros((room, room), basis.dtype), 0, list(start)
-    previous = np.zeros((0, roots))
+    previous, overlaps = np.zeros((0, roots)), np.zeros((roots, room), basis.dtype)
     for step in range(_MOST_STEPS):
         for new in pending:
             while True:  # Gram-Schmidt, repeated if much was removed
@@ -111,8 +123,13 @@ def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) ->
             basis[size] = new / norm
             images[size] = times(matrix, basis[size])
             projected[size, : size + 1] = basis[: size + 1] @ images[size].conj()
+            projected[:size, size] = projected[size, :size].conj()
+            if not matrix.is_hermitian:
+                projected[size, : size + 1] = images[: size + 1] @ basis[size].conj()
+                projected[:size, size] = (basis[:size] @ images[size].conj()).conj()
+                overlaps[:, size] = start.conj() @ basis[size]
             size += 1
-        energies, mixing = np.linalg.eigh(projected[:size, :size])
+        energies, mixing = _ritz(matrix, projected[:size, :size], overlaps[:, :size])
         energies, lowest = energies[:roots], mixing[:, :roots]
         vectors = lowest.T @ basis[:size]
         residuals = lowest.T @ images[:size] - energies[:, None] * vectors
@@ -123,12 +140,13 @@ def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) ->
         if size == room:  # Restart from the best states, the next one, and the last step's.
             padded = np.vstack([previous, np.zeros((size - len(previous), roots))])
             kept = np.linalg.qr(np.hstack([mixing[:, : roots + 1], padded]))[0]
-            size, whole = kept.shape[1], projected + dagger(np.tril(projected, -1))
-            basis[:size], images[:size] = kept.T @ basis, kept.T @ images
-            projected[:] = 0
-            projected[:size, :size], lowest = np.tril(dagger(kept) @ whole @ kept), dagger(kept) @ lowest
+            size, lowest = kept.shape[1], dagger(kept) @ lowest
+            basis[:size], images[:size], overlaps[:, :size] = kept.T @ basis, kept.T @ images, overlaps @ kept
+            projected[:size, :size] = dagger(kept) @ projected @ kept
         previous = lowest
-        pending = [residuals[worst] / np.maximum(matrix.diagonal - energies[worst], SMALLEST_DENOMINATOR * unit)]
+        pending = [residuals[worst] / above(matrix.diagonal - energies[worst], SMALLEST_DENOMINATOR * unit)]
+    if not matrix.is_hermitian:
+        vectors = np.linalg.solve(sqrtm(vectors @ vectors.T), vectors)
     return energies, vectors, step < _MOST_STEPS - 1
 
 
@@ -175,12 +193,12 @@ def reselected(hamiltonian: Hamiltonian, states: States, size: int, residual: fl
     weights = np.sum(np.abs(states.vectors) ** 2, axis=0)
     rank = max(len(space) // 10, len(space) - size)
     cut = _SKIPPED * unit * np.sqrt(np.partition(weights, rank)[rank]) if len(space) > _SMALL else 0.0
-    outside, estimates = [], states.energies.copy()
+    outside, estimates = [], states.energies.real.copy()
     for k, (energy, vector) in enumerate(zip(states.energies, states.vectors)):
         determinants, elements = apply(hamiltonian.moves, space, vector, cut, outside=True)
-        amplitudes = -elements / np.maximum(hamiltonian.diagonal(determinants) - energy, SMALLEST_DENOMINATOR * unit)
+        amplitudes = -elements / above(hamiltonian.diagonal(determinants) - energy, SMALLEST_DENOMINATOR * unit)
         amplitudes /= max(1.0, float(np.linalg.norm(amplitudes)))
-        estimates[k] += np.vdot(amplitudes, elements).real
+        estimates[k] += (hamiltonian.model.bra(amplitudes) @ elements).real
         outside.append((determinants, amplitudes))
     squares = [(determinants, np.abs(amplitudes) ** 2) for determinants, amplitudes in outside]
     new, new_weights = squares[0] if len(squares) == 1 else merged(squares)
@@ -189,7 +207,7 @@ def reselected(hamiltonian: Hamiltonian, states: States, size: int, residual: fl
     index = index_of(chosen)
     start = onto(index, len(chosen), space, states.vectors) + [onto(index, len(chosen), *part) for part in outside]
     energies, vectors, converged = lowest_states(hamiltonian.matrix(chosen, index), start, unit, residual)
-    corrections = np.minimum(estimates - energies, 0) if len(new) else 0 * energies
+    corrections = np.minimum(estimates - energies.real, 0) if len(new) else 0 * estimates
     return States(states.sector, chosen, vectors, energies, corrections, converged)
 
 

@@ -1,0 +1,55 @@
+"""Several real baths that are fitted together: each holds Delta on the imaginary axis, and their mean on a ray too."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import least_squares
+
+from triqs_vca.bath.fit import LeastSquares, Target
+from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.linalg import Array
+
+_SLOPE = 0.3
+"""The ray is w + i slope |w|."""
+
+_SPREAD = 1.0
+"""The range of ln(energy) over which the first guesses are moved, about the distance of a short bath's levels."""
+
+
+class JointFit(NamedTuple):
+    """The baths, and the weighted root-mean-square error of their mean on the ray."""
+
+    baths: Sequence[Poles]
+    error: float
+
+
+def fit_together(target: Target, w_min: float, count: int, nearby: JointFit | None) -> JointFit:
+    """Fit `count` baths, starting from the `nearby` ones if there are any.
+
+    Otherwise half start from the fit `target.sites`, and half from one with as many holes as particles, which keeps a
+    weak band on the other side in view. Their levels are moved up and down.
+    """
+    assert isinstance(target.sites, Poles)
+    axis = LeastSquares(target, w_min)
+    ray = LeastSquares(target, w_min, np.concatenate([(sign + 1j * _SLOPE) * axis.w for sign in (1, -1)]))
+    factors = np.exp(_SPREAD * ((np.arange(count) + 0.5) / count - 0.5))
+    shells = (len(target.sites) - target.at_zero) // target.bath.size
+    even = axis.polish(axis.guess(shells // 2, shells - shells // 2), 1e-3).free
+    firsts = cycle([target.sites, even if len(even) == len(target.sites) else target.sites])
+    moved = [Poles(first.energies * f, first.amplitudes * np.sqrt(f)) for first, f in zip(firsts, factors)]
+
+    def residual(x: Array) -> Array:
+        own = [axis.residual(part) / np.sqrt(count) for part in np.split(x, count)]
+        return np.concatenate([*own, np.mean([ray.residual(part) for part in np.split(x, count)], axis=0)])
+
+    def jacobian(x: Array) -> Array:
+        own = block_diag(*(axis.jacobian(part).T for part in np.split(x, count))) / np.sqrt(count)
+        return np.vstack([own, np.hstack([ray.jacobian(part).T for part in np.split(x, count)]) / count])
+
+    x = np.concatenate([axis.packed(start) for start in (nearby.baths if nearby else moved)])
+    found = least_squares(residual, x, jacobian, method="lm", ftol=1e-6, max_nfev=60)
+    error = np.linalg.norm(found.fun[-ray.values.size * 2 :])
+    return JointFit([axis.unpacked(part) for part in np.split(found.x, count)], float(error))

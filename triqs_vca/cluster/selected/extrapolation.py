@@ -1,0 +1,50 @@
+"""The self-energy in the limit of many determinants, from two stages.
+
+Small errors fall as N^(-1/2) in the number N of determinants. With a stage that is r times smaller,
+
+    Sigma = Sigma_N + (Sigma_N - Sigma_(N/r)) / (sqrt(r) - 1).
+
+That is not causal, so the poles of Sigma_N are given slowly varying weights that reproduce it on the imaginary axis.
+It matters most for Z of a Hund's metal, which every finite stage overestimates.
+"""
+
+import numpy as np
+
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.reweighting import slow_shapes, weight_factors
+from triqs_vca.causal.self_energy import SelfEnergy, average, green
+from triqs_vca.cluster.selected.budget import STAGE_RATIO
+from triqs_vca.cluster.selected.stages import Stage
+from triqs_vca.cluster.system import Reference
+from triqs_vca.numerics.linalg import connected_groups, largest
+
+_SMALL = 0.4
+"""The power law holds while Z changes by less than this share between the two stages. Beyond, the step fades out."""
+
+_SLOW, _STIFFNESS = 1.5, 0.01
+"""The weights vary on this scale in ln(energy). One that changes by 10% must gain 0.1% in G."""
+
+
+def extrapolated(reference: Reference, earlier: Stage, last: Stage) -> tuple[SelfEnergy, SelfEnergy]:
+    """Return the extrapolated Sigma of a Fermi liquid, and one that differs from it as much as the two stages do.
+
+    The `earlier` stage is two before the `last`.
+    """
+    first, sigma = earlier.self_energy, last.self_energy
+    masses, lowest = sigma.mass(), min(found.w for found in last.spectra)
+    share = 1 / (STAGE_RATIO - 1) / (1 + (largest(masses / first.mass() - 1) / _SMALL) ** 4)
+    z = 1j * np.geomspace(lowest / 10, max(reference.scale, lowest), 16)
+    target = sigma.poles(z) + share * (sigma(z) - first(z))
+    metric = green(z, reference.levels + reference.bath(z), sigma(z))
+    # Below the lowest level only the slope matters, so its relative error counts there in place of that of G.
+    metric[0] = np.diag(1 / (masses * z[0].imag))
+    present, parts = sigma.poles.amplitudes != 0, [Poles.none(reference.size)]
+    for group in connected_groups(present @ present.T):
+        place = np.eye(reference.size)[group]
+        if not len(poles := sigma.poles.select(present[group].any(axis=0)).transformed(place)):
+            continue
+        own_target, own_metric = (place @ samples @ place.T for samples in (target, metric))
+        shapes = slow_shapes(poles.energies, lowest, _SLOW)
+        factors = weight_factors(poles, shapes, z, own_target, own_metric, _STIFFNESS, poles.moment(0))
+        parts.append(Poles(poles.energies, np.einsum("kab,bk->ak", factors, poles.amplitudes)).transformed(place.T))
+    return SelfEnergy(sigma.static, Poles.joined(parts)), average([sigma, first], [share, 1 - share])

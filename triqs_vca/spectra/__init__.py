@@ -1,0 +1,1 @@
+"""From a solved cluster to a continuous self-energy and susceptibility on the real axis."""

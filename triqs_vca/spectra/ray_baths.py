@@ -1,0 +1,160 @@
+"""Two kinds of short bath that hold Delta close to the real axis, and the self-energy that each gives there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from triqs_vca.bath.chain import Chain
+from triqs_vca.bath.complex_fit import ComplexBath, ComplexFit, fit_complex_bath
+from triqs_vca.bath.fit import Target
+from triqs_vca.bath.joint_fit import JointFit, fit_together
+from triqs_vca.causal.poles import Poles
+from triqs_vca.causal.self_energy import average
+from triqs_vca.cluster import Change, Cluster, Reference, solve_on_rays
+from triqs_vca.hardware import parallel
+from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array, Samples, largest
+from triqs_vca.numerics.symmetry import orbits
+from triqs_vca.reference.chains import symmetric_chains
+from triqs_vca.reference.fitting import FittedBath, Fitter
+from triqs_vca.reference.plan import Plan
+from triqs_vca.reference.scales import EnergyScales, gap
+from triqs_vca.variational.embedding import Embedding
+from triqs_vca.variational.filling import equal_filling
+from triqs_vca.variational.parameters import reference_at
+
+Function = Callable[[Array], Samples]
+Fitted = TypeVar("Fitted", ComplexFit, JointFit)
+
+_SLOPE = 0.15
+
+_REAL_BATHS, _EFFORT = 6, 0.3
+"""How many real baths are fitted together. Their errors of truncation average out, so each needs fewer states."""
+
+
+@dataclass(frozen=True, eq=False)
+class RaySigma:
+    """A self-energy that holds on rays above the real axis, but not on the axis.
+
+    Attributes:
+        best: Its values.
+        rough: Those of a smaller calculation, which differ by about the error that is left.
+        bath: The hybridization that it belongs to.
+        system: The problem that this was fitted to.
+        w_min: The lowest frequency of that fit.
+        effort: That of the solve.
+        fits: Those of the distinct channels, from which a similar problem starts.
+        restart: The engine's choice of states.
+    """
+
+    best: Function
+    rough: Function
+    bath: Function
+    system: Subsystem
+    w_min: float
+    effort: float
+    fits: dict[int, Any]
+    restart: Any
+
+    def holds_for(self, system: Subsystem, effort: float) -> bool:
+        """Tell whether a problem of the same form has moved by less on a ray than the bath misses there anyway.
+
+        Its Sigma then stays, as other choices do near a fixed point. The false poles of a new one would lie elsewhere,
+        and keep a loop on the real axis from converging.
+        """
+        w = np.geomspace(self.w_min, 10 * EnergyScales.of(system).local, 100)
+        z, before = np.r_[w * (1j * _SLOPE + 1), w * (1j * _SLOPE - 1)], self.system
+        Delta = before.bath(z)
+        shift = max(largest(system.levels - before.levels), largest(system.interaction - before.interaction))
+        moved, missed = (np.abs(other(z) - Delta).max(axis=(1, 2)) for other in (system.bath, self.bath))
+        return effort == self.effort and bool(np.linalg.norm(moved + shift) < np.linalg.norm(missed) / 2)
+
+
+def _retarded(system: Subsystem) -> Subsystem:
+    """Return the subsystem without its particle-hole symmetries, which the baths here do not keep."""
+    return replace(system, symmetries=[symmetry for symmetry in system.symmetries if not symmetry.particle_hole])
+
+
+def _joined(system: Subsystem, fits: dict[int, ComplexFit]) -> ComplexBath:
+    """Return the bath of all modes. The channels that have no fit of their own get the image of one."""
+    unit, parts = np.eye(system.size), dict[int, tuple[ComplexBath, Array]]()
+    for number, source, symmetry in orbits(system.channels, system.symmetries):
+        if number in fits:
+            parts[number] = fits[number].bath, np.eye(len(system.channels[number]))
+        elif source in parts and source is not None and symmetry is not None:
+            parts[number] = parts[source][0], symmetry.matrix(system.channels[source]) @ parts[source][1]
+    placed = [(parts[k][0], unit[:, system.channels[k]] @ parts[k][1]) for k in sorted(parts)]
+    return ComplexBath(
+        np.concatenate([bath.energies for bath, _ in placed]),
+        np.hstack([matrix @ bath.amplitudes for bath, matrix in placed]),
+        Poles.joined([bath.real.transformed(matrix) for bath, matrix in placed]),
+    )
+
+
+def _each_distinct_bath(system: Subsystem, fit: Callable[[int], Fitted]) -> dict[int, Fitted]:
+    """Return `fit(channel)` for one of each set of equivalent channels. Those with equal baths share theirs."""
+    fits: dict[int, Fitted] = {}
+    for k, source, _ in orbits(system.channels, system.symmetries):
+        if source is None and system.damping[k].any():
+            fits[k] = next((fits[j] for j in fits if system.same_bath(j, k)), None) or fit(k)
+    return fits
+
+
+def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float, kept: RaySigma | None) -> RaySigma | None:
+    """Solve the cluster with a complex bath that is fitted above `w_min`; return None if its ground state is false."""
+    system, cluster = _retarded(embedding.system), embedding.cluster
+    kept = kept if kept and isinstance(kept.bath, ComplexBath) else None
+    w_min, w_local = kept.w_min if kept else w_min, EnergyScales.of(system).local
+
+    def fit(k: int) -> ComplexFit:
+        metal, nearby = bool(system.metallic_rank(k)), kept.fits.get(k) if kept else None
+        lowest = w_min if metal else gap(system, k) / 4
+        return fit_complex_bath(system.baths[k], plan.complex_sites, metal, lowest, w_local, nearby)
+
+    bath = _joined(system, fits := _each_distinct_bath(system, fit))
+    symmetries, precision = tuple(system.symmetries), cluster.reference.precision
+    reference = Reference(system.levels, bath.real, system.interaction, symmetries, precision)
+    request = replace(plan.request, draft=cluster.degeneracy == 1)
+    found = solve_on_rays(reference, bath, w_local, request, kept.restart if kept else None)
+    if not found or (not system.is_metallic and found.degeneracy != cluster.degeneracy):
+        return None
+    return RaySigma(
+        found.self_energy, found.rough_self_energy, bath, system, w_min, plan.request.effort, fits, found.restart
+    )
+
+
+def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath, kept: RaySigma | None) -> RaySigma:
+    """Solve the cluster with several real baths, whose mean holds Delta near the real axis, and average Sigma."""
+    system, sigma = _retarded(embedding.system), embedding.cluster.self_energy
+    kept, fitter = kept if kept and isinstance(kept.bath, Poles) else None, Fitter(system, None)
+    fitter.set_zero_levels(bath.zero_levels)
+    single = fitter.chains(bath.w_min, lambda _: plan.bath.n_bath or 0)
+
+    def fit(k: int) -> JointFit:
+        first, scales = fitter.fits[k].poles, fitter.scales
+        target = Target(system.baths[k], first, int(np.sum(first.energies == 0)), None, scales.w_max, scales.local)
+        return fit_together(target, bath.w_min, _REAL_BATHS, kept.fits.get(k) if kept else None)
+
+    fits = _each_distinct_bath(system, fit)
+    request = replace(plan.request, pair=None, effort=_EFFORT * plan.request.effort, tolerance=bath.error)
+
+    def solve(number: int) -> Cluster:
+        def chain(k: int) -> Chain:
+            return Chain.of(fits[k].baths[number], len(fits[k].baths[number])) if k in fits else single[k]
+
+        chains = symmetric_chains(system, chain)
+        reference = reference_at(system, chains, equal_filling(system, chains, sigma) if system.is_metallic else {})
+        before = kept.restart[number] if kept else None
+        return plan.engine.solve(reference, request, before, Change.SMALL if kept else Change.LARGE)
+
+    clusters = parallel.share(solve, range(_REAL_BATHS))
+    best = average([cluster.self_energy for cluster in clusters])
+    rough = average([cluster.rough_self_energy or cluster.self_energy for cluster in clusters])
+    mean = Poles.joined([cluster.reference.bath for cluster in clusters]).transformed(
+        np.eye(system.size) / _REAL_BATHS**0.5
+    )
+    return RaySigma(
+        best, rough, mean, system, bath.w_min, plan.request.effort, fits, [cluster.restart for cluster in clusters]
+    )

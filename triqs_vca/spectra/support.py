@@ -1,0 +1,109 @@
+"""Where the density of a self-energy may have weight, and which part of it is known before any fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from triqs_vca.bath.hybridization import Density, Hybridization, Sum, combined
+from triqs_vca.causal.poles import Poles
+from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array
+from triqs_vca.reference.scales import EnergyScales, quasiparticle_scale
+from triqs_vca.variational.embedding import Embedding
+
+_NODES, _NODES_IF_GAPPED = 301, 601
+"""They lie about 5% and 2% of their energy apart. An insulator's Sigma has sharper poles, and its rays resolve them."""
+
+_TRACE = 1e-3
+"""The gap of a bath ends where this share of its weight lies nearer to zero. A continuation leaves less inside."""
+
+_DEEP = 0.7
+"""Within this share of the bath's gap Sigma has only sharp poles, which a real bath places well."""
+
+_ROOM = 0.85
+"""The fit may move any other pole in the gap to this share of its energy."""
+
+_CROSSOVER = 0.1
+"""Below this share of a charge excitation's energy, interleaved grids are more accurate than a complex bath."""
+
+_NARROWEST = 1 / 500
+"""In the same unit, the narrowest resonance whose shape a short bath can follow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The form Sigma(z) - Sigma(inf) = known(z) + integral dx shape(x) p(x) / (z - x), where p >= 0 is to be fitted.
+
+    Attributes:
+        known: The part that is taken from elsewhere: sharp poles, or the low energies of a long bath.
+        scale: Below this energy the shape falls as x^power: as x^2 in a Fermi liquid.
+        top: The largest energy.
+        gap: The two ends of a range without any weight, or None for a metal.
+    """
+
+    known: Hybridization
+    scale: float
+    power: int
+    top: float
+    gap: tuple[float, float] | None = None
+
+    @property
+    def lowest(self) -> float:
+        """The lowest frequency at which the fit needs data."""
+        return self.scale / 4
+
+    @cached_property
+    def nodes(self) -> Array:
+        count = _NODES_IF_GAPPED if self.gap else _NODES
+        return self.lowest * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(self.top / self.lowest))
+
+    @cached_property
+    def shape(self) -> Array:
+        """Its values at the nodes. They are zero at both ends."""
+        x, (low, high) = self.nodes, self.gap or (np.inf, -np.inf)
+        allowed = np.r_[False, (x[2:] <= low) | (x[:-2] >= high), False]
+        return allowed * x**self.power / (x**self.power + self.scale**self.power)
+
+
+def _gap(poles: Poles) -> Array:
+    """Return the distances from zero within which a function has no weight, below and above; they may be infinite."""
+    ends = []
+    for sign in (-1, 1):
+        side = poles.select(sign * poles.energies > 0)
+        order = np.argsort(np.abs(side.energies))
+        beyond = np.cumsum(side.weights[order]) > _TRACE * poles.weights.sum()
+        ends.append(np.abs(side.energies[order])[beyond].min(initial=np.inf))
+    return np.array(ends)
+
+
+def _in_an_insulator(system: Subsystem, poles: Poles, top: float, least_scale: float) -> Support:
+    """Return the form whose gap is the bath's, or ends before a pole of the Matsubara solve that is not deep inside."""
+    ends = _gap(system.bath.discretised())
+    ends = np.where(np.isinf(ends), min(*ends, top), ends)
+    deep = (poles.energies > -_DEEP * ends[0]) & (poles.energies < _DEEP * ends[1])
+    below, above = np.minimum(ends, _ROOM * _gap(poles.select(~deep)))
+    return Support(poles.select(deep), max(min(below, above), least_scale), 0, top, (-below, above))
+
+
+def _below(function: Hybridization, energy: float) -> Hybridization:
+    """Return a function's sharp poles, and its density times 1 / (1 + (x / energy)^4)."""
+    if isinstance(function, Sum):
+        return combined([_below(part, energy) for part in function.parts])
+    if isinstance(function, Density):
+        return Density(function.nodes, function.rho / (1 + (function.nodes / energy) ** 4)[:, None, None])
+    return function
+
+
+def support_of(embedding: Embedding, from_grids: Hybridization | None) -> Support:
+    """Return the form for a solved subsystem. `from_grids` is the Sigma of its interleaved grids, if it has any."""
+    system, sigma = embedding.system, embedding.cluster.self_energy
+    scales, poles = EnergyScales.of(system), sigma.poles
+    top = max(12 * scales.local, 3 * scales.top)
+    if not system.is_metallic:
+        return _in_an_insulator(system, poles, top, _CROSSOVER * scales.local)
+    if from_grids is not None:
+        return Support(_below(from_grids, _CROSSOVER * scales.local), _CROSSOVER * scales.local, 4, top)
+    metals = [k for k in range(len(system.channels)) if system.metallic_rank(k)]
+    scale = max(min(quasiparticle_scale(system, k, sigma) for k in metals) / 2, _NARROWEST * scales.local)
+    return Support(poles.select(np.abs(poles.energies) < scale / 4), scale, 2, top)
