@@ -18,6 +18,7 @@ LAYERS = [
     "reference",
     "diagnostics",
     "impurity",
+    "two_particle",
     "compat",
     "solver",
     "frameworks",

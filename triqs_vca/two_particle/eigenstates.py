@@ -1,0 +1,101 @@
+"""All eigenstates of a small cluster, sector by sector, and those that the temperature populates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from triqs_vca.cluster.charges import Charges
+from triqs_vca.cluster.fock import fock_matrix, occupations
+from triqs_vca.cluster.system import Reference, Terms, terms_of
+from triqs_vca.hardware import parallel
+from triqs_vca.numerics.linalg import Array, dagger
+
+
+class Step(NamedTuple):
+    """A creator or annihilator O acting to the left: <rows[k]| O = signs[k] <columns[k]|, a state of `target`."""
+
+    target: int
+    rows: Array
+    columns: Array
+    signs: Array
+
+
+def charges_of(reference: Reference) -> Charges:
+    """Return the conserved numbers of a cluster."""
+    return Charges(len(reference.one_body), reference.moves.monomials)
+
+
+def sector_numbers(reference: Reference) -> Array:
+    """Return the number of the sector that each basis state of the cluster's Fock space lies in."""
+    charges = charges_of(reference)
+    counts = occupations(len(charges.species)) @ np.eye(len(charges.members), dtype=int)[charges.species]
+    return np.unique(charges.reduce(counts), axis=0, return_inverse=True)[1].ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenstates:
+    """The spectrum of a cluster at the inverse temperature beta.
+
+    Attributes:
+        size: The number of impurity modes.
+        energies: By sector, increasing, and measured from the ground state.
+        vectors: By sector, as columns.
+        steps: By sector and operator. As in a `Monomial`, mode + 1 creates and -(mode + 1) annihilates.
+        beta: The inverse temperature.
+        tolerance: The total probability of the states that the ensemble may leave out.
+    """
+
+    size: int
+    energies: list[Array]
+    vectors: list[Array]
+    steps: dict[tuple[int, int], Step]
+    beta: float
+    tolerance: float
+
+    @staticmethod
+    def of(reference: Reference, beta: float, tolerance: float) -> "Eigenstates":
+        """Diagonalise each sector as a dense matrix."""
+        n_modes, sector = len(reference.one_body), sector_numbers(reference)
+        H = fock_matrix(terms_of(reference.one_body, 1).plus(terms_of(reference.interaction, 2)), n_modes)
+        members = [np.flatnonzero(sector == number) for number in range(sector.max() + 1)]
+        spectra = parallel.share(lambda states: eigh(H[states][:, states].toarray(), driver="evd"), members, True)
+        steps = {}
+        for code in (*range(1, reference.size + 1), *range(-reference.size, 0)):
+            operator = fock_matrix(Terms(((code,),), np.ones(1)), n_modes)
+            for number, states in enumerate(members):
+                if (block := operator[states].tocoo()).nnz:
+                    target = int(sector[block.col[0]])
+                    steps[number, code] = Step(target, block.row, members[target].searchsorted(block.col), block.data)
+        ground = min(values[0] for values, _ in spectra)
+        energies = [values - ground for values, _ in spectra]
+        return Eigenstates(reference.size, energies, [vectors for _, vectors in spectra], steps, beta, tolerance)
+
+    @cached_property
+    def highest_populated(self) -> float:
+        """The energy at which the ensemble ends.
+
+        It lies in the widest gap within T of where the tolerance would put it, because the static terms of two close
+        levels are large and cancel each other.
+        """
+        levels = np.sort(np.concatenate(self.energies))
+        beyond = np.cumsum(np.exp(-self.beta * levels[::-1]))[::-1]
+        levels = levels[np.sum(beyond > self.tolerance * beyond[0]) - 1 :]
+        gaps = np.diff(levels, append=np.inf)[levels <= levels[0] + 1 / self.beta]
+        return float(levels[gaps.argmax()])
+
+    @cached_property
+    def probabilities(self) -> list[Array]:
+        """By sector, exp(-beta E) / Z of the populated states, which are its first."""
+        weights = [np.exp(-self.beta * E[self.highest_populated >= E]) for E in self.energies]
+        Z = sum(weight.sum() for weight in weights)
+        return [weight / Z for weight in weights]
+
+    def apply(self, bras: Array, sector: int, code: int) -> tuple[Array, int]:
+        """Return <bra| O |n> for all eigenstates n, and their sector. The bras' last axis is over eigenstates."""
+        target, rows, columns, signs = self.steps[sector, code]
+        in_fock_basis = bras.reshape(-1, bras.shape[-1]) @ dagger(self.vectors[sector][rows, : bras.shape[-1]])
+        images = (in_fock_basis * signs) @ self.vectors[target][columns]
+        return images.reshape(*bras.shape[:-1], -1), target

@@ -1,0 +1,95 @@
+"""The two-particle functions of an impurity, as arrays in the conventions of CT-HYB and TPRF."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from triqs_vca.numerics.linalg import Array, block_slices, inverse
+from triqs_vca.two_particle import windows
+from triqs_vca.two_particle.attachment import Attachment
+from triqs_vca.two_particle.wick import Modes, on_distinct
+from triqs_vca.two_particle.windows import count
+
+Blocks = Sequence[str] | None
+"""The names of the blocks that the indices a, b, c, d run over; None stands for all spin-orbitals in each."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwoParticle:
+    """The correlation functions of c+_a c_b c+_c c_d, in any window of Matsubara frequencies.
+
+    Each method returns an array with the frequencies first, and then a, b, c, d. A window has the 2 `n_bosonic` - 1
+    bosonic frequencies w and the 2 `n_fermionic` fermionic frequencies v around zero, in increasing order. `blocks`
+    names the block of each of the four indices, as in ("up", "down", "down", "up"). By default each index runs over all
+    spin-orbitals, block after block.
+
+    Attributes:
+        n_bath: The bath sites per orbital in the cluster; for independent parts, the most.
+        error_estimate: The estimated error of G2's connected part and of `chi`, relative to their largest elements.
+        doubts: The text of each warning that the measurement raised.
+    """
+
+    n_bath: int
+    error_estimate: float
+    doubts: tuple[str, ...]
+    _attachment: Attachment
+
+    def _modes(self, blocks: Blocks) -> Modes:
+        sizes = self._attachment.sizes
+        everything, places = np.arange(sum(sizes.values())), block_slices(sizes)
+        if blocks is None:
+            return [everything] * 4
+        if isinstance(blocks, str) or len(blocks) != 4 or not set(blocks) <= set(sizes):
+            raise ValueError(f"blocks must be four of the names {list(sizes)}, for a, b, c and d; got {blocks!r}.")
+        return [everything[places[name]] for name in blocks]
+
+    def G2(self, n_bosonic: int, n_fermionic: int, blocks: Blocks = None, channel: str = "ph") -> Array:
+        """Return the Fourier transform of <T c+_a(t_1) c_b(t_2) c+_c(t_3) c_d(t_4)>, as CT-HYB defines it.
+
+        It is 1/beta times the integral over the four times, and includes the disconnected parts. The phase is
+
+        - exp i[-v t_1 + (v + w) t_2 - (v' + w) t_3 + v' t_4] on (w, v, v') for the channel "ph",
+        - exp i[-v t_1 + (w - v') t_2 - (w - v) t_3 + v' t_4] on (w, v, v') for "pp",
+        - exp i[-v_1 t_1 + v_2 t_2 - v_3 t_3 + (v_1 - v_2 + v_3) t_4] on (v_1, v_2, v_3) for "fermionic".
+        """
+        modes, sizes = self._modes(blocks), (count("n_bosonic", n_bosonic), count("n_fermionic", n_fermionic))
+        windows.check_memory([channel], *sizes, [prod(map(len, modes))])
+        grids = windows.phases(channel, *sizes)
+        w = [grid.ravel() for grid in grids]
+        total = self._attachment.connected_four_point(modes, w)
+        total += self._attachment.wick(modes).four_point(w)
+        return total.reshape(*grids[0].shape, *total.shape[1:])
+
+    def G3(self, n_bosonic: int, n_fermionic: int, blocks: Blocks = None) -> Array:
+        """Return the three-point function on (w, v): T times the sum of G2 over all v', in the channel "ph".
+
+        It is the integral of exp i[-v t_1 + (v + w) t_2] <T c+_a(t_1) c_b(t_2) (c+_c c_d)(0)> over both times.
+        """
+        modes, grids = self._modes(blocks), windows.three_point_phases(n_bosonic, n_fermionic)
+        w = [grid.ravel() for grid in grids]
+        total = self._attachment.connected_three_point(modes, w) + self._attachment.wick(modes).three_point(*w)
+        return total.reshape(*grids[0].shape, *total.shape[1:])
+
+    def L(self, n_bosonic: int, n_fermionic: int) -> Array:
+        """Return the triangle vertex of the dual Bethe-Salpeter equation on (w, v), over all spin-orbitals.
+
+        L_abcd = -T G^-1_ea(v) G^-1_bf(v + w) [G3_efcd - beta delta(w, 0) G_fe(v) <c+_c c_d>], summed over e and f.
+        Without an interaction it is T delta_ad delta_bc. See van Loon and Strand, arXiv:2306.05157.
+        """
+        modes, grids = self._modes(None), windows.three_point_phases(n_bosonic, n_fermionic)
+        w, unit = [grid.ravel() for grid in grids], np.eye(len(modes[0]))
+        first, second = (inverse(on_distinct(self._attachment.G, n)) for n in (-w[0], w[1]))
+        amputated = np.einsum("pea,pefcd->pafcd", first, self._attachment.connected_three_point(modes, w))
+        amputated = np.einsum("pbf,pafcd->pabcd", second, amputated)
+        total = (np.einsum("ad,bc->abcd", unit, unit) - amputated) / self._attachment.beta
+        return total.reshape(*grids[0].shape, *total.shape[1:])
+
+    def chi(self, n_bosonic: int, blocks: Blocks = None) -> Array:
+        """Return the local susceptibility: the integral of exp(i w t) <(c+_a c_b)(t) c+_c c_d>, less the means."""
+        modes, m = self._modes(blocks), windows.bosons(n_bosonic)
+        return self._attachment.susceptibility_of_parts(modes, m) + self._attachment.bubble_between_parts(modes, m)
+
+    def __repr__(self) -> str:
+        return f"TwoParticle(n_bath={self.n_bath}, error_estimate={self.error_estimate:.2g})"
