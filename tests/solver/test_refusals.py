@@ -47,7 +47,7 @@ def on(mesh, structure=SPINS):
         ({"n_bath": 2.5}, TypeError, "integer"),
         ({"n_bath": 25, "engine": "exact"}, ValueError, r"needs about .* GB .* largest that fits is n_bath=1\d"),
         ({"n_bath": 5000, "engine": "exact"}, ValueError, "largest that fits"),
-        ({"measure_G2_iw": True}, ValueError, "two-particle"),
+        ({"measure_G2_tau": True}, ValueError, "measure_G2_tau.*Matsubara frequencies only"),
         ({"measure_O_tau": n("up", 0)}, TypeError, "pair of Operators"),
         ({"measure_O_tau": (c("up", 0), c_dag("up", 0))}, ValueError, "conserve the particle number"),
         ({"engine": "nrg"}, ValueError, "engine must be one of"),

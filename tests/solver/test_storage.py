@@ -84,7 +84,7 @@ def test_format_2_opens_whole(writer):
 
 
 def newer(group):
-    group["format_version"][()] = 3
+    group["format_version"][()] = 4
 
 
 def truncated(group):
@@ -96,7 +96,7 @@ def altered(group):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [(newer, "format version 3.*Upgrade"), (truncated, "damaged"), (altered, "damaged")]
+    ("change", "message"), [(newer, "format version 4.*Upgrade"), (truncated, "damaged"), (altered, "damaged")]
 )
 def test_newer_and_damaged_archives_are_named(tmp_path, change, message):
     path = tmp_path / "S.h5"

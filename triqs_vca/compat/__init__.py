@@ -21,12 +21,14 @@ import numpy as np
 
 __all__ = [
     "BACKEND",
+    "Block2Gf",
     "BlockGf",
     "Gf",
     "HDFArchive",
     "MeshImFreq",
     "MeshImTime",
     "MeshLegendre",
+    "MeshProduct",
     "MeshReFreq",
     "Omega",
     "Operator",
@@ -56,10 +58,12 @@ SolverResults: Any = None
 if TYPE_CHECKING or BACKEND == "builtin":
     from triqs_vca.compat.subset import mpi
     from triqs_vca.compat.subset.archive import HDFArchive
+    from triqs_vca.compat.subset.block2_gf import Block2Gf
     from triqs_vca.compat.subset.block_gf import BlockGf
     from triqs_vca.compat.subset.descriptors import Omega, SemiCircular, Wilson, inverse, iOmega_n
     from triqs_vca.compat.subset.formats import register_class as register_class
     from triqs_vca.compat.subset.gf import Gf
+    from triqs_vca.compat.subset.mesh_product import MeshProduct
     from triqs_vca.compat.subset.meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
     from triqs_vca.compat.subset.operators import Operator, c, c_dag, n
     from triqs_vca.compat.subset.operators import dagger as dagger
@@ -67,6 +71,7 @@ else:
     try:
         _gf = import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
         Gf, BlockGf, inverse = _gf.Gf, _gf.BlockGf, _gf.inverse
+        Block2Gf, MeshProduct = _gf.Block2Gf, _gf.MeshProduct
         MeshImFreq, MeshImTime = _gf.MeshImFreq, _gf.MeshImTime
         MeshReFreq, MeshLegendre = _gf.MeshReFreq, _gf.MeshLegendre
         iOmega_n, Omega, SemiCircular, Wilson = _gf.iOmega_n, _gf.Omega, _gf.SemiCircular, _gf.Wilson

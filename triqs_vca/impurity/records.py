@@ -24,7 +24,7 @@ from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
 from triqs_vca.version import version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Record = dict[str, Any]
 Stored = TypeVar("Stored")

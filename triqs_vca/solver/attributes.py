@@ -7,7 +7,7 @@ from triqs_vca.bath.axes import matsubara_frequencies
 from triqs_vca.compat import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.impurity import Solution, views
 from triqs_vca.numerics.linalg import Array
-from triqs_vca.solver import outputs
+from triqs_vca.solver import g2_outputs, outputs
 from triqs_vca.solver.density_matrix import density_matrix_blocks
 from triqs_vca.solver.gf_arrays import filled, mesh_points, scalar, zeros
 from triqs_vca.solver.keywords import Parameters
@@ -15,11 +15,11 @@ from triqs_vca.solver.operator_arrays import labels_in_use, one_body_operator
 from triqs_vca.solver.sampling import WithoutSampling
 from triqs_vca.solver.structure import Structure
 
-LAZY = ("G_tau", "G_l", "G_w", "Sigma_w", "O_tau", "chi_w", "G_iw_raw", "Sigma_iw_raw", "_atom")
+LAZY = ("G_tau", "G_l", "G_w", "Sigma_w", "O_tau", "chi_w", "G_iw_raw", "Sigma_iw_raw", "_atom", *g2_outputs.LAZY)
 """The outputs that are computed when first read."""
 
 
-class Attributes(WithoutSampling):
+class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     """The outputs of `VCASolver` that follow from its solution and its meshes, and are computed on demand."""
 
     beta: float

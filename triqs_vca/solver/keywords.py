@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Any
 
 from triqs_vca.options import Options, listed, suggestion
+from triqs_vca.solver import g2_keywords
 
 _OWN = (
     "h_int",
@@ -16,7 +17,7 @@ _OWN = (
     "measure_density_matrix",
     *listed(Options()),
 )
-_HONOURED = ("off_diag_threshold", "imag_threshold")
+_HONOURED = ("off_diag_threshold", "imag_threshold", *g2_keywords.DEFAULTS)
 
 _SAMPLING_DEFAULTS: dict[str, Any] = {
     **{"n_cycles": 0, "length_cycle": 50, "n_warmup_cycles": 5000, "max_time": -1},
@@ -27,15 +28,11 @@ _SAMPLING_DEFAULTS: dict[str, Any] = {
     **{"det_precision_warning": 1e-8, "det_precision_error": 1e-5},
     **{"measure_G_tau": True, "measure_G_l": False, "measure_O_tau_min_ins": 10, "measure_pert_order": False},
     **{"use_norm_as_weight": False, "performance_analysis": False, "nfft_buf_sizes": {}},
-    **{"measure_G2_block_order": "AABB", "measure_G2_blocks": [], "measure_G2_iwll_nfft_buf_size": 100},
-    **{"measure_G2_n_tau": 10, "measure_G2_n_bosonic": 30, "measure_G2_n_fermionic": 30, "measure_G2_n_l": 20},
+    **{"measure_G2_iwll_nfft_buf_size": 100, "measure_G2_n_tau": 10, "measure_G2_n_l": 20},
 }
 """CT-HYB's defaults, which scripts read back from `last_solve_parameters`. It has none for `n_cycles`."""
 
-_TWO_PARTICLE = [
-    f"measure_G2_{name}"
-    for name in ("tau", "iw", "iw_nfft", "iw_pp", "iw_pp_nfft", "iw_ph", "iw_ph_nfft", "iwll_pp", "iwll_ph")
-]
+_OTHER_FORMS_OF_G2 = ("measure_G2_tau", "measure_G2_iwll_pp", "measure_G2_iwll_ph")
 
 _WITHOUT_DEFAULT = """
     perform_tail_fit fit_min_n fit_max_n fit_min_w fit_max_w fit_max_moment fit_known_moments perform_post_proc
@@ -61,7 +58,8 @@ class Parameters(dict[str, Any]):
 
 def with_defaults(given: Mapping[str, Any]) -> Parameters:
     """Complete the arguments of a `solve` by CT-HYB's defaults."""
-    return Parameters(deepcopy(_SAMPLING_DEFAULTS) | dict.fromkeys(_TWO_PARTICLE, False) | dict(given))
+    defaults = deepcopy(_SAMPLING_DEFAULTS | g2_keywords.DEFAULTS) | dict.fromkeys(_OTHER_FORMS_OF_G2, False)
+    return Parameters(defaults | dict(given))
 
 
 def _refusal(keyword: str, value: Any, spin_orbitals: int) -> str | None:
@@ -71,13 +69,15 @@ def _refusal(keyword: str, value: Any, spin_orbitals: int) -> str | None:
         return "the impurity's particle number cannot be restricted" if restricts else ""
     if keyword in (*_SAMPLING_DEFAULTS, *_WITHOUT_DEFAULT) or keyword.startswith(("move_", "det_", "worm_")):
         return ""
-    if keyword.startswith("measure_G2_"):
-        return "two-particle Green's functions are not computed" if value else ""
+    if keyword in _OTHER_FORMS_OF_G2 and value:
+        return "G2 is computed on Matsubara frequencies only, by measure_G2_iw_ph, measure_G2_iw_pp or measure_G2_iw"
+    if keyword in _HONOURED or (keyword.startswith("measure_G2_") and not value):
+        return ""
     return None
 
 
 def check_keywords(keywords: Mapping[str, Any], spin_orbitals: int) -> None:
-    """Accept the keywords that only steer Monte Carlo sampling, and refuse the others."""
+    """Accept the keywords of G2 and those that only steer Monte Carlo sampling, and refuse the others."""
     for keyword, value in keywords.items():
         reason = _refusal(keyword, value, spin_orbitals)
         if reason is None and keyword in _CONSTRUCTOR:

@@ -10,6 +10,7 @@ from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
 from triqs_vca.impurity.views import has_resonance, is_smooth, lowest_scale, reason, slow_response
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
+from triqs_vca.two_particle import TwoParticle
 
 _PATIENCE = 5.0
 """Seconds of silence after which a line of progress is printed."""
@@ -72,3 +73,9 @@ class Report(Progress):
         print(f"  Why this engine: {reason(solution)}.", flush=True)
         for remark in _remarks(solution, beta, real_step):
             print(f"  {remark}", flush=True)
+
+    def two_particle_summary(self, functions: TwoParticle) -> None:
+        self.announce(
+            f"two-particle functions from a cluster with n_bath = {functions.n_bath}: "
+            f"estimated error of the connected part {functions.error_estimate:.1%}"
+        )

@@ -15,7 +15,6 @@ class WithoutSampling:
         solve_status: Zero, a finished run.
         performance_analysis: An empty dict.
         hybridisation_is_complex: True, and so is `local_hamiltonian_is_complex`: they say what CT-HYB was built for.
-        G2_iw: None, like the other two-particle functions, which `solve` refuses to measure.
     """
 
     gf_struct: list[tuple[str, int]]
@@ -24,7 +23,6 @@ class WithoutSampling:
     average_order = auto_corr_time = 0.0
     solve_status = 0
     hybridisation_is_complex = local_hamiltonian_is_complex = True
-    G2_tau = G2_iw = G2_iw_nfft = G2_iw_pp = G2_iw_pp_nfft = G2_iw_ph = G2_iw_ph_nfft = G2_iwll_pp = G2_iwll_ph = None
 
     @property
     def performance_analysis(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A solver as nested dicts for an HDF5 archive: format 2. The keys here are part of the format."""
+"""A solver as nested dicts for an HDF5 archive: format 3. The keys here are part of the format."""
 
 import json
 from dataclasses import asdict
@@ -13,6 +13,7 @@ from triqs_vca.impurity.operator_terms import terms
 from triqs_vca.impurity.records import Record, in_order, numbered, sealed, solution_from, solution_record, unsealed
 from triqs_vca.solver.gf_arrays import data_of, filled, mesh_points
 from triqs_vca.solver.outputs import DefaultCount
+from triqs_vca.two_particle.stored import two_particle_from, two_particle_record
 
 _FUNCTIONS = ("G0_iw", "Delta_iw", "Delta_tau", "Delta_w", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w")
 _COMMON_MESHES = ("MeshImFreq", "MeshImTime", "MeshReFreq", "MeshLegendre")
@@ -83,6 +84,8 @@ def solver_record(solver: Any) -> Record:
         "last_solve_parameters": json.dumps(_plain(solver.last_solve_parameters)),
         "functions": {name: _function_record(f, name) for name, f in functions.items() if f is not None},
     }
+    if solver.two_particle is not None:
+        record["two_particle"] = two_particle_record(solver.two_particle)
     return sealed(record if solver.solution is None else record | {"solution": solution_record(solver.solution)})
 
 
@@ -96,6 +99,8 @@ def solver_from(solver_class: Any, name: str, stored: Record) -> Any:
             solver._adopt(
                 solution_from(record["solution"]), json.loads(record["last_solve_parameters"], object_hook=_restored)
             )
+        if "two_particle" in record:
+            solver.two_particle = two_particle_from(record["two_particle"], solver.solution)
         for key in _FUNCTIONS:
             setattr(solver, key, _function(record["functions"][key]) if key in record["functions"] else None)
         if solver.solution is not None and isinstance(solver.G_w, BlockGf):

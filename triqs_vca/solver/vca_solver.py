@@ -15,14 +15,17 @@ from triqs_vca.impurity import Options, Solution, self_energy_moments, views
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.solving import serial_blas, solve_quietly, warn
 from triqs_vca.numerics.linalg import Array
-from triqs_vca.solver import outputs, storage
+from triqs_vca.solver import g2_outputs, outputs, storage
 from triqs_vca.solver.agreement import agreed
 from triqs_vca.solver.attributes import LAZY, Attributes
+from triqs_vca.solver.g2_keywords import N_BATH, UNNAMED, G2Request, Unnamed, is_thermal
 from triqs_vca.solver.gf_arrays import mesh_points, zeros
 from triqs_vca.solver.inputs import INPUTS, Thresholds, build_problem, choose_input
 from triqs_vca.solver.keywords import check_keywords, with_defaults
 from triqs_vca.solver.report import Report
 from triqs_vca.solver.structure import parse_structure, sizes_of
+from triqs_vca.two_particle.clusters import plan_clusters
+from triqs_vca.two_particle.measuring import measure_quietly
 
 _BYTES_PER_ELEMENT = 64
 """A complex number, and the three copies that filling a function makes."""
@@ -119,7 +122,7 @@ class VCASolver(Attributes):
         engine: str = "auto",
         effort: float = 1.0,
         spectra: bool | None = None,
-        thermal: bool = False,
+        thermal: bool | Unnamed = UNNAMED,
         measure_O_tau: Any = None,
         measure_density_matrix: bool = False,
         broadening: float = 0.0,
@@ -137,14 +140,16 @@ class VCASolver(Attributes):
             h_int: The interaction: a Hermitian Operator with one- and two-body terms.
             h_loc0: With `delta_interface`, the levels: an Operator, or a matrix for each block.
             spectra: By default it is on if the input is `Delta_w` and no bath size or broadening is named.
-            thermal: Solve at T = 1/beta instead of zero.
+            thermal: Solve at T = 1/beta instead of zero. Measuring a G2 turns it on.
             measure_O_tau: Two number-conserving Operators (A, B), for `O_tau`, `chi_w` and `solution.chi`.
             measure_density_matrix: Whether to provide `density_matrix` and `h_loc_diagonalization`.
             broadening: If positive, `G_w` and `Sigma_w` spread each pole of Sigma over this share of its energy.
             verbosity: Zero prints nothing.
             off_diag_threshold: Smaller off-diagonal elements of the levels are dropped.
             imag_threshold: Smaller imaginary parts of the levels are dropped.
-            cthyb_keywords: Those that only steer Monte Carlo sampling have no effect; others are refused.
+            cthyb_keywords: `measure_G2_iw_ph`, `measure_G2_iw_pp`, `measure_G2_iw` and their `_nfft` twins fill the
+                attributes of those names, with CT-HYB's keywords for sizes and blocks. `measure_G2_n_bath` fixes the
+                bath sites of their cluster. Keywords that only steer sampling have no effect; others are refused.
 
         Returns:
             Zero, CT-HYB's status for a finished run.
@@ -159,8 +164,9 @@ class VCASolver(Attributes):
                 spectra = source == "Delta_w" and (n_bath, reference, broadening) == (None, "fit", 0)
             chosen: dict[str, Any] = parameters | {"spectra": spectra}
             options = Options(**{option.name: chosen[option.name] for option in fields(Options)})
-            if not isinstance(thermal, bool | np.bool_):
-                raise TypeError(f"thermal must be True or False; got {thermal!r}. The temperature is 1/beta.")
+            if request := G2Request.of(cthyb_keywords, self._sizes):
+                request.check_memory(self._sizes)
+            thermal = parameters["thermal"] = is_thermal(thermal, request)
             pair, thresholds = (
                 operator_pair(measure_O_tau, self._structure),
                 Thresholds(off_diag_threshold, imag_threshold),
@@ -168,14 +174,23 @@ class VCASolver(Attributes):
             problem, doubts = build_problem(
                 source, getattr(self, source), self._structure, self.beta, w, h_int, h_loc0, thresholds, thermal
             )
-            solution = solve_quietly(*agreed((problem, options, self.solution, pair)), report)
-            solution = views.for_solver(solution, self._structure, doubts)
+            job = agreed((problem, options, self.solution, pair), request)
+            clusters = plan_clusters(job[0], request.n_bath, N_BATH) if request else []
+            solution = views.for_solver(solve_quietly(*job, report), self._structure, doubts)
             G, Sigma = self._on_matsubara_axis(solution.G), self._on_matsubara_axis(solution.Sigma)
-            warn(solution.doubts)  # If warnings are errors, this raises on every rank, before anything is replaced.
+            functions, G2 = None, {}
+            if request:
+                functions = measure_quietly(clusters, solution, report, N_BATH)
+                G2 = {n: g2_outputs.four_point(functions, request, self.beta, self._sizes, n) for n in request.names}
+            # If warnings are errors, this raises on every rank, before anything is replaced.
+            warn([*solution.doubts, *(functions.doubts if functions else ())])
         self._adopt(solution, parameters | cthyb_keywords)
         self._publish(G, Sigma, source)
+        vars(self).update(G2, two_particle=functions)
         if report.shown:
             report.summary(solution, options, self.beta, np.diff(mesh_points(self._mesh_w())[:2]).item())
+        if functions:
+            report.two_particle_summary(functions)
         return 0
 
     def _check_sizes(self) -> None:

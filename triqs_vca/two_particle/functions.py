@@ -20,7 +20,7 @@ Blocks = Sequence[str] | None
 class TwoParticle:
     """The correlation functions of c+_a c_b c+_c c_d, in any window of Matsubara frequencies.
 
-    Each method returns an array with the frequencies first, and then a, b, c, d. A window has the 2 `n_bosonic` - 1
+    Arrays have the frequencies first, and then a, b, c, d. A window has the 2 `n_bosonic` - 1
     bosonic frequencies w and the 2 `n_fermionic` fermionic frequencies v around zero, in increasing order. `blocks`
     names the block of each of the four indices, as in ("up", "down", "down", "up"). By default each index runs over all
     spin-orbitals, block after block.
@@ -44,6 +44,10 @@ class TwoParticle:
         if isinstance(blocks, str) or len(blocks) != 4 or not set(blocks) <= set(sizes):
             raise ValueError(f"blocks must be four of the names {list(sizes)}, for a, b, c and d; got {blocks!r}.")
         return [everything[places[name]] for name in blocks]
+
+    def G(self, n_fermionic: int) -> Array:
+        """Return the Green's function that the disconnected parts are made of, on v and over all spin-orbitals."""
+        return self._attachment.G(windows.fermions(n_fermionic))
 
     def G2(self, n_bosonic: int, n_fermionic: int, blocks: Blocks = None, channel: str = "ph") -> Array:
         """Return the Fourier transform of <T c+_a(t_1) c_b(t_2) c+_c(t_3) c_d(t_4)>, as CT-HYB defines it.

@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from triqs_vca.compat.subset.block2_gf import Block2Gf
 from triqs_vca.compat.subset.block_gf import BlockGf
 from triqs_vca.compat.subset.gf import Gf
+from triqs_vca.compat.subset.mesh_product import MeshProduct
 from triqs_vca.compat.subset.meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.compat.subset.operators import Factor, Operator
 
-CLASSES: dict[str, Any] = {cls.__name__: cls for cls in (Gf, BlockGf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq)}
+CLASSES: dict[str, Any] = {
+    cls.__name__: cls for cls in (Gf, BlockGf, Block2Gf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq, MeshProduct)
+}
 CONTAINERS: dict[type, str] = {list: "List", tuple: "Tuple", dict: "Dict"}
 
 # A term of an operator. A factor is its position in the table of indices plus one, negated for annihilators.

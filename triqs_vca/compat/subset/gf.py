@@ -1,4 +1,4 @@
-"""A scalar or matrix-valued function on one mesh."""
+"""A scalar, matrix or tensor-valued function on a mesh, or on a product of meshes."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from triqs_vca.compat.subset.density import matsubara_density
 from triqs_vca.compat.subset.descriptors import Lazy
+from triqs_vca.compat.subset.mesh_product import MeshProduct
 from triqs_vca.compat.subset.meshes import Mesh, MeshImFreq, MeshImTime, MeshPoint, MeshReFreq
 
 
@@ -24,8 +25,16 @@ def _matrix(x: Any) -> np.ndarray:
     return np.asarray(x)
 
 
+def _components(mesh: Mesh | MeshProduct) -> tuple[Mesh, ...]:
+    return mesh.components if isinstance(mesh, MeshProduct) else (mesh,)
+
+
+def _are_points(key: Any) -> bool:
+    return isinstance(key, MeshPoint) or (isinstance(key, tuple) and {type(k) for k in key} == {MeshPoint})
+
+
 class Gf:
-    """A Green's function: `data[k]` is its value at the k-th point of `mesh`.
+    """A Green's function: `data[k]` is its value at the k-th point of `mesh`; a product has an index for each.
 
     Give either `target_shape`, for a function that is zero, or `data`, which is not copied. In sums a
     number stands for that multiple of the identity, and `*` is the matrix product.
@@ -43,19 +52,21 @@ class Gf:
         is_real: bool = False,
         name: str = "",
     ) -> None:
-        if not isinstance(mesh, Mesh):
+        if not isinstance(mesh, Mesh | MeshProduct):
             raise TypeError(
-                "Without TRIQS the mesh must be a MeshImFreq, MeshImTime, MeshReFreq or MeshLegendre, "
+                "Without TRIQS the mesh must be a MeshImFreq, MeshImTime, MeshReFreq, MeshLegendre or MeshProduct, "
                 f"not {type(mesh).__name__}."
             )
+        points = tuple(map(len, _components(mesh)))
         if data is None and target_shape is not None:
             if any(size < 1 for size in target_shape):
                 raise ValueError(f"The entries of target_shape must be positive; got {target_shape}.")
-            data = np.zeros((len(mesh), *target_shape), float if is_real else complex)
+            data = np.zeros((*points, *target_shape), float if is_real else complex)
         elif not isinstance(data, np.ndarray) or target_shape is not None or is_real:
             raise TypeError("Gf takes either target_shape (and is_real) or an array as data.")
-        if data.shape[:1] != (len(mesh),):
-            raise ValueError(f"The data has shape {data.shape}, but the mesh has {len(mesh)} points.")
+        if data.shape[: len(points)] != points:
+            found = " x ".join(map(str, points))
+            raise ValueError(f"The data has shape {data.shape}, but the mesh has {found} points.")
         self._mesh, self._data, self.name = mesh, data, name
 
     @property
@@ -67,12 +78,16 @@ class Gf:
         return self._data
 
     @property
+    def rank(self) -> int:
+        return len(_components(self._mesh))
+
+    @property
     def target_shape(self) -> tuple[int, ...]:
-        return self._data.shape[1:]
+        return self._data.shape[self.rank :]
 
     @property
     def target_rank(self) -> int:
-        return self._data.ndim - 1
+        return self._data.ndim - self.rank
 
     @property
     def real(self) -> Gf:
@@ -105,7 +120,7 @@ class Gf:
             raise TypeError(f"This needs a matrix-valued Gf, but the target shape is {self.target_shape}.")
         return self._data
 
-    def _require_mesh(self, mesh: Mesh) -> None:
+    def _require_mesh(self, mesh: Mesh | MeshProduct) -> None:
         if mesh != self._mesh:
             raise ValueError(f"The meshes differ: {self._mesh} and {mesh}.")
 
@@ -145,14 +160,15 @@ class Gf:
             self._require_frequencies()
         return self._assign(values)
 
-    def _position(self, point: MeshPoint) -> int:
-        if point.mesh_hash != self._mesh.mesh_hash:
+    def _position(self, key: Any) -> tuple[int, ...]:
+        points = key if isinstance(key, tuple) else (key,)
+        if [point.mesh_hash for point in points] != [mesh.mesh_hash for mesh in _components(self._mesh)]:
             raise ValueError(f"The point does not belong to this function's mesh, {self._mesh}.")
-        return point.data_index
+        return tuple(point.data_index for point in points)
 
     def __getitem__(self, key: Any) -> Any:
         """The value at a mesh point, or a view of an entry `[i, j]` or of a sub-block `[a:b, c:d]`."""
-        if isinstance(key, MeshPoint):
+        if _are_points(key):
             return self._data[self._position(key)]
         if isinstance(key, slice) and key == slice(None):
             return self
@@ -160,10 +176,10 @@ class Gf:
         is_uniform = all(isinstance(k, Integral) for k in key) or all(isinstance(k, slice) for k in key)
         if len(key) != self.target_rank or not is_uniform:
             raise TypeError(f"Index this Gf by a mesh point, or {self.target_rank} integers or slices: {key}")
-        return self._with(self._data[(slice(None), *key)])
+        return self._with(self._data[(..., *key)])
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if isinstance(key, MeshPoint):
+        if _are_points(key):
             self._data[self._position(key)] = value
         else:
             self[key] << value
@@ -258,7 +274,7 @@ class Gf:
         return self._with(np.conj(self._data))
 
     def transpose(self) -> Gf:
-        return self._with(self._matrices().transpose(0, 2, 1).copy())
+        return self._with(self._matrices().swapaxes(-1, -2).copy())
 
     def inverse(self) -> Gf:
         return self._with(np.linalg.inv(self._matrices()) if self.target_rank else 1 / self._data)

@@ -1,0 +1,124 @@
+"""The solver's two-particle functions, as Green's function objects."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triqs_vca.compat import Block2Gf, Gf, MeshImFreq, MeshProduct
+from triqs_vca.numerics.linalg import Array
+from triqs_vca.solver.g2_keywords import CHANNELS, G2Request
+from triqs_vca.two_particle import TwoParticle
+
+LAZY = (*CHANNELS, "G3_iw_ph", "chi_iw_ph")
+
+
+class TPRFInputs(NamedTuple):
+    """What TPRF's Bethe-Salpeter equations take, under its names. Each is one `Gf` over all spin-orbitals.
+
+    Attributes:
+        g_w: The Green's function.
+        g2_wnn: G2 in the particle-hole channel.
+        L_wn: The triangle vertex of the dual equation.
+        chi_imp_w: The local susceptibility.
+    """
+
+    g_w: Any
+    g2_wnn: Any
+    L_wn: Any
+    chi_imp_w: Any
+
+
+def _gf(beta: float, axes: Sequence[str], data: Array) -> Any:
+    """Return a function whose first axes are Matsubara meshes with these statistics."""
+    meshes = [MeshImFreq(beta=beta, statistic=kind, n_iw=(size + 1) // 2) for kind, size in zip(axes, data.shape)]
+    return Gf(mesh=MeshProduct(*meshes) if len(meshes) > 1 else meshes[0], data=np.ascontiguousarray(data))
+
+
+def _by_pairs(
+    request: G2Request, beta: float, sizes: Mapping[str, int], axes: Sequence[str], values: Callable[..., Array]
+) -> Any:
+    """Return the Block2Gf that has `values(blocks)` for the pairs of blocks that are wanted, and zeros for the rest."""
+    points = [2 * request.n_bosonic - 1 if kind == "Boson" else 2 * request.n_fermionic for kind in axes]
+
+    def block(A: str, B: str) -> Any:
+        blocks = request.blocks(A, B)
+        shape = [*points, *(sizes[name] for name in blocks)]
+        return _gf(beta, axes, values(blocks) if (A, B) in request.pairs else np.zeros(shape, complex))
+
+    return Block2Gf(list(sizes), list(sizes), [[block(A, B) for B in sizes] for A in sizes])
+
+
+def four_point(functions: TwoParticle, request: G2Request, beta: float, sizes: Mapping[str, int], name: str) -> Any:
+    """Return the value of one of the attributes `G2_iw...`."""
+    axes = ("Fermion" if CHANNELS[name] == "fermionic" else "Boson", "Fermion", "Fermion")
+    G2 = partial(functions.G2, request.n_bosonic, request.n_fermionic, channel=CHANNELS[name])
+    return _by_pairs(request, beta, sizes, axes, G2)
+
+
+def _attribute(name: str) -> Any:
+    def read(solver: "TwoParticleAttributes") -> Any:
+        functions, request = solver.two_particle, solver._G2_request
+        if functions is None or request is None or name not in request.names:
+            return None
+        return four_point(functions, request, solver.beta, solver._sizes, name)
+
+    read.__doc__ = f"With `measure_{name}`, CT-HYB's `Block2Gf` of that name; otherwise None. See `TwoParticle.G2`."
+    return cached_property(read)
+
+
+class TwoParticleAttributes:
+    """The outputs of `VCASolver` that follow from its `two_particle`.
+
+    Attributes:
+        two_particle: After a solve that measured a G2, the array-level `TwoParticle` with the error estimate.
+    """
+
+    beta: float
+    n_iw: int
+    last_solve_parameters: dict[str, Any] | None
+    _sizes: dict[str, int]
+
+    two_particle: TwoParticle | None = None
+
+    G2_iw, G2_iw_nfft = _attribute("G2_iw"), _attribute("G2_iw_nfft")
+    G2_iw_ph, G2_iw_ph_nfft = _attribute("G2_iw_ph"), _attribute("G2_iw_ph_nfft")
+    G2_iw_pp, G2_iw_pp_nfft = _attribute("G2_iw_pp"), _attribute("G2_iw_pp_nfft")
+    G2_tau = G2_iwll_pp = G2_iwll_ph = None
+
+    @property
+    def _G2_request(self) -> G2Request | None:
+        return G2Request.of(self.last_solve_parameters or {}, self._sizes)
+
+    @cached_property
+    def G3_iw_ph(self) -> Any:
+        """With any G2, the three-point function on (w, v), in the same window and blocks. See `TwoParticle.G3`."""
+        if self.two_particle is None or (request := self._G2_request) is None:
+            return None
+        G3 = partial(self.two_particle.G3, request.n_bosonic, request.n_fermionic)
+        return _by_pairs(request, self.beta, self._sizes, ("Boson", "Fermion"), G3)
+
+    @cached_property
+    def chi_iw_ph(self) -> Any:
+        """With any G2, the connected local susceptibility on w, in the same blocks. See `TwoParticle.chi`."""
+        if self.two_particle is None or (request := self._G2_request) is None:
+            return None
+        return _by_pairs(request, self.beta, self._sizes, ("Boson",), partial(self.two_particle.chi, request.n_bosonic))
+
+    def tprf_inputs(self, n_bosonic: int | None = None, n_fermionic: int | None = None) -> TPRFInputs:
+        """Return `(g_w, g2_wnn, L_wn, chi_imp_w)` for TPRF, with the spin-orbitals in the order of `gf_struct`.
+
+        They have all elements, whichever channel, blocks and block order were measured. The window is by default that
+        of the solve; any other costs no new solve.
+        """
+        if (functions := self.two_particle) is None or (request := self._G2_request) is None:
+            raise ValueError("No two-particle function was measured. Solve with measure_G2_iw_ph=True first.")
+        n_b = request.n_bosonic if n_bosonic is None else n_bosonic
+        n_f = request.n_fermionic if n_fermionic is None else n_fermionic
+        return TPRFInputs(
+            g_w=_gf(self.beta, ("Fermion",), functions.G(self.n_iw)),
+            g2_wnn=_gf(self.beta, ("Boson", "Fermion", "Fermion"), functions.G2(n_b, n_f)),
+            L_wn=_gf(self.beta, ("Boson", "Fermion"), functions.L(n_b, n_f)),
+            chi_imp_w=_gf(self.beta, ("Boson",), functions.chi(n_b)),
+        )
