@@ -37,13 +37,13 @@ def _refined(start: Poles, target: Target, w: Array) -> tuple[Poles, float]:
     Delta, weight = target.bath(1j * w), np.sqrt(np.gradient(w) / w)[:, None, None]
     weight = weight / np.linalg.norm(weight * Delta)
     phases = np.array([1, 1j] if np.iscomplexobj(start.amplitudes) else [1])
-    moving = start.energies != 0 if target.pinned else np.ones(len(start), bool)
+    moving = start.energies != 0 if target.at_zero else np.ones(len(start), bool)
 
     def bath(x: Array) -> Poles:
         energies = start.energies.copy()
         energies[moving] = x[: moving.sum()]
         poles = Poles(energies, (phases @ x[moving.sum() :].reshape(len(phases), -1)).reshape(start.size, -1))
-        return poles if target.mirror is None else Poles.joined([poles, poles.mirrored().transformed(target.mirror)])
+        return poles if target.particle_hole is None else Poles.joined([poles, poles.particle_hole_image().transformed(target.particle_hole)])
 
     def misfit(x: Array) -> Array:
         poles = bath(x * w[0])
@@ -55,7 +55,7 @@ def _refined(start: Poles, target: Target, w: Array) -> tuple[Poles, float]:
     return bath(found.x * w[0]), float(np.linalg.norm(found.fun))
 
 
-def fitted(bath: Hybridization, sites: int, beta: float, mirror: Array | None, local: float) -> tuple[Poles, float]:
+def fitted(bath: Hybridization, sites: int, beta: float, particle_hole: Array | None, local: float) -> tuple[Poles, float]:
     """Return `sites` levels for each orbital that minimise sum_n |Delta'(iw_n) - Delta(iw_n)|^2 / w_n, and the misfit.
 
     The action holds Delta at the Matsubara frequencies only. A fit that spends its few levels on the axis between them,
@@ -65,13 +65,13 @@ def fitted(bath: Hybridization, sites: int, beta: float, mirror: Array | None, l
         bath: The hybridization Delta of one channel.
         sites: The number of levels for each orbital.
         beta: The inverse temperature.
-        mirror: The matrix of the channel's particle-hole symmetry, if it has one. The fit keeps it.
+        particle_hole: The matrix of the channel's particle-hole symmetry, if it has one. The fit keeps it.
         local: The largest energy of the impurity itself.
     """
     if not sites:
         return Poles.none(bath.size), 1.0
     w = _frequencies(bath, beta, local)
-    pinned = 0 if mirror is None else sites % 2 * bath.size
-    target = Target(bath, sites, pinned, mirror, w[-1], w[-1] / _BEYOND_THE_BAND)
+    at_zero = 0 if particle_hole is None else sites % 2 * bath.size
+    target = Target(bath, sites, at_zero, particle_hole, w[-1], w[-1] / _BEYOND_THE_BAND)
     poles, misfit = _refined(fit_bath(target, w[0]).free, target, w)
     return Chain.of(poles, sites * bath.size).poles(), misfit
