@@ -1,4 +1,4 @@
-"""The command `dcore_vca`, which takes the arguments of `dcore`."""
+"""The command `dcore_vca`, which takes the arguments of `dcore`, or with --bse those of `dcore_bse`."""
 
 import os
 import sys

@@ -16,6 +16,7 @@ from triqs_vca.frameworks.option_text import option_value
 from triqs_vca.hardware import parallel
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, largest
 from triqs_vca.solver import VCASolver
+from triqs_vca.two_particle import TwoParticle
 
 _CONSTRUCTOR_OPTIONS = ("n_tau", "n_l", "idelta")
 
@@ -39,6 +40,14 @@ def solved(folder: Path, request: dict[str, Any]) -> VCASolver:
         meshes |= dict(zip(("w_min", "w_max", "n_w"), request["omega"]))
         if not {"n_bath", "reference", "broadening"} & set(options):
             options.setdefault("spectra", True)
+    if request.get("window"):
+        if not options.get("thermal"):
+            raise ValueError(
+                "The Bethe-Salpeter equation needs a self-energy of the temperature 1/beta. Set thermal{bool} = True "
+                "in [impurity_solver], and converge the loop with it."
+            )
+        # The smallest window is enough to solve the cluster, from which `bse_arrays` takes any other.
+        options |= {"measure_G2_iw_ph": True, "measure_G2_n_bosonic": 1, "measure_G2_n_fermionic": 1}
     with np.load(folder / "problem.npz") as problem:
         beta, U, G0 = float(problem["beta"]), problem["U"], dict(zip(problem["blocks"].tolist(), problem["G0"]))
     structure = [(name, values.shape[-1]) for name, values in G0.items()]
@@ -51,6 +60,12 @@ def solved(folder: Path, request: dict[str, Any]) -> VCASolver:
     return solver
 
 
+def bse_arrays(functions: TwoParticle, beta: float, num_wb: int, num_wf: int) -> dict[str, Array]:
+    """Return X_loc = T G2 and the connected chi_loc of c+_i c_j c+_l c_k, as arrays (i, j, k, l, w >= 0, v, v')."""
+    G2, chi = functions.G2(num_wb, num_wf)[num_wb - 1 :], functions.chi(num_wb)[num_wb - 1 :]
+    return {"X_loc": np.einsum("wvuijlk->ijklwvu", G2) / beta, "chi_loc": np.einsum("wijlk->ijklw", chi)}
+
+
 def main(folder: Path) -> None:
     """Answer the folder's request."""
     request = json.loads((folder / "request.json").read_text())
@@ -61,6 +76,8 @@ def main(folder: Path) -> None:
         np.savez(folder / "real_axis.npz", **{name: g.data for name, g in solver.Sigma_w})
         return
     results = {f"{kind}_{name}": g.data for kind in ("G", "Sigma") for name, g in getattr(solver, f"{kind}_iw")}
+    if request["window"] and solver.two_particle:
+        results |= bse_arrays(solver.two_particle, solver.beta, *request["window"])
     np.savez(folder / "matsubara.npz", error_estimate=solver.solution.error_estimate, **results)
     (folder / "solution.pickle").write_bytes(pickle.dumps(solver.solution))
     if request["previous"]:
