@@ -38,14 +38,11 @@ UNNAMED = Unnamed()
 
 def _pairs(blocks: Any, names: list[str]) -> tuple[tuple[str, str], ...]:
     every = tuple(product(names, names))
-    try:
-        chosen = {tuple(pair) for pair in (() if blocks is None else blocks) if not isinstance(pair, str)}
-        is_valid = chosen <= set(every) and not any(isinstance(pair, str) for pair in blocks or ())
-    except TypeError:
-        is_valid = False
-    if not is_valid:
+    blocks = () if blocks is None else blocks
+    is_listed = isinstance(blocks, set | frozenset | list | tuple)
+    if not is_listed or not all(isinstance(pair, tuple | list) and tuple(pair) in every for pair in blocks):
         raise ValueError(f"measure_G2_blocks must be a set of pairs of the names {names}; got {blocks!r}.")
-    return tuple(pair for pair in every if pair in chosen or not chosen)
+    return tuple(pair for pair in every if not blocks or pair in map(tuple, blocks))
 
 
 @dataclass(frozen=True)

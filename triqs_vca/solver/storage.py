@@ -35,7 +35,7 @@ def _plain(value: Any) -> Any:
         return {"array": _plain(value.tolist())} if value.dtype != object else _plain(list(value))
     if isinstance(value, list):
         return [_plain(item) for item in value]
-    if isinstance(value, tuple | set):
+    if isinstance(value, tuple | set | frozenset):
         return {"tuple" if isinstance(value, tuple) else "set": _plain(list(value))}
     return repr(value)
 

@@ -142,7 +142,8 @@ class Correlators:
             w = [frequencies[j] for j in split]
             bosons = np.unique(w[0] + w[1])
             pieces = np.array_split(bosons, min(len(bosons), 1 + len(w[0]) // _POINTS_IN_A_TASK))
-            for points, values in parallel.share(partial(self._four_orderings, orders, w), pieces, threads=True):
+            orderings = partial(self._four_orderings, orders, w)
+            for points, values in parallel.share(orderings, pieces, parallel.ALL_THREADS):
                 total[:, points] -= values
         return total
 

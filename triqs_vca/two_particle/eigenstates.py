@@ -61,7 +61,9 @@ class Eigenstates:
         n_modes, sector = len(reference.one_body), sector_numbers(reference)
         H = fock_matrix(terms_of(reference.one_body, 1).plus(terms_of(reference.interaction, 2)), n_modes)
         members = [np.flatnonzero(sector == number) for number in range(sector.max() + 1)]
-        spectra = parallel.share(lambda states: eigh(H[states][:, states].toarray(), driver="evd"), members, True)
+        spectra = parallel.share(
+            lambda states: eigh(H[states][:, states].toarray(), driver="evd"), members, parallel.ALL_THREADS
+        )
         steps = {}
         for code in (*range(1, reference.size + 1), *range(-reference.size, 0)):
             operator = fock_matrix(Terms(((code,),), np.ones(1)), n_modes)

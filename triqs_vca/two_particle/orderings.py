@@ -130,10 +130,13 @@ def ordering_tensors(states: Eigenstates, basis: PoleBasis, charges: Charges) ->
     """Return C[s, r, t] for the orderings that do not vanish; of an ordering and its adjoint, for one."""
     groups, batches = pairs_by_transfer(charges, states.size), list(_batches(states))
     shares = -(-_TASKS // len(groups))
-    tasks = [(pairs, batches[first::shares]) for pairs in groups for first in range(shares)]
+    tasks = [(pairs, batches[first::shares]) for pairs in groups for first in range(min(shares, len(batches)))]
     tensors: dict[Monomial, Array] = {}
-    for part in parallel.share(lambda task: _partial_sums(states, basis, *task), tasks, threads=True):
-        while part:
-            operators, tensor = part.popitem()
-            tensors[operators] = tensors.get(operators, 0) + tensor
+    workers = sum(parallel.gather(parallel.thread_count()))
+    for first in range(0, len(tasks), workers):  # Each task's result is as large as the sum, so few are held at once.
+        wave = tasks[first : first + workers]
+        for part in parallel.share(lambda task: _partial_sums(states, basis, *task), wave, parallel.ALL_THREADS):
+            while part:
+                operators, tensor = part.popitem()
+                tensors[operators] = tensors.get(operators, 0) + tensor
     return tensors
