@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.cluster.system import Monomial, Reference
+from triqs_vca.cluster.system import Monomial
 from triqs_vca.hardware import parallel
 from triqs_vca.numerics.linalg import Array, Samples, dagger
-from triqs_vca.two_particle.eigenstates import Eigenstates, charges_of
+from triqs_vca.two_particle.eigenstates import Eigenstates
 from triqs_vca.two_particle.orderings import adjoint, ordering_tensors
-from triqs_vca.two_particle.pole_basis import PoleBasis
 
 Element = tuple[int, ...]
 """The modes a, b, c, d of c+_a c_b c+_c c_d."""
@@ -77,12 +76,9 @@ class Correlators:
     tensors: Mapping[Monomial, Array]
 
     @staticmethod
-    def of(reference: Reference, beta: float, tolerance: float) -> "Correlators":
-        """Solve a cluster. The tolerance holds for the states left out and for the basis of poles."""
-        states = Eigenstates.of(reference, beta, tolerance)
-        highest = max(energies[-1] for energies in states.energies)
-        basis = PoleBasis.covering(-states.highest_populated, highest, beta, tolerance)
-        return Correlators(beta, reference.size, basis.energies, ordering_tensors(states, basis, charges_of(reference)))
+    def of(states: Eigenstates) -> "Correlators":
+        """Do the sums over a cluster's states."""
+        return Correlators(states.beta, states.size, states.basis.energies, ordering_tensors(states))
 
     @cached_property
     def elements(self) -> list[Element]:

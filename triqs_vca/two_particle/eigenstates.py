@@ -12,6 +12,7 @@ from triqs_vca.cluster.fock import fock_matrix, occupations
 from triqs_vca.cluster.system import Reference, Terms, terms_of
 from triqs_vca.hardware import parallel
 from triqs_vca.numerics.linalg import Array, dagger
+from triqs_vca.two_particle.pole_basis import PoleBasis
 
 
 class Step(NamedTuple):
@@ -41,14 +42,16 @@ class Eigenstates:
 
     Attributes:
         size: The number of impurity modes.
+        charges: The conserved numbers, which define the sectors.
         energies: By sector, increasing, and measured from the ground state.
         vectors: By sector, as columns.
         steps: By sector and operator. As in a `Monomial`, mode + 1 creates and -(mode + 1) annihilates.
         beta: The inverse temperature.
-        tolerance: The total probability of the states that the ensemble may leave out.
+        tolerance: The total probability of the states that the ensemble may leave out, and the error of `basis`.
     """
 
     size: int
+    charges: Charges
     energies: list[Array]
     vectors: list[Array]
     steps: dict[tuple[int, int], Step]
@@ -73,7 +76,18 @@ class Eigenstates:
                     steps[number, code] = Step(target, block.row, members[target].searchsorted(block.col), block.data)
         ground = min(values[0] for values, _ in spectra)
         energies = [values - ground for values, _ in spectra]
-        return Eigenstates(reference.size, energies, [vectors for _, vectors in spectra], steps, beta, tolerance)
+        vectors = [columns for _, columns in spectra]
+        return Eigenstates(reference.size, charges_of(reference), energies, vectors, steps, beta, tolerance)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.vectors[0].dtype
+
+    @cached_property
+    def basis(self) -> PoleBasis:
+        """Poles that stand for all excitations of the populated states."""
+        highest = max(energies[-1] for energies in self.energies)
+        return PoleBasis.covering(-self.highest_populated, highest, self.beta, self.tolerance)
 
     @cached_property
     def highest_populated(self) -> float:

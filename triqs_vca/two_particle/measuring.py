@@ -21,7 +21,9 @@ from triqs_vca.two_particle.clusters import (
     small_cluster,
 )
 from triqs_vca.two_particle.correlators import Correlators
+from triqs_vca.two_particle.eigenstates import Eigenstates
 from triqs_vca.two_particle.functions import TwoParticle
+from triqs_vca.two_particle.orderings import multiplications
 
 _GOAL, _DOUBTFUL = 0.01, 0.1
 """Sites are added until the estimated error is below the first number. One above the second gets a warning."""
@@ -32,8 +34,8 @@ _N_BOSONIC, _N_FERMIONIC = 2, 3
 _COMPARED_WITH_G = 64
 """The fermionic frequencies on which a cluster's g is compared with G."""
 
-_SLOW_IF_FITTED, _SLOW_IF_WHOLE = 2000, 1000
-"""A cluster with a sector of more states may take minutes, and is announced."""
+_SLOW_SECTOR, _SLOW_SUM = 2000, 2e10
+"""A cluster with more states in a sector, or more `multiplications`, may take minutes, and is announced."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +48,13 @@ class _Solved:
     @staticmethod
     def of(cluster: SmallCluster, system: Subsystem, solution: Solution, progress: Progress) -> "_Solved":
         line = f"two-particle functions of a cluster with {cluster.n_bath} bath sites per orbital"
-        if (states := sector_sizes(cluster).max()) > (_SLOW_IF_FITTED if cluster.misfit else _SLOW_IF_WHOLE):
-            progress.announce(f"{line}: its sectors have up to {states} states, which may take minutes")
+        if is_large := sector_sizes(cluster).max() > _SLOW_SECTOR:
+            progress.announce(f"the {line} may take minutes")
         progress.step(line)
-        correlators = Correlators.of(cluster.reference, 1 / system.temperature, cluster.tolerance)
-        return _Solved(cluster, Attachment(solution, [Part(correlators, system.basis)]))
+        states = Eigenstates.of(cluster.reference, 1 / system.temperature, cluster.tolerance)
+        if multiplications(states) > _SLOW_SUM and not is_large:
+            progress.announce(f"the {line} may take minutes")
+        return _Solved(cluster, Attachment(solution, [Part(Correlators.of(states), system.basis)]))
 
     @cached_property
     def lowest_frequencies(self) -> tuple[Array, Array]:

@@ -61,7 +61,7 @@ def _batches(states: Eigenstates) -> Iterator[Populated]:
 
 
 def _amplitudes(
-    states: Eigenstates, basis: PoleBasis, populated: Populated, pairs: Sequence[Monomial], slope: bool = False
+    states: Eigenstates, populated: Populated, pairs: Sequence[Monomial], slope: bool = False
 ) -> tuple[dict[Monomial, Array], Array]:
     """Return A[r, i, m] = sqrt(p_i) <i| O_1 l_r(H - E_i) O_2 |m> for each pair that has any, and E_m - E_i."""
     sector, chosen = populated
@@ -70,7 +70,7 @@ def _amplitudes(
     amplitudes, excitations = {}, np.zeros(0)
     for first in dict.fromkeys(pair[0] for pair in pairs if (sector, pair[0]) in states.steps):
         elements, between = states.apply(bras, sector, first)
-        resolved = basis.weights(states.energies[between] - E_i, slope) * elements
+        resolved = states.basis.weights(states.energies[between] - E_i, slope) * elements
         for pair in pairs:
             if pair[0] == first and (between, pair[1]) in states.steps:
                 amplitudes[pair], middle = states.apply(resolved, between, pair[1])
@@ -83,17 +83,20 @@ def _gram(A: Array, kernels: Array) -> Array:
     return ((kernels[:, None, :] * A).reshape(-1, A.shape[1]) @ dagger(A)).reshape(len(kernels), len(A), len(A))
 
 
-def _through_middle_states(A: Array, excitations: Array, basis: PoleBasis, beta: float) -> Array:
-    """Return sum_m A[a, m] K_s(E_m) conj(A[b, m]), where K_s = l_s and, for the last s, the static resolvent.
+def _is_degenerate(excitations: Array, beta: float) -> Array:
+    return np.abs(beta * excitations) < _DEGENERATE
+
+
+def _add_middle_states(total: Array, A: Array, excitations: Array, basis: PoleBasis, beta: float) -> None:
+    """Add sum_m A[a, m] K_s(E_m) conj(A[b, m]), where K_s = l_s and, for the last s, the static resolvent.
 
     States of similar energy, and all those of little weight, need only a few combinations of the K_s. The singular
     vectors of each such piece are those combinations, which saves most of the work.
     """
-    weights, is_degenerate = np.sum(np.abs(A) ** 2, axis=0), np.abs(beta * excitations) < _DEGENERATE
-    static = -1 / np.where(is_degenerate, 2 / beta, excitations)
+    weights = np.sum(np.abs(A) ** 2, axis=0)
+    static = -1 / np.where(_is_degenerate(excitations, beta), 2 / beta, excitations)
     matters = np.flatnonzero(weights * (1 + np.abs(static) / beta) > basis.tolerance / (_PIECES * len(weights)))
     order = matters[np.argsort(excitations[matters])]
-    total = np.zeros((len(basis) + 1, len(A), len(A)), A.dtype)
     for first in range(0, len(order), _MULTIPLIED_AT_ONCE):
         m = order[first : first + _MULTIPLIED_AT_ONCE]
         samples = np.vstack([basis.equations(excitations[m]), static[m] / beta]) * weights[m]
@@ -101,41 +104,66 @@ def _through_middle_states(A: Array, excitations: Array, basis: PoleBasis, beta:
         combinations = combinations[sizes > basis.tolerance / _PIECES]
         mixing = np.vstack([basis.weights(excitations[m]), static[m]]) * weights[m] @ combinations.T
         total += np.tensordot(mixing, _gram(A[:, m], combinations / weights[m]), 1)
-    return total
+
+
+def _stacked(amplitudes: dict[Monomial, Array], pairs: Sequence[Monomial]) -> Array:
+    """Return the amplitudes with a row for each (pair, r) and a column for each (i, m)."""
+    zero = np.zeros_like(next(iter(amplitudes.values())))
+    return np.concatenate([amplitudes.get(pair, zero) for pair in pairs]).reshape(len(pairs) * len(zero), -1)
+
+
+def _columns(
+    states: Eigenstates, pairs: Sequence[Monomial], batches: Sequence[Populated]
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield the amplitudes, E_m - E_i, and the amplitudes' slopes where that vanishes. Small batches are joined."""
+    held: list[tuple[Array, Array, Array]] = []
+    for batch in batches:
+        amplitudes, excitations = _amplitudes(states, batch, pairs)
+        if amplitudes:
+            A, is_degenerate = _stacked(amplitudes, pairs), _is_degenerate(excitations.ravel(), states.beta)
+            slopes = _stacked(_amplitudes(states, batch, pairs, slope=True)[0], pairs) if is_degenerate.any() else A
+            held.append((A, excitations.ravel(), slopes[:, is_degenerate]))
+        if held and (batch is batches[-1] or sum(len(energies) for _, energies, _ in held) > _MULTIPLIED_AT_ONCE):
+            A, excitations, slopes = (np.concatenate(arrays, axis=-1) for arrays in zip(*held))
+            yield A, excitations, slopes
+            held = []
 
 
 def _partial_sums(
-    states: Eigenstates, basis: PoleBasis, pairs: Sequence[Monomial], batches: Sequence[Populated]
+    states: Eigenstates, pairs: Sequence[Monomial], batches: Sequence[Populated]
 ) -> dict[Monomial, Array]:
     """Return the tensors of the orderings (pair)(pair)^dagger, summed over some of the populated states."""
-    tensors: dict[Monomial, Array] = {}
-    for batch in batches:
-        amplitudes, excitations = _amplitudes(states, basis, batch, pairs)
-        if not amplitudes:
-            continue
-        A = np.concatenate(list(amplitudes.values())).reshape(-1, excitations.size)
-        total = _through_middle_states(A, excitations.ravel(), basis, states.beta)
-        if (is_degenerate := np.abs(states.beta * excitations) < _DEGENERATE).any():  # R^2 is dR/dE.
-            slopes = np.concatenate(list(_amplitudes(states, basis, batch, pairs, slope=True)[0].values()))
-            squared = slopes[:, is_degenerate] @ dagger(A[:, is_degenerate.ravel()])
-            total[-1] -= (squared + dagger(squared)) / 2
-        blocks = total.reshape(-1, len(amplitudes), len(basis), len(amplitudes), len(basis))
-        for (j, bra), (k, ket) in combinations_with_replacement(enumerate(amplitudes), 2):
-            operators = bra + adjoint(ket)
-            tensors[operators] = tensors.get(operators, 0) + blocks[:, j, :, k]
-    return tensors
+    poles = len(states.basis)
+    total = np.zeros((poles + 1, len(pairs) * poles, len(pairs) * poles), states.dtype)
+    for A, excitations, slopes in _columns(states, pairs, batches):
+        _add_middle_states(total, A, excitations, states.basis, states.beta)
+        squared = slopes @ dagger(A[:, _is_degenerate(excitations, states.beta)])  # R^2 is dR/dE.
+        total[-1] -= (squared + dagger(squared)) / 2
+    blocks = total.reshape(-1, len(pairs), poles, len(pairs), poles)
+    return {
+        bra + adjoint(ket): blocks[:, j, :, k].copy()
+        for (j, bra), (k, ket) in combinations_with_replacement(enumerate(pairs), 2)
+        if blocks[:, j, :, k].any()
+    }
 
 
-def ordering_tensors(states: Eigenstates, basis: PoleBasis, charges: Charges) -> dict[Monomial, Array]:
+def multiplications(states: Eigenstates) -> float:
+    """Estimate the work of `ordering_tensors`: a product for each pair of amplitudes and each pair of states."""
+    columns = sum(len(p) * len(energies) for p, energies in zip(states.probabilities, states.energies))
+    rows = np.array([len(pairs) * len(states.basis) for pairs in pairs_by_transfer(states.charges, states.size)])
+    return float(columns * np.sum(rows**2.0) * states.dtype.itemsize**2 / 64)
+
+
+def ordering_tensors(states: Eigenstates) -> dict[Monomial, Array]:
     """Return C[s, r, t] for the orderings that do not vanish; of an ordering and its adjoint, for one."""
-    groups, batches = pairs_by_transfer(charges, states.size), list(_batches(states))
+    groups, batches = pairs_by_transfer(states.charges, states.size), list(_batches(states))
     shares = -(-_TASKS // len(groups))
     tasks = [(pairs, batches[first::shares]) for pairs in groups for first in range(min(shares, len(batches)))]
     tensors: dict[Monomial, Array] = {}
     workers = sum(parallel.gather(parallel.thread_count()))
     for first in range(0, len(tasks), workers):  # Each task's result is as large as the sum, so few are held at once.
         wave = tasks[first : first + workers]
-        for part in parallel.share(lambda task: _partial_sums(states, basis, *task), wave, parallel.ALL_THREADS):
+        for part in parallel.share(lambda task: _partial_sums(states, *task), wave, parallel.ALL_THREADS):
             while part:
                 operators, tensor = part.popitem()
                 tensors[operators] = tensors.get(operators, 0) + tensor
