@@ -74,6 +74,10 @@ def test_five_orbitals_are_cubic_and_keep_their_weight(run):
     assert trapezoid(A, example.w, axis=0) == approx(1, abs=0.15)  # The window cuts off the highest multiplets.
 
 
+def test_lattice_susceptibility_finds_the_neel_temperature(run):
+    assert run("lattice_susceptibility").T_N == approx(0.228, abs=0.005)  # From DMFT in a staggered field.
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_samples(page, tmp_path, monkeypatch):
     """The samples of a page run one after another; they carry their own assertions."""

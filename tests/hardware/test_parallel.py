@@ -34,6 +34,14 @@ def spectrum():
     return solver.G_w["up"].data
 
 
+def vertex():
+    """The ranks share the sectors, the sums over states and the bosonic frequencies."""
+    solver = filled_solver(-0.5, TWO_BANDS, beta=3, n_iw=200)
+    window = {"measure_G2_n_bosonic": 4, "measure_G2_n_fermionic": 30, "measure_G2_n_bath": 2}
+    solver.solve(hubbard(1.5), measure_G2_iw_ph=True, verbosity=0, **window)
+    return solver.G2_iw_ph["up", "down"].data
+
+
 def error_of(solver, U=1.5):
     try:
         solver.solve(hubbard(U), n_bath=3, verbosity=0)
@@ -59,7 +67,8 @@ def on_each_rank(folder):
         warnings.simplefilter("error")
         errors.append(error_of(filled_solver(-1.5, PAPER_BATH, n_iw=200), U=3.0))
     solver.G0_iw["up"].data[0] *= np.nan if rank else 1
-    np.savez(folder / f"rank{rank}", G=G, G_w=spectrum(), occupations=occupations, errors=[*errors, error_of(solver)])
+    errors.append(error_of(solver))
+    np.savez(folder / f"rank{rank}", G=G, G_w=spectrum(), G2=vertex(), occupations=occupations, errors=errors)
 
 
 @rough
@@ -67,7 +76,7 @@ def on_each_rank(folder):
 def test_two_ranks_agree_with_a_serial_run_and_share_their_errors(tmp_path):
     pytest.importorskip("mpi4py")
     solver, occupations = results(None, verbosity=0)
-    G_w = spectrum()
+    G_w, G2 = spectrum(), vertex()
     permissions = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -82,6 +91,7 @@ def test_two_ranks_agree_with_a_serial_run_and_share_their_errors(tmp_path):
         found = np.load(tmp_path / f"rank{rank}.npz")
         assert found["G"] == pytest.approx(solver.G_iw["up"].data, rel=1e-7)
         assert found["G_w"] == pytest.approx(G_w, rel=1e-6)
+        assert np.abs(found["G2"] - G2).max() < 1e-6 * np.abs(G2).max()
         assert found["occupations"] == pytest.approx(occupations, abs=1e-4)
         for error, words in zip(
             found["errors"], ("another problem", "inside a shared task", "none", "n_bath=3", "NaN"), strict=True

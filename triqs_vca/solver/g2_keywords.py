@@ -74,8 +74,9 @@ class G2Request:
         for keyword in (f"measure_{name}" for name in names):
             if not isinstance(given[keyword], int | np.integer | np.bool_):
                 raise TypeError(f"{keyword} must be True or False; got {given[keyword]!r}.")
-        if (order := given["measure_G2_block_order"]) not in ("AABB", "ABBA"):
-            raise ValueError(f"measure_G2_block_order must be 'AABB' or 'ABBA'; got {order!r}.")
+        written = given["measure_G2_block_order"]  # CT-HYB's manual has "AABB", and its code "block_order::AABB".
+        if (order := str(written).removeprefix("block_order::")) not in ("AABB", "ABBA"):
+            raise ValueError(f"measure_G2_block_order must be 'AABB' or 'ABBA'; got {written!r}.")
         n_b, n_f = (windows.count(key, given[key]) for key in ("measure_G2_n_bosonic", "measure_G2_n_fermionic"))
         return G2Request(names, n_b, n_f, order, _pairs(given["measure_G2_blocks"], list(sizes)), given[N_BATH])
 

@@ -77,5 +77,5 @@ class Report(Progress):
     def two_particle_summary(self, functions: TwoParticle) -> None:
         self.announce(
             f"two-particle functions from a cluster with n_bath = {functions.n_bath}: "
-            f"estimated error of the connected part {functions.error_estimate:.1%}"
+            f"estimated error of the connected part {functions.error_estimate:.2%}"
         )
