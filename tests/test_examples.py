@@ -75,7 +75,7 @@ def test_five_orbitals_are_cubic_and_keep_their_weight(run):
 
 
 def test_lattice_susceptibility_finds_the_neel_temperature(run):
-    assert run("lattice_susceptibility").T_N == approx(0.228, abs=0.005)  # From DMFT in a staggered field.
+    assert approx(0.230, rel=0.01) == run("lattice_susceptibility").T_N  # From DMFT in a staggered field.
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

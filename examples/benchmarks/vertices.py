@@ -151,17 +151,21 @@ def speed():
     """The whole `solve`, with all four blocks of G2 on 64 x 64 fermionic frequencies, in the doped square lattice."""
     from jobs import quspin
 
-    unit = quspin("symmetric", 11, 6)["cpu"]
+    unit = min(quspin("symmetric", 11, 6)["cpu"] for _ in range(2))
     row("QuSpin, L = 12", f"{unit:.1f} s")
     problem, solution = SquareLattice(8, -2.5, 10, 128).dmft()
-    for n_bosonic in (1, 30):
+
+    def seconds(**keywords):
         S = VCASolver(10, [(name, 1) for name in SPINS])
         z = np.array([complex(point) for point in S.G0_iw.mesh])
         for name, g0 in S.G0_iw:
             g0.data[:] = 1 / (z[:, None, None] - problem.levels[name] - solution.Delta(z)[name])
-        window = {"measure_G2_n_bosonic": n_bosonic, "measure_G2_n_fermionic": 32}
-        seconds = timed(S.solve, kanamori(1, 8, 0), measure_G2_iw_ph=True, verbosity=0, **window)[1]
-        row(f"{2 * n_bosonic - 1} bosonic", f"{seconds:.2f} s", f"{seconds / (2 * n_bosonic - 1) / unit:.3f} each")
+        return timed(S.solve, kanamori(1, 8, 0), thermal=True, measure_G2_n_fermionic=32, verbosity=0, **keywords)[1]
+
+    row("without G2", f"{min(seconds() for _ in range(3)):.2f} s")
+    for count in (1, 30):
+        best = min(seconds(measure_G2_iw_ph=True, measure_G2_n_bosonic=count) for _ in range(3))
+        row(f"{2 * count - 1} bosonic", f"{best:.2f} s", f"{best / (2 * count - 1) / unit:.3f} of QuSpin's for each")
     for name, orbitals in {"t2g atom": 3, "d atom": 5}.items():
         levels, baths = (dict.fromkeys(SPINS, x) for x in (-orbitals * np.eye(orbitals), Poles.none(orbitals)))
         atom = Impurity(levels, baths, Interaction.kanamori(orbitals, 2, 0.3), temperature=0.1)

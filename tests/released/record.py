@@ -16,7 +16,14 @@ from triqs_vca.bath import Matsubara, Poles, Semicircle, Sum
 from triqs_vca.compat import SemiCircular, inverse, iOmega_n, n
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
 
-MODULES = ("triqs_vca", "triqs_vca.impurity", "triqs_vca.bath", "triqs_vca.two_particle", "triqs_vca.version", "triqs_vca.compat")
+MODULES = (
+    "triqs_vca",
+    "triqs_vca.impurity",
+    "triqs_vca.bath",
+    "triqs_vca.two_particle",
+    "triqs_vca.version",
+    "triqs_vca.compat",
+)
 DOCUMENTED_MEMBERS = ("VCASolver", "Impurity", "Interaction", "Options", "Solution")
 HIDDEN = {"sizes", "level_matrix", "tensor", "static", "flips_spin"}
 

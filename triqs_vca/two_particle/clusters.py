@@ -74,7 +74,9 @@ def small_cluster(system: Subsystem, n_bath: int) -> SmallCluster:
         elif (own := warm_bath.whole(bath, n_bath)) is not None:
             baths[number] = own
         else:
-            baths[number], error = warm_bath.fitted(bath, n_bath, 1 / system.temperature, system.particle_hole(number), local)
+            baths[number], error = warm_bath.fitted(
+                bath, n_bath, 1 / system.temperature, system.particle_hole(number), local
+            )
             misfit = max(misfit, error)
     unit = np.eye(system.size)
     joined = Poles.joined([baths[number].transformed(unit[:, modes]) for number, modes in enumerate(system.channels)])

@@ -3,7 +3,7 @@
 Frequencies are integers here, in units of pi T: odd for fermions and even for bosons.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
@@ -143,17 +143,19 @@ class Correlators:
                 total[:, points] -= values
         return total
 
-    def _line(self, w: Sequence[Array], points: Array) -> _Line:
-        """Tabulate R(w_1), -R(w_2) and R(-w_4), -R(-w_3), at `points` that share w_1 + w_2."""
-        (_, firsts, row), (_, lasts, column) = (np.unique(w[j][points], True, True) for j in (0, 3))
-        bras = np.hstack([self._fermionic(w[0][points[firsts]]), -self._fermionic(w[1][points[firsts]])])
-        kets = np.hstack([self._fermionic(-w[3][points[lasts]]), -self._fermionic(-w[2][points[lasts]])])
-        return _Line(points, bras, row, kets, column)
+    def _lines(self, w: Sequence[Array], bosons: Array) -> Iterator[_Line]:
+        """Tabulate R(w_1), -R(w_2) and R(-w_4), -R(-w_3), at the points where w_1 + w_2 is each of `bosons`."""
+        between, top = w[0] + w[1], max(np.abs(frequencies).max() for frequencies in w)
+        R = self._fermionic(np.arange(-top, top + 1, 2))
+        for boson in bosons:
+            points = np.flatnonzero(between == boson)
+            (firsts, row), (lasts, column) = (np.unique(n, return_inverse=True) for n in (w[0][points], -w[3][points]))
+            bras, kets = (np.hstack([R[(top + n) // 2], -R[(top + boson - n) // 2]]) for n in (firsts, lasts))
+            yield _Line(points, bras, row, kets, column)
 
     def _four_orderings(self, orders: Sequence[Monomial], w: Sequence[Array], bosons: Array) -> tuple[Array, Array]:
         """Return the points where w_1 + w_2 is among `bosons`, and there ABCD - BACD - ABDC + BADC for each order."""
-        between, resolvents, rows = w[0] + w[1], self._bosonic(bosons), []
-        lines = [self._line(w, np.flatnonzero(between == boson)) for boson in bosons]
+        resolvents, lines, rows = self._bosonic(bosons), list(self._lines(w, bosons)), []
         for A, B, C, D in orders:
             tensor = np.block([[self._tensor(*bra, *ket) for ket in ((C, D), (D, C))] for bra in ((A, B), (B, A))])
             real, imaginary = (np.tensordot(part, tensor, 1) for part in (resolvents.real, resolvents.imag))

@@ -43,7 +43,11 @@ def _refined(start: Poles, target: Target, w: Array) -> tuple[Poles, float]:
         energies = start.energies.copy()
         energies[moving] = x[: moving.sum()]
         poles = Poles(energies, (phases @ x[moving.sum() :].reshape(len(phases), -1)).reshape(start.size, -1))
-        return poles if target.particle_hole is None else Poles.joined([poles, poles.particle_hole_image().transformed(target.particle_hole)])
+        return (
+            poles
+            if target.particle_hole is None
+            else Poles.joined([poles, poles.particle_hole_image().transformed(target.particle_hole)])
+        )
 
     def misfit(x: Array) -> Array:
         poles = bath(x * w[0])
@@ -55,7 +59,9 @@ def _refined(start: Poles, target: Target, w: Array) -> tuple[Poles, float]:
     return bath(found.x * w[0]), float(np.linalg.norm(found.fun))
 
 
-def fitted(bath: Hybridization, sites: int, beta: float, particle_hole: Array | None, local: float) -> tuple[Poles, float]:
+def fitted(
+    bath: Hybridization, sites: int, beta: float, particle_hole: Array | None, local: float
+) -> tuple[Poles, float]:
     """Return `sites` levels for each orbital that minimise sum_n |Delta'(iw_n) - Delta(iw_n)|^2 / w_n, and the misfit.
 
     The action holds Delta at the Matsubara frequencies only. A fit that spends its few levels on the axis between them,
