@@ -87,6 +87,10 @@ class TwoParticleAttributes:
     G2_iw_pp, G2_iw_pp_nfft = _attribute("G2_iw_pp"), _attribute("G2_iw_pp_nfft")
     G2_tau = G2_iwll_pp = G2_iwll_ph = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """TRIQS cannot pickle a `Block2Gf`. A copy computes its own from `two_particle`."""
+        return {name: value for name, value in vars(self).items() if name not in LAZY}
+
     @property
     def _G2_request(self) -> G2Request | None:
         return G2Request.of(self.last_solve_parameters or {}, self._sizes)

@@ -147,18 +147,22 @@ def _partial_sums(
     }
 
 
+def _column_count(states: Eigenstates) -> int:
+    """Return about how many pairs (i, m) of a populated and a middle state each ordering has."""
+    return sum(len(p) * len(energies) for p, energies in zip(states.probabilities, states.energies))
+
+
 def multiplications(states: Eigenstates) -> float:
     """Estimate the work of `ordering_tensors`: a product for each pair of amplitudes and each pair of states."""
-    columns = sum(len(p) * len(energies) for p, energies in zip(states.probabilities, states.energies))
     rows = np.array([len(pairs) * len(states.basis) for pairs in pairs_by_transfer(states.charges, states.size)])
-    return float(columns * np.sum(rows**2.0) * states.dtype.itemsize**2 / 64)
+    return float(_column_count(states) * np.sum(rows**2.0) * states.dtype.itemsize**2 / 64)
 
 
 def ordering_tensors(states: Eigenstates) -> dict[Monomial, Array]:
     """Return C[s, r, t] for the orderings that do not vanish; of an ordering and its adjoint, for one."""
     groups, batches = pairs_by_transfer(states.charges, states.size), list(_batches(states))
-    shares = -(-_TASKS // len(groups))
-    tasks = [(pairs, batches[first::shares]) for pairs in groups for first in range(min(shares, len(batches)))]
+    shares = min(-(-_TASKS // len(groups)), len(batches), 1 + _column_count(states) // _MULTIPLIED_AT_ONCE)
+    tasks = [(pairs, batches[first::shares]) for pairs in groups for first in range(shares)]
     tensors: dict[Monomial, Array] = {}
     workers = sum(parallel.gather(parallel.thread_count()))
     for first in range(0, len(tasks), workers):  # Each task's result is as large as the sum, so few are held at once.
