@@ -75,7 +75,8 @@ def test_five_orbitals_are_cubic_and_keep_their_weight(run):
 
 
 def test_lattice_susceptibility_finds_the_neel_temperature(run):
-    assert approx(0.230, rel=0.01) == run("lattice_susceptibility").T_N  # From DMFT in a staggered field.
+    temperature = run("lattice_susceptibility").T_N
+    assert temperature == approx(0.230, rel=0.01)  # From DMFT in a staggered field.
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -82,6 +82,7 @@ def test_two_ranks_agree_with_a_serial_run_and_share_their_errors(tmp_path):
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
     }
+    permissions["PYTHONPATH"] = os.pathsep.join(sys.path)
     command = [LAUNCHER, "-n", "2", sys.executable, __file__, str(tmp_path)]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | permissions)
     assert run.returncode == 0, run.stderr

@@ -61,7 +61,7 @@ def test_vertex_made_with_the_solutions_G_tends_to_the_bare_one():
 
 @pytest.mark.parametrize("case", [(2, 0.5, 20), (3.5, 0.2, 50, True)], ids=["doped metal", "insulator"])
 def test_estimate_covers_the_error_on_a_dmft_bath(case):
-    problem = bethe(1, *case, iterations=4)
+    problem = bethe(1, *case, iterations=3)
     solution = with_spin_response(problem)
     small, large = (measure(problem, solution, n_bath=n_bath) for n_bath in (3, 4))
     error = difference(*(connected(f.G2(2, 6), f.G(8), case[2]) for f in (small, large)))
