@@ -19,6 +19,7 @@ LAYERS = [
     "spectra",
     "diagnostics",
     "impurity",
+    "two_particle",
     "compat",
     "solver",
     "frameworks",

@@ -17,6 +17,7 @@ from triqs_vca.impurity.views import (
     slow_response,
 )
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
+from triqs_vca.two_particle import TwoParticle
 
 _PATIENCE = 5.0
 """Seconds of silence after which a line of progress is printed."""
@@ -81,3 +82,9 @@ class Report(Progress):
         print(f"  Why this engine: {reason(solution)}.", flush=True)
         for remark in _remarks(solution, beta, real_step):
             print(f"  {remark}", flush=True)
+
+    def two_particle_summary(self, functions: TwoParticle) -> None:
+        self.announce(
+            f"two-particle functions from a cluster with n_bath = {functions.n_bath}: "
+            f"estimated error of the connected part {functions.error_estimate:.2%}"
+        )
