@@ -1,14 +1,17 @@
-"""DMFT loops for `d_shell.py`, on arrays: Bethe bands, a 2 x 2 plaquette, and the t2g bands of Sr2RuO4."""
+"""DMFT loops for the benchmarks, on arrays: Bethe bands, a 2 x 2 plaquette, and the t2g bands of Sr2RuO4."""
 
 import time
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from shells import matsubara, t2g_spin_orbit
+from shells import both_spins, matsubara, t2g_spin_orbit
 
-from triqs_vca.bath import Matsubara
-from triqs_vca.impurity import Impurity, Interaction, Solution, solve
+from triqs_vca.bath import Density, Matsubara
+from triqs_vca.impurity import Impurity, Interaction, Options, Solution, solve
+
+_HALF = np.unique(np.r_[np.geomspace(1e-4, 0.2, 60), np.linspace(0.2, 12, 600)])
+REAL_MESH = np.r_[-_HALF[::-1], _HALF]
 
 
 class Loop(NamedTuple):
@@ -41,6 +44,25 @@ def bethe_bands(orbitals, D, start, **keywords):
     z, mu = 1j * w[:, None, None], U / 2 + (orbitals - 1) * (U - 2.5 * J) + 0.2
     G = unit * (2 / (z + np.sqrt(z - D) * np.sqrt(z + D)) if start == "metal" else z / (z * z - 10))
     return dmft(w, -mu * unit, lambda G, _: D * D / 4 * G, Interaction.kanamori(orbitals, U, J), G, 0, **keywords)
+
+
+def semicircle(x, D):
+    return 2 / (x + np.sqrt(x - D) * np.sqrt(x + D))
+
+
+def bethe_on_the_real_axis(orbitals, D, U, J, mu, from_the_atom=False, tolerance=1e-3):
+    """Iterate equal Bethe bands on `REAL_MESH` alone. The loop's G is that of one orbital there."""
+    z, unit, interaction = REAL_MESH + 1e-9j, np.eye(orbitals), Interaction.kanamori(orbitals, U, J)
+    G = (semicircle(z - U / 2, D) + semicircle(z + U / 2, D)) / 2 if from_the_atom else semicircle(z, D)
+    solution, changes, seconds = None, [], []
+    while len(changes) < 20 and min(changes, default=1) > tolerance:
+        bath = Density(REAL_MESH, np.maximum(-D * D / 4 * G.imag / np.pi, 0)[:, None, None] * unit)
+        start = time.process_time()
+        solution = solve(both_spins(-mu * unit, bath, interaction), Options(spectra=True), previous=solution)
+        seconds.append(time.process_time() - start)
+        before, G = G, semicircle(z + mu - solution.Sigma(z)["up"][:, 0, 0], D)
+        changes.append(np.abs(G - before).max() / np.abs(G).max())
+    return Loop(solution, G, changes, seconds)
 
 
 def on_lattice(w, hoppings, interaction, Sigma, **keywords):

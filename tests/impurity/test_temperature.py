@@ -149,3 +149,12 @@ def test_five_orbitals_on_a_continuous_bath_are_refused_with_the_reason():
     )
     with pytest.raises(ValueError, match="No engine can solve 5 coupled orbitals"):
         solve(problem)
+
+
+@pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")
+def test_without_bath_sites_the_self_energy_is_the_thermal_atoms():
+    U, eps_f, T, z = 2, -0.7, 0.1, 0.1j * np.pi
+    solution = solve(Impurity.anderson(U, eps_f, Semicircle(0.01, 1), temperature=T), Options(n_bath=0, method="cpt"))
+    weights = np.exp(-np.array([0, eps_f, eps_f, 2 * eps_f + U]) / T)
+    n = weights[2:].sum() / weights.sum()
+    assert solution.Sigma(z)["up"].item() == approx(U * n + U**2 * n * (1 - n) / (z - eps_f - U * (1 - n)), rel=1e-5)

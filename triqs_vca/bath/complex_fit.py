@@ -6,6 +6,7 @@ above the negative axis, and particles below the positive one.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import sqrtm
@@ -15,22 +16,30 @@ from triqs_vca.bath.hybridization import Hybridization, poles_from
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import Array, Samples, dagger, real_rows, square_root
 
-_RAY, _AXIS_WEIGHT = 0.3, 0.3
-"""Delta is fitted on the line at this angle, and with this weight on the imaginary axis, where G would else be 2 to 8%
-off."""
 
-_RAY_IF_GAPPED = 0.08
-"""A gapped bath spans so few scales that real poles would fit on that line, and leave ripples below it. This line moves
-them off the axis. It matters more than in a metal, since a free moment's Sigma follows Delta in first order."""
+class _Line(NamedTuple):
+    """Where and how Delta is fitted.
+
+    Attributes:
+        angle: That of the line.
+        points: Those on each half of it.
+        ridge: It keeps the residues from growing to cancel each other, which makes the Hamiltonian far from normal.
+    """
+
+    angle: float
+    points: int
+    ridge: float
+
+
+_IN_A_METAL, _IN_A_GAP = _Line(0.3, 60, 1e-2), _Line(0.03, 150, 3e-4)
+"""A gapped bath spans so few scales that real poles would fit on a metal's line, and leave ripples below it. Those
+would show, since a free moment's Sigma follows Delta in first order."""
+
+_AXIS_WEIGHT = 0.3
+"""That of the imaginary axis, where G would else be 2 to 8% off."""
 
 _STEEPEST = 0.65
-"""The largest angle of a pole. Steeper ones fit little better, and from about 0.9 on they breed false states."""
-
-_RIDGE = 1e-2
-"""Keeps the residues from growing to cancel each other, which would make the Hamiltonian far from normal."""
-
-_POINTS = 60
-"""On each half of a line."""
+"""The largest angle of a pole. Steeper ones fit little better, and breed false states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +83,12 @@ class _Problem:
 
     def __init__(self, bath: Hybridization, is_metallic: bool, w_min: float, w_local: float) -> None:
         self.at_zero, self.size, self.w_min, self.w_local = np.zeros(int(is_metallic)), bath.size, w_min, w_local
-        r = np.geomspace(w_min, 20 * w_local, _POINTS)
-        angles = _RAY if is_metallic else _RAY_IF_GAPPED, np.pi / 2
-        self.z = np.concatenate([sign * r * np.exp(1j * angle) for angle in angles for sign in (1, -1)])
+        self.line = _IN_A_METAL if is_metallic else _IN_A_GAP
+        r = np.geomspace(w_min, 20 * w_local, self.line.points)
+        self.z = np.concatenate([sign * r * np.exp(1j * a) for a in (self.line.angle, np.pi / 2) for sign in (1, -1)])
         values = bath(self.z).reshape(len(self.z), -1)
         size = np.linalg.norm(values, axis=1)
-        weight = np.repeat([1, _AXIS_WEIGHT], 2 * _POINTS) / (size * (1 + np.abs(self.z) / w_local))
+        weight = np.repeat([1, _AXIS_WEIGHT], 2 * len(r)) / (size * (1 + np.abs(self.z) / w_local))
         self.weight = weight[:, None] / np.linalg.norm(weight * size)
         self.data = self.weight * values
 
@@ -87,7 +96,7 @@ class _Problem:
         """Return the poles, their residues, the residual, and an orthonormal basis of what the residues can fit."""
         energies = np.r_[self.at_zero, sides * np.exp(x[: len(sides)] - 1j * x[len(sides) :])]
         design = self.weight / (self.z[:, None] - energies)
-        span, factor = np.linalg.qr(np.vstack([design, _RIDGE * np.diag(np.linalg.norm(design, axis=0))]))
+        span, factor = np.linalg.qr(np.vstack([design, self.line.ridge * np.diag(np.linalg.norm(design, axis=0))]))
         data = np.pad(self.data, ((0, len(energies)), (0, 0)))
         projected = dagger(span) @ data
         return energies, np.linalg.solve(factor, projected), span @ projected - data, span
@@ -130,7 +139,7 @@ class _Problem:
     def bath(self, sides: Array, x: Array) -> ComplexBath:
         energies, residues = self._linear(sides, x)[:2]
         residues, levels = residues.reshape(-1, self.size, self.size), np.sign(energies.real) * np.abs(energies)
-        moduli, axis = square_root((residues @ dagger(residues)).real), slice(2 * _POINTS, None)
+        moduli, axis = square_root((residues @ dagger(residues)).real), slice(2 * self.line.points, None)
         design = (self.weight / (self.z[:, None] - levels))[axis, None] * moduli.reshape(len(levels), -1).T
         factors = lsq_linear(real_rows(design.reshape(-1, len(levels))), real_rows(self.data[axis].ravel()), (0.2, 2)).x
         real = poles_from(levels, factors[:, None, None] * moduli)

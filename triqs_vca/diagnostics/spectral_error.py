@@ -87,10 +87,7 @@ def _deviations(embedding: Embedding, spectra: Spectra, error_of_G: float, z: Ar
     yield error_of_G * np.minimum(system.pair_energy * np.linalg.norm(G, 2, axis=(1, 2)), 1)[:, None, None] * G
     yield from (green(z, one_body, rival(z)) - G for rival in spectra.rivals)
     if spectra.leftover:
-        nearness = SLOPE * np.abs(z) / z.imag
-        leftover = np.interp(np.copysign(np.abs(z), z.real), *spectra.leftover) * np.minimum(
-            nearness, np.sqrt(nearness)
-        )
+        leftover = np.interp(np.copysign(np.abs(z), z.real), *spectra.leftover) * SLOPE * np.abs(z) / z.imag
         yield leftover[:, None, None] * G
     if (bath := _rival_bath(system)) is not None:
         yield green(z, system.levels + static + bath(z), Sigma) - G

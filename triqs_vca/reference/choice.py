@@ -41,8 +41,9 @@ _SELECTED_N_BATH, _SELECTED_IF_HEAVY = 5, 7
 """Three sites put Z about 8% too high and five 2%. Seven pay only for two orbitals; with more, truncation costs what
 the better bath gains."""
 
-_COMPLEX_SITES = 9
-"""A level at zero and four on either side fit a DMFT bath near the real axis to about 1%."""
+_COMPLEX_SITES, _COMPLEX_IF_ONE = 9, 13
+"""A level at zero and four on either side fit a DMFT bath near the real axis to about 1%. One orbital can afford more,
+and its Hubbard bands show them."""
 
 _TYPICAL_IF_LONG, _TYPICAL_IF_WARM = 17, 7
 """The sites of a long bath whose Kondo scale or temperature is a hundredth of the band, to estimate its cost."""
@@ -127,7 +128,8 @@ def _complex_sites(system: Subsystem, real_axis: RealAxis) -> int:
         return 0
     if real_axis is RealAxis.INTERLEAVED and system.pair_energy < EnergyScales.of(system).local / 2:
         return 0
-    return min(_COMPLEX_SITES, (MOST_MODES - system.size) // (2 * system.coupled_orbitals))
+    wanted = _COMPLEX_SITES if system.coupled_orbitals > 1 else _COMPLEX_IF_ONE
+    return min(wanted, (MOST_MODES - system.size) // (2 * system.coupled_orbitals))
 
 
 def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme:

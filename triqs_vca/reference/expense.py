@@ -1,6 +1,7 @@
 """The time and memory that a solve will take, known before it starts."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +44,10 @@ def costs(system: Subsystem, request: Request, whole: Sequence[Chain] | None = N
     chains = whole or _one_site_each(system)
     outline = reference_at(system, chains, {"B_x": np.ones(1)} if system.spin_flip.any() else {})
     sites = np.array([sum(map(len, chain.levels)) / chain.size for chain in chains])[system.channel_of]
-    return lambda engine, n_bath: engine.cost(outline, sites * (1 if whole else n_bath), request)
+    atom = replace(outline, bath=Poles.none(system.size))
+    return lambda engine, n_bath: engine.cost(
+        outline if whole or n_bath else atom, sites * (1 if whole else n_bath), request
+    )
 
 
 def solves(system: Subsystem, scheme: Scheme, real_axis: RealAxis) -> float:

@@ -28,7 +28,9 @@ from triqs_vca.variational.parameters import reference_at
 Function = Callable[[Array], Samples]
 Fitted = TypeVar("Fitted", ComplexFit, JointFit)
 
-_SLOPE = 0.15
+_SLOPE, _UNSEEN = 0.15, 5e-3
+"""On this ray, a smaller relative change of Delta is within the error bars of the causal fit however good the bath
+is."""
 
 _REAL_BATHS, _EFFORT = 6, 0.3
 """How many real baths are fitted together. Their errors of truncation average out, so each needs fewer states."""
@@ -69,7 +71,8 @@ class RaySigma:
         Delta = before.bath(z)
         shift = max(largest(system.levels - before.levels), largest(system.interaction - before.interaction))
         moved, missed = (np.abs(other(z) - Delta).max(axis=(1, 2)) for other in (system.bath, self.bath))
-        return effort == self.effort and bool(np.linalg.norm(moved + shift) < np.linalg.norm(missed) / 2)
+        allowed = np.linalg.norm(np.maximum(missed / 2, _UNSEEN * np.abs(Delta).max(axis=(1, 2))))
+        return effort == self.effort and bool(np.linalg.norm(moved + shift) < allowed)
 
 
 def _retarded(system: Subsystem) -> Subsystem:

@@ -26,6 +26,9 @@ from triqs_vca.variational.embedding import Embedding
 _WIDTH_IF_SHORT = 0.5
 """The Gaussian's width for a short bath, whose poles come from one cluster."""
 
+_STIFFER = 10
+"""A rival with this multiple of the cost of curvature shows how much of a peak the data demand."""
+
 _CLEAR = 10
 """The fit is a standard only above this multiple of its lowest level, where its cut-off no longer shows."""
 
@@ -77,49 +80,48 @@ def _smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) ->
     return Spectra(sigma(grids, 1.0), response, [rival])
 
 
-def _from_rays(embedding: Embedding, plan: Plan, solved: WarmStart, smoothed: Spectra) -> Spectra:
-    """Return the spectra with Sigma from a complex bath, or else from real ones; or as they are if neither serves."""
+def _from_poles(embedding: Embedding, plan: Plan, solved: WarmStart) -> Spectra:
+    """Return the spectra that the main solve's kind of bath gives."""
+    if plan.real_axis is RealAxis.INTERLEAVED and solved.bath:
+        grids, widths = interleaved(embedding, plan, solved.bath, solved.grids)
+        return replace(_smoothed(embedding, grids, widths), grids=[grid.restart for grid in grids])
+    return _smoothed(embedding, [embedding.cluster], lambda energies: np.full(len(energies), _WIDTH_IF_SHORT))
+
+
+def _from_rays(embedding: Embedding, plan: Plan, solved: WarmStart, grids: Spectra | None) -> Spectra | None:
+    """Return Sigma from a complex bath, or else from real ones, or None if neither serves.
+
+    The low energies are those of the `grids`, if there are any.
+    """
     assert solved.bath is not None
-    is_long = plan.real_axis is RealAxis.INTERLEAVED
-    support = support_of(embedding, smoothed.sigma if is_long else None)
-    rays = solved.rays if solved.rays and solved.rays.holds_for(embedding.system, plan.request.effort) else None
+    support, kept = support_of(embedding, grids.sigma if grids else None), solved.rays
+    rays = kept if kept and kept.holds_for(embedding.system, plan.request.effort) else None
     if rays is None and plan.complex_sites:
-        rays = with_complex_bath(embedding, plan, support.lowest, solved.rays)
+        rays = with_complex_bath(embedding, plan, support.lowest, kept)
     if rays is None and plan.real_axis is RealAxis.RAYS:
-        rays = with_real_baths(embedding, plan, solved.bath, solved.rays)
+        rays = with_real_baths(embedding, plan, solved.bath, kept)
     if rays is None:
-        return smoothed
+        return None
     fit = CausalFit(embedding, rays, support, solved.bath.error)
-    best, *others = fit.density(), fit.density(rough=True), fit.density(stiffness=10)
+    best, *others = fit.density(), fit.density(rough=True), fit.density(stiffness=_STIFFER)
     rivals = [combined([support.known, density]) for density in others]
-    if is_long:
-        rivals += [combined([support_of(embedding, rival).known, best]) for rival in smoothed.rivals]
-    sigma = combined([support.known, best])
-    return replace(smoothed, sigma=sigma, rivals=rivals, leftover=fit.leftover(best), rays=rays)
-
-
-def _short_widths(energies: Array) -> Array:
-    return np.full(len(energies), _WIDTH_IF_SHORT)
+    rivals += [combined([support_of(embedding, rival).known, best]) for rival in (grids.rivals if grids else ())]
+    return Spectra(combined([support.known, best]), rivals=rivals, leftover=fit.leftover(best), rays=rays)
 
 
 def smooth_spectra(embedding: Embedding, plan: Plan, solved: WarmStart, report: Report) -> Spectra | None:
-    """Return the spectra of a solved subsystem, if they are wanted.
-
-    Those of a bath that is taken whole are discrete.
-    """
+    """Return the spectra of a solved subsystem, if they are wanted. A bath that is taken whole has discrete ones."""
     if plan.real_axis is RealAxis.UNASKED:
         return None
     report("spectra")
     cluster = embedding.cluster
     if plan.real_axis is RealAxis.DISCRETE or not (len(cluster.self_energy.poles) or cluster.response):
         return Spectra(cluster.self_energy.poles)
-    if plan.real_axis is RealAxis.INTERLEAVED and solved.bath:
-        grids, widths = interleaved(embedding, plan, solved.bath, solved.grids)
-        spectra = replace(_smoothed(embedding, grids, widths), grids=[grid.restart for grid in grids])
-    else:
-        spectra = _smoothed(embedding, [cluster], _short_widths)
-    uses_rays = plan.complex_sites or plan.real_axis is RealAxis.RAYS
-    if uses_rays and solved.bath and len(cluster.self_energy.poles):
-        report("spectra on rays")
-        return _from_rays(embedding, plan, solved, spectra)
-    return spectra
+    if not (solved.bath and len(cluster.self_energy.poles) and (plan.complex_sites or plan.real_axis is RealAxis.RAYS)):
+        return _from_poles(embedding, plan, solved)
+    has_grids = plan.real_axis is RealAxis.INTERLEAVED and embedding.system.is_metallic
+    poles = _from_poles(embedding, plan, solved) if has_grids or cluster.response else None
+    report("spectra on rays")
+    if (rays := _from_rays(embedding, plan, solved, poles if has_grids else None)) is None:
+        return poles or _from_poles(embedding, plan, solved)
+    return replace(rays, response=poles.response, grids=poles.grids) if poles else rays

@@ -21,8 +21,8 @@ _TRACE = 1e-3
 _DEEP = 0.7
 """Within this share of the bath's gap Sigma has only sharp poles, which a real bath places well."""
 
-_ROOM = 0.85
-"""The fit may move any other pole in the gap to this share of its energy."""
+_ROOM = 0.8
+"""The fit may reach down to this share of the gap, and of any other pole in it. A wall at the very edge would ring."""
 
 _CROSSOVER = 0.1
 """Below this share of a charge excitation's energy, interleaved grids are more accurate than a complex bath."""
@@ -78,11 +78,12 @@ def _gap(poles: Poles) -> Array:
 
 
 def _in_an_insulator(system: Subsystem, poles: Poles, top: float, least_scale: float) -> Support:
-    """Return the form whose gap is the bath's, or ends before a pole of the Matsubara solve that is not deep inside."""
+    """Return the form whose gap ends before the bath's, and before any pole of the Matsubara solve that is not deep
+    inside."""
     ends = _gap(system.bath.discretised())
     ends = np.where(np.isinf(ends), min(*ends, top), ends)
     deep = (poles.energies > -_DEEP * ends[0]) & (poles.energies < _DEEP * ends[1])
-    below, above = np.minimum(ends, _ROOM * _gap(poles.select(~deep)))
+    below, above = _ROOM * np.minimum(ends, _gap(poles.select(~deep)))
     return Support(poles.select(deep), max(min(below, above), least_scale), 0, top, (-below, above))
 
 

@@ -58,11 +58,16 @@ def stage_sizes(reference: Reference, seeds: Sequence[int], request: Request) ->
     return [int(size) for size in reversed(sizes)]
 
 
+def first_on_rays(reference: Reference) -> int:
+    """Return the determinants with which a complex bath's excitations are first tried."""
+    return _DRAFT_STAGES[0] * min(reference.size, _FEW) // _FEW
+
+
 def ray_stage_sizes(reference: Reference, seeds: Sequence[int], effort: float) -> Sequence[int]:
-    """Return the same for a cluster with a complex bath."""
+    """Return the determinants of each run in successive stages, for a cluster with a complex bath."""
     weight = _COST_ON_RAYS * sum(_weight(reference, len(reference.one_body), count) for count in seeds)
     most = effort * np.clip(_MOST_SECONDS / (_SECONDS * weight), 2 * _FIRST_STAGE, _MOST_ON_RAYS)
-    count = max(2, int(np.log(most / _DRAFT_STAGES[0]) / np.log(STAGE_RATIO)) + 1)
+    count = max(2, int(np.log(most / first_on_rays(reference)) / np.log(STAGE_RATIO)) + 1)
     return [int(most / STAGE_RATIO**k) for k in reversed(range(count))]
 
 

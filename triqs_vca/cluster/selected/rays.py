@@ -17,7 +17,7 @@ from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.interface import Request
 from triqs_vca.cluster.projection import LanczosRun
 from triqs_vca.cluster.selected.blocks import Block, DistinctBlocks
-from triqs_vca.cluster.selected.budget import ray_stage_sizes
+from triqs_vca.cluster.selected.budget import STAGE_RATIO, first_on_rays, ray_stage_sizes
 from triqs_vca.cluster.selected.engine import ground
 from triqs_vca.cluster.selected.excitations import Excitations, Target
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
@@ -35,8 +35,6 @@ _FREQUENCIES, _SLOPE = np.geomspace(0.02, 1.5, 5), 0.3
 _STEPS = 40
 """Lanczos steps. The poles lie off the axis, so the rays converge in far fewer than a real bath's. Truncation leaves a
 few false poles near them, which more steps do not remove."""
-
-_ORBITAL_STAGES = 2000, 5000
 
 _SOUND = 1.2
 """A true ground state has v^dagger v within a few percent of v^T v, and a false one has a multiple of it."""
@@ -182,12 +180,13 @@ def _select(model: Model, w: Array, request: Request) -> tuple[Selection, list[S
     for size in (FIRST_LOOK, FIRST_LOOK, 3 * FIRST_LOOK):
         hamiltonian, parts = adapted(hamiltonian, parts, size)
     stages, done, spectra = RayStages(hamiltonian, parts, w), list[Stage](), list[Any]()
+    first = first_on_rays(model.reference)
     if stages.degeneracy == 1:  # In a gap the orbitals of the ground states serve the excitations too.
-        trial = stages.grown(stages.grown(None, _ORBITAL_STAGES[0]), _ORBITAL_STAGES[1])
+        trial = stages.grown(stages.grown(None, first), int(STAGE_RATIO * first))
         hamiltonian, spectra = stages.orbitals_for(trial), list(trial.spectra)
         stages = RayStages(hamiltonian, moved_to(hamiltonian, parts, 2 * FIRST_LOOK), w)
     else:
-        spectra = list(stages.grown(None, _ORBITAL_STAGES[0] // 2).spectra)
+        spectra = list(stages.grown(None, first // 2).spectra)
     seeds = [stages.blocks.computed[run.block].n_seeds for run in stages.runs]
     for size in ray_stage_sizes(model.reference, seeds, request.effort):
         done.append(stages.grown(done[-1] if done else None, size, spectra))
