@@ -63,8 +63,10 @@ def test_hund_coupling_starts_as_a_weakly_correlated_metal(run):
 
 
 def test_srvo3_has_one_electron_and_a_mass_of_about_two(run):
-    solution = run("srvo3").solution
+    example = run("srvo3")
+    solution = example.solution
     assert 6 * solution.occupation["up"][0] == approx(1, abs=0.2) and 0.4 < solution.Z["up"][0] < 0.8
+    assert trapezoid(example.A_k, example.w, axis=0) == approx(3, abs=0.3)  # The window cuts off the tails.
 
 
 def test_five_orbitals_are_cubic_and_keep_their_weight(run):

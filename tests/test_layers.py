@@ -54,7 +54,7 @@ def test_layer_imports_only_from_below(layer):
 
 
 def test_only_the_public_basics_lie_outside_the_layers():
-    assert {file.stem for file in PACKAGE.glob("*.py")} == {"__init__", "errors", "options", "version"}
+    assert {file.stem for file in PACKAGE.glob("*.py")} == {"__init__", "errors", "options", "solve_generic", "version"}
 
 
 def test_private_fields_of_a_solution_stay_in_their_package():

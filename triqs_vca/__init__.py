@@ -4,9 +4,19 @@
 """
 
 from triqs_vca.errors import VCAWarning
-from triqs_vca.solver import VCASolver, solve_generic
+from triqs_vca.solve_generic import CRMParams, LegendreParams, TailFitParams, solve_generic
+from triqs_vca.solver import VCASolver
 from triqs_vca.version import version as __version__
 
 Solver = VCASolver
 
-__all__ = ["Solver", "VCASolver", "VCAWarning", "__version__", "solve_generic"]
+__all__ = [
+    "CRMParams",
+    "LegendreParams",
+    "Solver",
+    "TailFitParams",
+    "VCASolver",
+    "VCAWarning",
+    "__version__",
+    "solve_generic",
+]

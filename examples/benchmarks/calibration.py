@@ -1,7 +1,7 @@
 """The default's error estimates against its true errors, on the stored problems of `calibration_set.py`.
 
-Prints a row for each problem and the summary of doc/accuracy.md, and draws estimate against error. It takes about five
-minutes, and fails unless the estimates hold.
+Prints a row for each problem and the summary of doc/accuracy.md, and draws estimate against error. The error band of
+the spectra follows. It takes about ten minutes, and fails unless the estimates hold.
 """
 
 import sys
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
+import spectra_set
 from calibration_set import diagonals, stored
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -64,6 +65,28 @@ def summarise(title, outcomes):
     return holds
 
 
+def spectra_hold():
+    """Print a row for each problem of `spectra_set.py` and a summary, and tell whether their error bands hold."""
+    ratios, covered = [], []
+    for case in spectra_set.stored():
+        solution = spectra_set.solved(case)
+        z = np.r_[spectra_set.RAY, spectra_set.NEAR_THE_AXIS]
+        G, band = spectra_set.diagonal(solution.G(z)), spectra_set.diagonal(solution.G_error(z))
+        (error, near), (estimate, near_band) = (np.split(x / np.abs(case.G), 2) for x in (np.abs(G - case.G), band))
+        ratios.append(error.max() / estimate.max())
+        covered.append(np.mean(near < near_band))
+        print(
+            f"{case.name:40} spectrum {error.max():.1%} ({estimate.max():.1%}), {covered[-1]:.0%} in the band",
+            flush=True,
+        )
+    missed, median = np.sum(np.array(ratios) > 1), 1 / np.median(ratios)
+    print(f"| all | spectra | {missed} of {len(ratios)} | {max(ratios):.1f} | {median:.1f} |")
+    print(
+        f"Near the axis {np.mean(covered):.0%} of all points lie in the band, and {min(covered):.0%} in the worst case."
+    )
+    return missed <= len(ratios) / 5 and max(ratios) < 2 and median <= 3
+
+
 def draw(outcomes):
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.8), layout="constrained")
     ends = np.array([1e-4, 0.4])
@@ -101,4 +124,5 @@ if __name__ == "__main__":
         summarise(f"seed {seed}", [o for o in outcomes if o.name.startswith(seed)])
     holds = summarise("all", outcomes)
     save(draw(outcomes), arguments.out, "calibration")
+    holds &= arguments.quick or spectra_hold()
     sys.exit(0 if holds else "The estimates do not hold.")

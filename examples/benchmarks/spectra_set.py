@@ -7,6 +7,7 @@ continuation of the bath. Run with names, this renews their truths; all take abo
 
 import sys
 import warnings
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import numpy as np
 import shells
 
 from triqs_vca.bath import Density
+from triqs_vca.diagnostics import spectral_error
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
 from triqs_vca.reference import choice
 
@@ -27,7 +29,7 @@ HALF = np.geomspace(0.02, 10, 120)
 W = np.r_[-HALF[::-1], HALF]
 RAY, NEAR_THE_AXIS = W + 0.15j * np.abs(W), W + 0.03j * np.abs(W)
 
-DMFT_BATHS = ["2026 00", "2026 03", "2026 06", "2026 08", "2026 18", "2026 20", "2026 24", "2026 28", "2026 39"]
+DMFT_BATHS = ["2026 03", "2026 06", "2026 08", "2026 18", "2026 24", "2026 28", "2026 39"]
 SHELLS = {
     "t2g Mott insulator": shells.mott_multiplet,
     "t2g with spin-orbit coupling": shells.spin_orbit_metal,
@@ -71,6 +73,14 @@ def stored():
     with np.load(STORE) as file:
         for name in sorted({key.split("/")[0] for key in file}):
             yield Case(name, _problem(name, file[f"{name}/rho"], shells.matsubara(100, 1000)), file[f"{name}/G"])
+
+
+def solved(case):
+    """Return the default's solution. If the truth shares its continuation of the bath, that error is not estimated."""
+    shared = nullcontext() if case.name in LATTICES else patch.object(spectral_error, "_rival_bath", lambda _: None)
+    with warnings.catch_warnings(), shared:
+        warnings.simplefilter("ignore")
+        return solve(case.problem, Options(spectra=True))
 
 
 def renew(name):

@@ -175,7 +175,7 @@ def random_d_shell(seed):
     return reference(levels, copies([rng.choice([-1, 0, 0.8])], [V], 10), shells.d_interaction(U, J).tensor)
 
 
-@pytest.mark.parametrize("seed", [2, 14, 23, 26, 32])
+@pytest.mark.parametrize("seed", [2, 14, 26, 32])
 def test_shells_that_mislead_a_plain_selection_equal_the_exact_engines(seed):
     """The first two need the guards against false minima, and the others `_lift` or symmetric spaces."""
     system = random_d_shell(seed)

@@ -41,13 +41,15 @@ class {name}:
 
 MAIN = """
 import json
-from solid_dmft.dmft_tools import solver
+from solid_dmft.dmft_tools import results_to_archive, solver
 
 def main(argv):
     shell = solver.{create}()
     shell.solve(it=1)
     seen = {{name: getattr(shell, name)["up"].data.imag.ravel().tolist() for name in ("Sigma_freq", "G_freq_unsym")}}
     seen |= {{name: getattr(shell, name) for name in ("git_hash", "version", "postprocessed")}}
+    results = results_to_archive._compile_information(None, {{"w_range": [-4, 4], "n_w": 401}}, None, [shell], 0)
+    seen |= {{name: g["up"].data.imag.ravel().tolist() for name, g in results.items()}}
     with open(argv[1], "w") as file:
         json.dump(seen, file)
 """
@@ -59,14 +61,17 @@ FILES = {
     },
     "4.0": {
         "main.py": MAIN.format(create="interfaces_dict['cthyb']"),
-        "dmft_tools/solver.py": "import importlib.util as u\nassert u.find_spec('triqs_cthyb')\ninterfaces_dict = {}",
+        "dmft_tools/solver.py": "import importlib.util as u\nassert u.find_spec('triqs_cthyb')\ninterfaces_dict = {}\n"
+        "from triqs_cthyb.tail_fit import sigma_high_frequency_moments\n"
+        "from triqs_cthyb.util import orbital_occupations",
         "dmft_tools/solvers/cthyb_interface.py": SHELL.format(name="CTHYBInterface", postprocess="postprocess"),
     },
 }
 
 
 def run_on_mock(folder, version, *arguments):
-    files = FILES.get(version[:3], {}) | {"__init__.py": "", "version.py": f"version = {version!r}"}
+    files = FILES["3.2" if version < "4" else "4.0"] | {"__init__.py": "", "version.py": f"version = {version!r}"}
+    files["dmft_tools/results_to_archive.py"] = "def _compile_information(*arguments):\n    return {}"
     for name, text in files.items():
         (folder / "solid_dmft" / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / "solid_dmft" / name).write_text(text)
@@ -92,6 +97,14 @@ def test_loop_gets_the_solvers_own_results(version, tmp_path):
     assert np.allclose(seen["G_freq_unsym"], S.G_iw["up"].data.imag.ravel(), atol=1e-6)
 
 
+def test_spectra_go_into_the_archive_on_its_real_mesh(tmp_path):
+    result = run_on_mock(tmp_path, "3.3.5", "seen.json", "--spectra", "--n_bath", "5")
+    assert result.returncode == 0, result.stderr
+    seen = json.loads((tmp_path / "seen.json").read_text())
+    assert -np.sum(seen["Gimp_Refreq_0"]) * 0.02 / np.pi == pytest.approx(1, abs=0.01)
+    assert max(seen["Sigma_Refreq_0"]) < 1e-9 and len(seen["Gimp_Refreq_error_0"]) == 401
+
+
 def test_unknown_version_is_refused(tmp_path):
     result = run_on_mock(tmp_path, "5.1.0")
-    assert result.returncode and "knows solid_dmft 3.2 and 4.0, but 5.1.0 is installed" in result.stderr
+    assert result.returncode and "knows solid_dmft 3.2, 3.3, 4.0, but 5.1.0 is installed" in result.stderr

@@ -53,7 +53,7 @@ def two_bands(baths, U, J, mu):
     return shells.both_spins(-mu * np.eye(2), shells.diagonal(baths), Interaction.kanamori(2, U, J), shells.W)
 
 
-def test_two_orbitals_get_a_long_bath_where_five_sites_fit_poorly_whatever_was_solved_before():
+def test_two_orbitals_get_a_long_bath_where_short_ones_fit_poorly_whatever_was_solved_before():
     bands = [Semicircle(0.25, 1)] * 2
     heavy = solve(two_bands(bands, 4, 0.8, 4.2))
     assert heavy.engine == "iterative" and heavy.error_estimate < 0.02 and heavy.Z_error["up"].max() < 0.02

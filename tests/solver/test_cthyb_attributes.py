@@ -10,6 +10,7 @@ import pytest
 from cases import PAPER_BATH, S_Z, SPINS, filled_solver, hubbard, points, star
 from pytest import approx
 
+import triqs_vca
 from triqs_vca import compat, solve_generic, version
 from triqs_vca.compat import BlockGf, HDFArchive, MeshImFreq, SemiCircular, n
 from triqs_vca.solver import Solver
@@ -135,3 +136,11 @@ def test_a_stored_dlr_input_opens_quietly_without_triqs(tmp_path):
     with warnings.catch_warnings(), HDFArchive(path, "r") as archive:
         warnings.simplefilter("error")
         assert archive["S"].G0_iw[0] == approx(w)
+
+
+def test_the_names_of_the_newest_cthyb_exist():
+    from triqs_vca.solve_generic import TailFitParams, solve_generic
+
+    assert triqs_vca.solve_generic is solve_generic and TailFitParams(fit_min_w=4).fit_min_w == 4
+    solver = triqs_vca.Solver(10, [("up", 1)])
+    assert solver.auto_corr_time_converged and solver.last_configuration is None

@@ -35,6 +35,10 @@ _STEP, _NEIGHBOURS = 0.06, 5
 _MOST_POINTS = 200
 """On each half of a ray. A wider range is covered more thinly."""
 
+_WITH_A_MOMENT = 4
+"""In a gap Sigma follows three times the bath's change, beside its direct effect on G. A metal's Sigma averages it
+out."""
+
 _FEWER_DIGITS = 1e-4
 """The relative precision of the rival continuation, which is a hundred times coarser than the one in use."""
 
@@ -90,7 +94,7 @@ def _deviations(embedding: Embedding, spectra: Spectra, error_of_G: float, z: Ar
         leftover = np.interp(np.copysign(np.abs(z), z.real), *spectra.leftover) * SLOPE * np.abs(z) / z.imag
         yield leftover[:, None, None] * G
     if (bath := _rival_bath(system)) is not None:
-        yield green(z, system.levels + static + bath(z), Sigma) - G
+        yield (green(z, system.levels + static + bath(z), Sigma) - G) * (1 if system.is_metallic else _WITH_A_MOMENT)
 
 
 def spectral_error(parts: Sequence[tuple[Embedding, Spectra, float]], lowest: float, top: float) -> SpectralError:

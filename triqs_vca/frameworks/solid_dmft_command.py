@@ -9,11 +9,11 @@ from typing import Any
 
 from triqs_vca.compat import mpi
 from triqs_vca.frameworks.option_text import option_value
-from triqs_vca.frameworks.solid_dmft_adapter import ENTRIES, signature, stand_in_for_cthyb
+from triqs_vca.frameworks.solid_dmft_adapter import ENTRIES, signature, stand_in_for_cthyb, store_spectra
 from triqs_vca.frameworks.versions import known_series
 from triqs_vca.options import Options
 
-_SWITCHES = {"thermal": "solve at T = 1/beta, as CT-HYB does, not at T = 0", "spectra": "resolve the real axis too"}
+_SWITCHES = {"thermal": "solve at T = 1/beta, as CT-HYB does, not at T = 0", "spectra": "store the real axis too"}
 
 
 def parse(arguments: Sequence[str] | None) -> tuple[list[str], dict[str, Any]]:
@@ -48,6 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except ImportError as error:
         raise SystemExit(f"solid_dmft_vca needs solid_dmft and TRIQS, but importing them failed: {error}") from None
     ENTRIES[known_series("solid_dmft", installed, list(ENTRIES))]()
+    if options.get("spectra"):
+        store_spectra()
     mpi.report(f"Where the input says cthyb, the solver is {signature(options)}. Monte Carlo settings have no effect.")
     import_module("solid_dmft.main").main(["solid_dmft_vca", *files])
 

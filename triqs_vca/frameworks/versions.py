@@ -14,7 +14,7 @@ def known_series(framework: str, version: str, known: Sequence[str]) -> str:
     series = ".".join(version.split(".")[:2])
     if series not in known:
         raise SystemExit(
-            f"triqs_vca knows {framework} {' and '.join(known)}, but {version} is installed. The adapter relies on "
+            f"triqs_vca knows {framework} {', '.join(known)}, but {version} is installed. The adapter relies on "
             f"{framework}'s internals, which differ between releases; install one of those versions."
         )
     return series

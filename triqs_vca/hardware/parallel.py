@@ -21,7 +21,7 @@ from triqs_vca.hardware import machine
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "CRAY_MPICH_VERSION", "TRIQS_FORCE_MPI_INIT")
+_LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "CRAY_MPICH_VERSION", "TRIQS_FORCE_MPI_INIT")
 """Any of these makes TRIQS start MPI. If the two disagreed, ranks would wait for others that never call."""
 
 ALL_THREADS = sys.maxsize

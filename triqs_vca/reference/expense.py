@@ -19,8 +19,8 @@ from triqs_vca.variational.space import Scheme, Variation
 _SOLVES_TO_FIT, _SOLVES_TO_SEARCH = 6, 8
 """How many times the cluster is typically solved to settle the fit, and to find the stationary point."""
 
-_SOLVES_FOR_SPECTRA = 10
-"""What the interleaved grids of a long bath cost, which are several and longer."""
+_SOLVES_FOR_SPECTRA = {RealAxis.INTERLEAVED: 10, RealAxis.RAYS: 2}
+"""What the interleaved grids of a long bath cost, which are several and longer; and what a complex bath does."""
 
 _SHARE_IF_GAPPED = 0.3
 """In a gap a long bath ends, and a selection converges, after about this share of a metal's work."""
@@ -58,8 +58,7 @@ def solves(system: Subsystem, scheme: Scheme, real_axis: RealAxis) -> float:
     if scheme.variation is Variation.SEARCH:
         searched = scheme.method != "cpt" and (metal or not fitted)
         return 2.0 + _SOLVES_TO_FIT * (fitted and metal and not system.temperature) + _SOLVES_TO_SEARCH * searched
-    grids = _SOLVES_FOR_SPECTRA * (real_axis is RealAxis.INTERLEAVED)
-    return (1.0 + grids) * (1 if metal or system.temperature else _SHARE_IF_GAPPED)
+    return (1.0 + _SOLVES_FOR_SPECTRA.get(real_axis, 0)) * (1 if metal or system.temperature else _SHARE_IF_GAPPED)
 
 
 def _gigabytes(log_bytes: float) -> str:

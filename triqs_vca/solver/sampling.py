@@ -12,6 +12,8 @@ class WithoutSampling:
         average_sign: One.
         average_order: Zero.
         auto_corr_time: Zero.
+        auto_corr_time_converged: True.
+        last_configuration: None.
         solve_status: Zero, a finished run.
         performance_analysis: An empty dict.
         hybridisation_is_complex: True, and so is `local_hamiltonian_is_complex`: they say what CT-HYB was built for.
@@ -21,6 +23,8 @@ class WithoutSampling:
 
     average_sign = 1.0
     average_order = auto_corr_time = 0.0
+    auto_corr_time_converged = True
+    last_configuration = None
     solve_status = 0
     hybridisation_is_complex = local_hamiltonian_is_complex = True
 

@@ -14,7 +14,7 @@ from scipy.optimize import nnls
 from triqs_vca.bath.hybridization import Density, hat_transforms
 from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster import STAGE_RATIO
-from triqs_vca.numerics.linalg import Array, chop, largest, real_rows, square_root
+from triqs_vca.numerics.linalg import Array, chop, damping, largest, real_rows, square_root
 from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.spectra.ray_baths import RaySigma
 from triqs_vca.spectra.support import Support
@@ -126,6 +126,7 @@ class CausalFit:
         """Return the w of the middle ray, and there the relative error of G that no rival density shows.
 
         That is what the bath's misfit causes, and what the fit leaves unexplained beyond the last stage's change.
+        Both count only as far as G feels the damping of Sigma, which near zero it does not.
         """
         ray = slice(len(self.w), 2 * len(self.w))
         G, residual = self.G[ray], self.values[ray] - density(self.z[ray])
@@ -135,7 +136,10 @@ class CausalFit:
             np.linalg.norm(G @ F, 2, axis=(1, 2)) for F in (residual, self.change[ray], self.misfit[ray])
         )
         missed = np.maximum(missed - maximum_filter1d(moved, _NEIGHBOURS), 0)
-        return self.w, np.hypot(missed, _OF_THE_MISFIT * misfit)
+        felt = np.minimum(
+            2 * np.linalg.norm(G @ damping(self.support.known(self.z[ray]) + density(self.z[ray])), 2, (1, 2)), 1
+        )
+        return self.w, felt * np.hypot(missed, _OF_THE_MISFIT * misfit)
 
     def density(self, stiffness: float = 1.0, rough: bool = False) -> Density:
         """Return the matrix rho. Other than the default arguments give rivals, which show its error."""

@@ -26,7 +26,7 @@ from triqs_vca.variational.embedding import Embedding
 _WIDTH_IF_SHORT = 0.5
 """The Gaussian's width for a short bath, whose poles come from one cluster."""
 
-_STIFFER = 10
+_STIFFER = 4
 """A rival with this multiple of the cost of curvature shows how much of a peak the data demand."""
 
 _CLEAR = 10
