@@ -175,6 +175,13 @@ def random_d_shell(seed):
     return reference(levels, copies([rng.choice([-1, 0, 0.8])], [V], 10), shells.d_interaction(U, J).tensor)
 
 
+def test_stages_that_are_far_from_converged_are_not_extrapolated():
+    """A full step would double the error here."""
+    system = random_d_shell(23)
+    ours, exact = SELECTED.solve(system, Request(effort=0.1, tolerance=0.1)), EXACT.solve(system, Request())
+    assert deviation(green(ours), green(exact)) < deviation(green(ours, ours.rough_self_energy), green(ours)) / 2
+
+
 @pytest.mark.parametrize("seed", [2, 14, 26, 32])
 def test_shells_that_mislead_a_plain_selection_equal_the_exact_engines(seed):
     """The first two need the guards against false minima, and the others `_lift` or symmetric spaces."""

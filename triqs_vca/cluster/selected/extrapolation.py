@@ -18,8 +18,8 @@ from triqs_vca.cluster.selected.stages import Stage
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import connected_groups, largest
 
-_SMALL = 0.4
-"""The power law holds while Z changes by less than this share between the two stages. Beyond, the step fades out."""
+_SMALL_IN_Z, _SMALL_IN_G = 0.4, 0.1
+"""The power law holds while Z and G change by less than these shares between the two stages. Beyond, the step fades."""
 
 _SLOW, _STIFFNESS = 1.5, 0.01
 """The weights vary on this scale in ln(energy). One that changes by 10% must gain 0.1% in G."""
@@ -32,10 +32,11 @@ def extrapolated(reference: Reference, earlier: Stage, last: Stage) -> tuple[Sel
     """
     first, sigma = earlier.self_energy, last.self_energy
     masses, lowest = sigma.mass(), min(found.w for found in last.spectra)
-    share = 1 / (STAGE_RATIO - 1) / (1 + (largest(masses / first.mass() - 1) / _SMALL) ** 4)
     z = 1j * np.geomspace(lowest / 10, max(reference.scale, lowest), 16)
-    target = sigma.poles(z) + share * (sigma(z) - first(z))
-    metric = green(z, reference.levels + reference.bath(z), sigma(z))
+    change, metric = sigma(z) - first(z), green(z, reference.levels + reference.bath(z), sigma(z))
+    size = max(largest(masses / first.mass() - 1) / _SMALL_IN_Z, largest(metric @ change) / _SMALL_IN_G)
+    share = 1 / (STAGE_RATIO - 1) / (1 + size**4)
+    target = sigma.poles(z) + share * change
     # Below the lowest level only the slope matters, so its relative error counts there in place of that of G.
     metric[0] = np.diag(1 / (masses * z[0].imag))
     present, parts = sigma.poles.amplitudes != 0, [Poles.none(reference.size)]
