@@ -10,7 +10,7 @@ from triqs_vca.cluster.response import ground_state_response
 from triqs_vca.cluster.selected.blocks import DistinctBlocks
 from triqs_vca.cluster.selected.budget import selected_cost, stage_sizes
 from triqs_vca.cluster.selected.determinants import MOST_MODES
-from triqs_vca.cluster.selected.extrapolation import extrapolated
+from triqs_vca.cluster.selected.extrapolation import contraction, extrapolated
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.measurements import Responses, impurity_density_matrix
 from triqs_vca.cluster.selected.multiplet import Multiplet, ground_multiplet
@@ -75,7 +75,7 @@ def ground(model: Model, request: Request, similar: Selection | None) -> tuple[H
 def _grow(
     hamiltonian: Hamiltonian, blocks: DistinctBlocks, found: Multiplet, request: Request
 ) -> tuple[Stages, list[Stage]]:
-    """Return the last stage, after an earlier one that shows its error if it has any."""
+    """Return the last stage alone if it has no error to show, and else the last three."""
     stages, trial = Stages(hamiltonian, blocks, found.parts, request.real_axis_poles), None
     for size in () if request.draft else _ORBITAL_STAGES:
         if (trial := stages.grown(trial, size)).complete:
@@ -96,7 +96,7 @@ def _grow(
                 break
             if size in sizes[-3:] and min(of_G, stages.change(*done[-3:-1])[0]) > _NOT_CONVERGING:
                 break
-    return stages, done[-1:] if request.draft else [done[-3], done[-1]]
+    return stages, done[-1:] if request.draft else done[-3:]
 
 
 def _still_degenerate(model: Model, multiplet: Sequence[States]) -> bool:
@@ -132,8 +132,9 @@ def _select(model: Model, request: Request, restart: Restart, change: Change) ->
     charge_gap = min((spectrum.lowest for spectrum in done[-1].spectra), default=np.inf)
     if charge_gap > model.margin and not request.draft:  # Its spaces are far larger than those of the search.
         found = found._replace(gap=min(found.gap, charge_gap))
-    choices = [stage.choice for stage in done]
-    return Selection(reference, form_of(model), request.effort, orbitals, found, reference, choices), done
+    r = contraction(stages, done) if len(done) > 1 and stages.degeneracy == 1 else 0.0
+    choices = [stage.choice for stage in done[::2]]
+    return Selection(reference, form_of(model), request.effort, orbitals, found, reference, choices, r), done[::2]
 
 
 class SelectedEngine:
@@ -161,8 +162,8 @@ class SelectedEngine:
         last, found = done[-1], selection.found
         multiplet, density_matrix, response = last.choice.multiplet, None, None
         sigma, rough = last.self_energy, done[0].self_energy if len(done) > 1 else None
-        if rough and len(found.sectors) == 1 and last.spectra and np.isfinite(sigma.mass() + rough.mass()).all():
-            sigma, rough = extrapolated(reference, *done)
+        if rough and selection.contraction and np.isfinite(sigma.mass() + rough.mass()).all():
+            sigma, rough = extrapolated(reference, done[0], last, selection.contraction)
         if not request.draft:
             density_matrix = impurity_density_matrix(model, multiplet)
             density_matrix = found.spin.averaged(density_matrix) if found.spin else density_matrix

@@ -1,12 +1,16 @@
 """The self-energy in the limit of many determinants, from two stages.
 
-Small errors fall as N^(-1/2) in the number N of determinants. With a stage that is r times smaller,
+Errors fall by about the same factor r from stage to stage: as the inverse root of the number of determinants, or faster
+once these fill their sector. With Sigma_2 from two stages before the last,
 
-    Sigma = Sigma_N + (Sigma_N - Sigma_(N/r)) / (sqrt(r) - 1).
+    Sigma = Sigma_last + (Sigma_last - Sigma_2) r^2 / (1 - r^2).
 
-That is not causal, so the poles of Sigma_N are given slowly varying weights that reproduce it on the imaginary axis.
+That is not causal, so the poles of Sigma_last are given slowly varying weights that reproduce it on the imaginary axis.
 It matters most for Z of a Hund's metal, which every finite stage overestimates.
 """
+
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +18,7 @@ from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.reweighting import slow_shapes, weight_factors
 from triqs_vca.causal.self_energy import SelfEnergy, average, green
 from triqs_vca.cluster.selected.budget import STAGE_RATIO
-from triqs_vca.cluster.selected.stages import Stage
+from triqs_vca.cluster.selected.stages import Stage, Stages
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import connected_groups, largest
 
@@ -25,7 +29,13 @@ _SLOW, _STIFFNESS = 1.5, 0.01
 """The weights vary on this scale in ln(energy). One that changes by 10% must gain 0.1% in G."""
 
 
-def extrapolated(reference: Reference, earlier: Stage, last: Stage) -> tuple[SelfEnergy, SelfEnergy]:
+def contraction(stages: Stages, done: Sequence[Stage]) -> float:
+    """Return r from the changes between the last three stages. The root law is the slowest that is believed."""
+    before, after = (sum(stages.change(*pair)) for pair in pairwise(done[-3:]))
+    return min(after / before, STAGE_RATIO**-0.5) if 0 < before < np.inf else 0.0
+
+
+def extrapolated(reference: Reference, earlier: Stage, last: Stage, r: float) -> tuple[SelfEnergy, SelfEnergy]:
     """Return the extrapolated Sigma of a Fermi liquid, and one that differs from it as much as the two stages do.
 
     The `earlier` stage is two before the `last`.
@@ -35,7 +45,7 @@ def extrapolated(reference: Reference, earlier: Stage, last: Stage) -> tuple[Sel
     z = 1j * np.geomspace(lowest / 10, max(reference.scale, lowest), 16)
     change, metric = sigma(z) - first(z), green(z, reference.levels + reference.bath(z), sigma(z))
     size = max(largest(masses / first.mass() - 1) / _SMALL_IN_Z, largest(metric @ change) / _SMALL_IN_G)
-    share = 1 / (STAGE_RATIO - 1) / (1 + size**4)
+    share = r**2 / (1 - r**2) / (1 + size**4)
     target = sigma.poles(z) + share * change
     # Below the lowest level only the slope matters, so its relative error counts there in place of that of G.
     metric[0] = np.diag(1 / (masses * z[0].imag))

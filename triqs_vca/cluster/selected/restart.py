@@ -55,6 +55,7 @@ class Selection(NamedTuple):
         found: The ground multiplet, with few determinants.
         searched: The last system for which all sectors were compared.
         choices: The spaces of the rough and of the final self-energy.
+        contraction: The factor by which the error fell in the last stage, or zero if it is not to be extrapolated.
     """
 
     reference: Reference
@@ -64,6 +65,7 @@ class Selection(NamedTuple):
     found: Multiplet
     searched: Reference
     choices: Sequence[Choice]
+    contraction: float = 0.0
 
 
 class Restart(NamedTuple):
