@@ -73,6 +73,76 @@ def _sandwich(matrix: Array, inner: Array) -> Array:
     return chop(matrix @ inner @ dagger(matrix), 1e-14 * largest(inner) * largest(matrix) ** 2)
 
 
+@dataclass(frozen=True, eq=False)
+class BCS:
+    """A superconducting lead, as the Nambu matrix that acts on (d_up, d_down^dagger). `BCS.lead` makes one.
+
+    Delta(z) = -(2 / pi) arctan(D / s) / s (z Gamma - gap pairing), with s = sqrt(gap^2 - z^2).
+
+    Attributes:
+        Gamma: The matrix pi rho V^2 of the lead's normal state.
+        pairing: The Hermitian matrix that holds the phase: Gamma e^(i phase) between electrons and holes.
+        gap: The modulus of the pair potential.
+        D: The half-width of the normal state's flat band.
+    """
+
+    Gamma: Array
+    pairing: Array
+    gap: float
+    D: float
+
+    @staticmethod
+    def lead(Gamma: ArrayLike, gap: float, phase: float = 0.0, D: float = 1.0) -> "BCS":
+        """Return the lead sum_k xi_k n_k + (gap e^(i phase) c+_k,up c+_-k,down + h.c.), with xi flat in [-D, D].
+
+        `Gamma` is a number, or a real matrix for several orbitals. A gap of zero gives a normal lead.
+
+        >>> BCS.lead(Gamma=0.1, gap=1e-5)(np.array([1e-12j])).real.round(5)
+        array([[[0. , 0.1],
+                [0.1, 0. ]]])
+        """
+        rate = hermitian_matrix(Gamma, "The lead's Gamma")
+        if np.iscomplexobj(rate) or np.iscomplexobj(gap) or not np.isfinite(phase):
+            raise ValueError("A lead needs a real Gamma, a real gap and a finite phase, which is a separate argument.")
+        twist = np.array([[0, np.exp(1j * phase)], [np.exp(-1j * phase), 0]])
+        lead = BCS(np.kron(np.eye(2), rate), np.kron(chop(twist, 1e-15), rate), float(gap), float(D))
+        check_bath(lead, "The lead")
+        return lead
+
+    @property
+    def size(self) -> int:
+        return len(self.Gamma)
+
+    def __call__(self, z: Array) -> Samples:
+        z = np.asarray(z, complex)[:, None, None]
+        s = np.sqrt(self.gap - z) * np.sqrt(self.gap + z)
+        return -2 / np.pi * np.arctan(self.D / s) / s * (z * self.Gamma - self.gap * self.pairing)
+
+    def transformed(self, matrix: Array) -> "BCS":
+        """Return M Delta M^dagger."""
+        return BCS(_sandwich(matrix, self.Gamma), _sandwich(matrix, self.pairing), self.gap, self.D)
+
+    def particle_hole_image(self) -> "BCS":
+        """Return the particle-hole image -Delta(-z)^T."""
+        return BCS(self.Gamma.T, -self.pairing.T, self.gap, self.D)
+
+    def weight_below(self, energies: Array) -> Array:
+        """Return the integral of -Im Delta / pi from zero to each energy E, where xi = sqrt(E^2 - gap^2)."""
+        xi = np.minimum(np.sqrt(np.maximum(energies**2 - self.gap**2, 0)), self.D)[:, None, None]
+        paired = self.gap * np.arcsinh(xi / (self.gap or 1))
+        return (np.sign(energies)[:, None, None] * xi * self.Gamma - paired * self.pairing) / np.pi
+
+    def discretised(self) -> Poles:
+        """Return poles that have the same moments, by Gauss quadrature in asinh(xi / gap)."""
+        points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES // 2)
+        unit = self.gap or self.D
+        u = np.arcsinh(self.D / unit) * (1 + points) / 2
+        measure = np.tile(weights * np.arcsinh(self.D / unit) / 2 * unit * np.cosh(u) / np.pi, 2)
+        energies = np.outer([-1, 1], np.hypot(unit * np.sinh(u), self.gap)).ravel()
+        residues = self.Gamma - (self.gap / energies)[:, None, None] * self.pairing
+        return poles_from(energies, measure[:, None, None] * residues)
+
+
 def hat_transforms(nodes: Array, z: Array) -> Array:
     """Return the integral of hat_j(e) / (z - e) for the piecewise linear hats on the nodes; shape (z, nodes)."""
     half, middle = np.diff(nodes) / 2, (nodes[1:] + nodes[:-1]) / 2
@@ -158,7 +228,7 @@ class Sum:
         return Poles.joined([part.discretised() for part in self.parts])
 
 
-Hybridization = Semicircle | Density | Poles | Sum
+Hybridization = Semicircle | BCS | Density | Poles | Sum
 
 
 def combined(parts: Sequence[Hybridization]) -> Hybridization:
@@ -188,6 +258,13 @@ def check_bath(bath: object, name: str) -> None:
             check_bath(part, name)
         if len({part.size for part in bath.parts}) != 1:
             raise ValueError(f"{name} must be a sum of one or more baths of equal size.")
+    if isinstance(bath, BCS):
+        if not (0 <= bath.gap < np.inf and 0 < bath.D < np.inf):
+            raise ValueError(f"{name} needs a finite gap >= 0 and a finite D > 0; got gap = {bath.gap}, D = {bath.D}.")
+        if np.linalg.eigvalsh([bath.Gamma + bath.pairing, bath.Gamma - bath.pairing]).min() < -1e-8 * largest(
+            bath.Gamma
+        ):
+            raise ValueError(f"{name} has a Gamma that is negative or less than its pairing, which is not causal.")
     if isinstance(bath, Poles | Density):
         where, values = (bath.energies, bath.amplitudes.T) if isinstance(bath, Poles) else (bath.nodes, bath.rho)
         if (

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from triqs_vca.bath.hybridization import Density, Hybridization, Semicircle, Sum
+from triqs_vca.bath.hybridization import BCS, Density, Hybridization, Semicircle, Sum
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import Array, chop, damping, largest
 
@@ -41,6 +41,8 @@ def _cell_weights(bath: Hybridization, edges: Array) -> Array:
     match bath:
         case Sum():
             return np.sum([_cell_weights(part, edges) for part in bath.parts], axis=0)
+        case BCS():
+            return np.diff(bath.weight_below(edges), axis=0) + 0j
         case Poles():
             energies, weights = bath.energies, bath.residues
         case Semicircle():

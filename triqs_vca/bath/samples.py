@@ -99,6 +99,12 @@ class Matsubara:
     def size(self) -> int:
         return self.values.shape[-1]
 
+    def particle_hole_image(self) -> "Matsubara":
+        """Return the particle-hole image -Delta(-z)^T."""
+        image = Matsubara(self.w, -self.values.conj())
+        object.__setattr__(image, "asymmetry", self.asymmetry)
+        return image
+
     def thinned(self) -> "Matsubara":
         """Return the lowest frequencies and a logarithmic selection of the others, which say as much."""
         count = len(self.w)

@@ -1,6 +1,6 @@
 """The warnings about an input and about its solution."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from triqs_vca.diagnostics.error_estimate import Errors
 from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
+from triqs_vca.numerics.linalg import Array, Samples, damping, largest
 from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan
@@ -35,6 +35,9 @@ _IMPOSSIBLE = 2e-4
 
 _FAR_BELOW = 0.1
 """A splitting below this share of 1/beta is one that CT-HYB would average over."""
+
+_RESOLVED_GAP = 10
+"""Matsubara values show a superconductor's gap if it is this multiple of 1/beta. At half of that, G is 1% off."""
 
 
 def _remedy(system: Subsystem, plan: Plan, errors: Errors) -> str:
@@ -181,12 +184,33 @@ def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
         )
 
 
-def block_doubts(sizes: Mapping[str, int], sigma: SelfEnergy) -> Iterator[str]:
+def gap_doubts(one_body: OneBody, levels: Array, holes: Array) -> Iterator[str]:
+    """Warn if the first Matsubara frequency is too high to show a superconductor's gap.
+
+    The anomalous part of Delta falls as 1 / sqrt(gap^2 + w^2), so its first two values give the gap.
+    """
+    if one_body.given is None or not holes.any():
+        return
+    w, Delta = one_body.w[:2], one_body.values[:2] - levels
+    squares = np.sum(np.abs(Delta[:, ~holes][:, :, holes]) ** 2, axis=(1, 2))
+    if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]) or squares[0] <= squares[1]:
+        return
+    gap = np.sqrt(max(np.diff(squares * w**2).item() / (squares[0] - squares[1]), 0))
+    if gap < _RESOLVED_GAP * (1 - _NOTABLE) * w[0] / np.pi:
+        size = f"about {gap:.2g}" if gap > w[0] / 3 else "below the first frequency"
+        yield (
+            f"The mesh is too coarse for the superconducting gap, which is {size}: 1/beta = {w[0] / np.pi:.2g} should "
+            f"be at most 1/{_RESOLVED_GAP} of it. The in-gap levels, and even the ground state, may be wrong. Raise "
+            "beta, or give triqs_vca.impurity.solve the lead in closed form, as bath.BCS.lead."
+        )
+
+
+def block_doubts(blocks: Sequence[Array], sigma: SelfEnergy) -> Iterator[str]:
     """Warn if Sigma connects blocks, because the outputs have no place for that."""
     elements = np.abs(sigma.static) + np.sqrt(np.abs(sigma.poles.moment(0)))
     outside = elements.copy()
-    for place in block_slices(sizes).values():
-        outside[place, place] = 0
+    for modes in blocks:
+        outside[np.ix_(modes, modes)] = 0
     if largest(outside) > 1e-3 * largest(elements):
         yield (
             f"Sigma has elements between different blocks, of size {largest(outside):.2g}. They are included in G "

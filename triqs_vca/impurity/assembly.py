@@ -9,27 +9,36 @@ from triqs_vca.bath.hybridization import combined
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.diagnostics.doubts import block_doubts, input_doubts, occupancy_doubts, spectral_doubts, subsystem_doubts
+from triqs_vca.diagnostics.doubts import (
+    block_doubts,
+    gap_doubts,
+    input_doubts,
+    occupancy_doubts,
+    spectral_doubts,
+    subsystem_doubts,
+)
 from triqs_vca.diagnostics.error_estimate import Errors, estimate_errors
 from triqs_vca.diagnostics.spectral_error import SpectralError, spectral_error
 from triqs_vca.impurity.many_body import PartState
+from triqs_vca.impurity.normal_form import NormalForm
 from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
-from triqs_vca.model.one_body import OneBody
-from triqs_vca.numerics.linalg import Array, dagger, largest
+from triqs_vca.model.nambu import Spinors, spinor_modes
+from triqs_vca.numerics.linalg import Array, block_slices, dagger, largest
 from triqs_vca.reference.scales import lowest_scale
 from triqs_vca.variational.expectations import connected_pairs, wick
+from triqs_vca.variational.parameters import LEVELS
 
 
 def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix: Callable[[SolvedSubsystem], Array]) -> Array:
     return np.sum([part.system.basis @ matrix(part) @ dagger(part.system.basis) for part in parts], axis=0)
 
 
-def _propagators(problem: Impurity, one_body: OneBody, parts: Sequence[SolvedSubsystem]) -> Propagators:
-    static, given = problem.interaction.static, one_body.given
+def _propagators(problem: Impurity, form: NormalForm, parts: Sequence[SolvedSubsystem]) -> Propagators:
+    static, given = form.interaction.static, form.one_body.given
     clusters = [(part.cluster, part.system.basis) for part in parts]
     sigma = SelfEnergy(static, Poles.none(len(static)))
     smooth = [part.spectra.sigma.transformed(part.system.basis) for part in parts if part.spectra]
@@ -45,13 +54,16 @@ def _propagators(problem: Impurity, one_body: OneBody, parts: Sequence[SolvedSub
     )
 
 
-def _shifts(parts: Sequence[SolvedSubsystem], size: int) -> dict[str, Any]:
+def _shifts(parts: Sequence[SolvedSubsystem], spinors: Spinors) -> dict[str, Any]:
     shifts: dict[str, Array] = {}
+    size = len(spinors.holes)
     for part in parts:
         system = part.system
         for name in (*part.plan.scheme.names, *part.embedding.shifts):
             values = part.embedding.shifts.get(name, np.zeros(len(system.channels)))
             shifts.setdefault(name, np.zeros(size))[system.modes] = values[system.channel_of]
+    for name in set(LEVELS) & set(shifts):
+        shifts[name][spinors.holes] *= -1
     return {
         name: float(values[0]) if np.ptp(values) <= 1e-9 * largest(values) else values
         for name, values in shifts.items()
@@ -75,32 +87,44 @@ def _spectral_error(
     return spectral_error(smooth, lowest, top) if smooth else None
 
 
-def assemble(
-    problem: Impurity, one_body: OneBody, pairs: Array, parts: Sequence[SolvedSubsystem], response: bool
-) -> Solution:
-    """Return the solution. `pairs` are the two spins of each orbital, and `response` is true if one is wanted."""
-    interaction, propagators = problem.interaction, _propagators(problem, one_body, parts)
+def _output_blocks(problem: Impurity) -> list[Array]:
+    """Return the sets of modes between which the outputs have elements."""
+    if problem.superconducting:
+        return [modes.ravel() for modes in spinor_modes(problem.sizes).values()]
+    return [np.r_[place] for place in block_slices(problem.sizes).values()]
+
+
+def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[SolvedSubsystem]) -> Solution:
+    """Return the solution. `pairs` are the two spins of each orbital."""
+    one_body, interaction, spinors = form.one_body, form.interaction, form.spinors
+    propagators = _propagators(problem, form, parts)
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
     double_occupancy = np.array([wick(density, a, b) for a, b in pairs])
     errors = [estimate_errors(part.embedding, part.warm_start.bath, part.plan.scheme.variation) for part in parts]
-    doubts = list(input_doubts(one_body, propagators.levels + interaction.static + propagators.bath(1j * one_body.w)))
+    represented = propagators.levels + interaction.static + propagators.bath(1j * one_body.w)
+    doubts = [*form.doubts, *input_doubts(one_body, represented)]
+    if not problem.temperature and not isinstance(propagators.bath, Poles):
+        doubts += gap_doubts(one_body, propagators.levels + interaction.static, spinors.holes)
     for part, error in zip(parts, errors):
         plan, point = part.plan, part.warm_start.point
         double_occupancy += connected_pairs(
             part.embedding, pairs, plan.engine, plan.request, point, plan.scheme.variation
         )
         doubts += subsystem_doubts(part.embedding, plan, part.warm_start, error)
-    doubts += occupancy_doubts(np.diag(density).real[pairs], double_occupancy)
+    double_occupancy = spinors.double_occupancy(double_occupancy, density, pairs)
+    doubts += occupancy_doubts(np.diag(spinors.density(density)).real[pairs], double_occupancy)
     if not any(part.system.spin_flip.any() for part in parts):
-        doubts += block_doubts(problem.sizes, propagators.sigma)
+        doubts += block_doubts(_output_blocks(problem), propagators.sigma)
     scale = min(lowest_scale(part.system, part.cluster) for part in parts)
     if of_spectra := _spectral_error(parts, errors, propagators, scale):
         doubts += spectral_doubts(of_spectra)
     main = max(parts, key=lambda part: (part.system.interaction.any(), part.system.coupled_orbitals, part.system.size))
+    constant = interaction.constant + spinors.filled_energy(propagators.levels)
+    of_cluster = interaction.constant + spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)
     return Solution(
         double_occupancy=double_occupancy,
-        grand_potential=sum(part.embedding.grand_potential() for part in parts) + interaction.constant,
-        cluster_energy=sum(part.cluster.grand_potential for part in parts) + interaction.constant,
+        grand_potential=sum(part.embedding.grand_potential() for part in parts) + constant,
+        cluster_energy=sum(part.cluster.grand_potential for part in parts) + of_cluster,
         converged=all(part.converged for part in parts),
         error_estimate=max(error.G for error in errors),
         n_bath=max(part.n_bath for part in parts if part.system.interaction.any() or part is main),
@@ -109,14 +133,16 @@ def assemble(
         temperature=problem.temperature,
         doubts=tuple(dict.fromkeys(doubts)),
         _structure={name: tuple(range(size)) for name, size in problem.sizes.items()},
-        _shifts=_shifts(parts, len(density)),
+        _shifts=_shifts(parts, spinors),
         _density=density,
         _Z_error=_Z_error(parts, [error.Z for error in errors]),
         _lowest_scale=scale,
         _propagators=propagators,
         _pairs=pairs,
         _states=[PartState(part.system.basis, part.cluster.density_matrix) for part in parts],
-        _susceptibility=Susceptibility.of(parts, problem.temperature) if response else None,
+        _susceptibility=Susceptibility.of(parts, problem.temperature) if form.pair else None,
+        _spinors=spinors,
+        _superconducting=bool(problem.superconducting),
         _spectral_error=of_spectra,
         _reason=main.plan.reason,
         _warm_starts=tuple(part.warm_start for part in parts),

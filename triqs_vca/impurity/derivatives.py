@@ -53,7 +53,7 @@ def susceptibility(problem: Impurity, options: Options | None = None) -> float:
     if below.engine != centre.engine:  # "auto" turns to a cheaper engine in a field, for which the doubts do not hold.
         below, engine = in_field(-field, centre.engine), centre.engine
     above = in_field(field, engine)
-    change = spin @ np.diag(below._density - above._density).real / 2
+    change = spin @ np.diag(below._electron_density - above._electron_density).real / 2
     doubts = list(centre.doubts)
     if change > _SATURATED:
         doubts.append(

@@ -12,6 +12,11 @@ from triqs_vca.impurity.solution import Solution, frequencies
 from triqs_vca.numerics.linalg import Array, Samples, block_slices
 
 
+def _refuse_pairing(solution: Solution, name: str) -> None:
+    if solution._spinors.holes.any():
+        raise ValueError(f"{name} is not available for a problem with pairing (superconducting=True).")
+
+
 def effective_mass(solution: Solution) -> dict[str, Array]:
     """Return m* = 1 - d Im Sigma(iw)/dw at w = 0 for each spin-orbital, by block: the inverse of `Solution.Z`."""
     return solution._diagonals(solution._propagators.mass())
@@ -23,9 +28,8 @@ def self_energy_moments(solution: Solution, count: int = 2) -> dict[str, Array]:
     Sigma_0 is the Hartree-Fock term; for one orbital Sigma_1 = U^2 n (1 - n) with the cluster's n.
     """
     sigma = solution._propagators.sigma
-    return solution._blocks(
-        np.array([sigma.static, *(sigma.poles.moment(k) for k in range(count - 1))], complex)[:count]
-    )
+    moments = [sigma.static, *(sigma.poles.moment(k) for k in range(count - 1))]
+    return solution._blocks(np.array([solution._spinors.moment(m, k) for k, m in enumerate(moments)], complex)[:count])
 
 
 def bethe_ansatz_kondo_temperature(U: ArrayLike, Delta: float, gamma: float = 1.0) -> Array:
@@ -44,6 +48,7 @@ def friedel_residual(solution: Solution, finite_band: bool = True) -> dict[str, 
     N counts the impurity's electrons and those that it displaces in the bath, -(1/pi) times the
     integral of Re G dDelta/dz. With `finite_band=False` the latter are left out, as in the paper.
     """
+    _refuse_pairing(solution, "friedel_residual")
     propagators = solution._propagators
     integrate = propagators.integral()
     z, step = integrate.z, 1e-4
@@ -113,10 +118,8 @@ def kondo_peak(solution: Solution, block: str | None = None, orbital: int = 0, b
 
 def cluster_green(solution: Solution, z: ArrayLike) -> dict[str, Samples]:
     """Return the bare reference cluster's Green's function by block: plain exact diagonalisation."""
-    points, propagators = frequencies(z), solution._propagators
-    return solution._blocks(
-        green(points, propagators.cluster_levels + propagators.cluster_bath(points), propagators.sigma(points))
-    )
+    own = solution._propagators
+    return solution._normal(lambda z: green(z, own.cluster_levels + own.cluster_bath(z), own.sigma(z)), frequencies(z))
 
 
 def site_spectra(solution: Solution, z: ArrayLike, sites: int) -> dict[str, Array]:
@@ -124,6 +127,7 @@ def site_spectra(solution: Solution, z: ArrayLike, sites: int) -> dict[str, Arra
 
     Site 0 is the impurity. The chain may be longer than the cluster; it ends early only for a discrete bath.
     """
+    _refuse_pairing(solution, "site_spectra")
     points, spectra = frequencies(z), {}
     for (name, G), place in zip(solution.G(points).items(), block_slices(solution._sizes).values()):
         bath = solution._propagators.bath.transformed(np.eye(len(solution._density))[place])

@@ -44,8 +44,11 @@ def mode_numbers(listed: list[Term], structure: Structure, name: str) -> dict[tu
     return modes
 
 
-def numbered_terms(operator: Any, structure: Structure, name: str) -> Terms:
-    """Return a number-conserving Operator, or a number, with its spin-orbitals numbered block after block."""
+def numbered_terms(operator: Any, structure: Structure, name: str, pairing: bool = False) -> Terms:
+    """Return an Operator, or a number, with its spin-orbitals numbered block after block.
+
+    It must conserve the particle number, or with `pairing` its parity.
+    """
     if isinstance(operator, Number):
         return Terms(((),), np.array([operator]))
     if type(operator).__name__ != "Operator" or not isinstance(operator, Iterable):
@@ -53,20 +56,23 @@ def numbered_terms(operator: Any, structure: Structure, name: str) -> Terms:
     listed = terms(operator)
     modes = mode_numbers(listed, structure, name)
     for term in listed:
-        if 2 * sum(dag for dag, _ in term[0]) != len(term[0]):
-            raise ValueError(f"{name} must conserve the particle number, but has the term {spelt(term)}.")
+        added = 2 * sum(dag for dag, _ in term[0]) - len(term[0])
+        if added % 2 or (added and not pairing):
+            raise ValueError(
+                f"{name} must conserve the particle number{' up to pairs' * pairing}, but has the term {spelt(term)}."
+                + " Pairing terms need superconducting=True." * (not added % 2)
+            )
         if not np.isfinite(term[1]):
             raise ValueError(f"{name} contains NaN or infinity, in the term {spelt(term)}.")
     monomials = (tuple((modes[indices] + 1) * (1 if dag else -1) for dag, indices in factors) for factors, _ in listed)
     return Terms(tuple(monomials), chop(np.array([value for _, value in listed], complex), 0.0))
 
 
-def operator_pair(pair: Any, structure: Structure) -> tuple[Terms, Terms] | None:
+def operator_pair(pair: Any, structure: Structure, pairing: bool = False) -> tuple[Terms, Terms] | None:
     """Return the terms of the argument `measure_O_tau`."""
     if pair is None:
         return None
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"measure_O_tau must be a pair of Operators (A, B); got {type(pair).__name__}.")
-    return numbered_terms(pair[0], structure, "measure_O_tau[0]"), numbered_terms(
-        pair[1], structure, "measure_O_tau[1]"
-    )
+    A, B = (numbered_terms(pair[k], structure, f"measure_O_tau[{k}]", pairing) for k in (0, 1))
+    return A, B

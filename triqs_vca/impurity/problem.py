@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from triqs_vca.bath.hybridization import Hybridization, check_bath
+from triqs_vca.bath.hybridization import BCS, Hybridization, Sum, check_bath
 from triqs_vca.bath.samples import Matsubara
+from triqs_vca.model.nambu import paired_blocks, spinor_modes
 from triqs_vca.numerics.linalg import Array, chop, hermitian_matrix, largest
 
 
@@ -20,12 +21,14 @@ class Interaction:
     """H_int = (1/2) sum U_abcd c+_a c+_b c_d c_c + sum one_body_ab c+_a c_b + constant.
 
     The indices run over all spin-orbitals, block after block. The one-body part acts as a level,
-    but is reported as part of Sigma.
+    but is reported as part of Sigma. So is `pairing`, which adds sum pairing_ab c+_a c+_b + h.c. to a superconducting
+    problem.
     """
 
     U: Array
     one_body: Array | None = None
     constant: float = 0.0
+    pairing: Array | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         shape = np.shape(self.U)
@@ -36,6 +39,8 @@ class Interaction:
         hermitian_matrix(self._antisymmetrised().reshape(shape[0] ** 2, -1), "The interaction")
         if self.static.shape != shape[:2]:
             raise ValueError(f"The interaction's one-body part has the shape {self.static.shape}, not {shape[:2]}.")
+        if self.pairing is not None and (np.shape(self.pairing) != shape[:2] or not np.isfinite(self.pairing).all()):
+            raise ValueError(f"The interaction's pairing must be a finite matrix of the shape {shape[:2]}.")
 
     @staticmethod
     def kanamori(orbitals: int, U: float, J: float = 0.0) -> "Interaction":
@@ -64,6 +69,15 @@ class Interaction:
             return np.zeros(np.shape(self.U)[:2])
         return hermitian_matrix(self.one_body, "The interaction's one-body part")
 
+    @cached_property
+    def pair_potential(self) -> Array:
+        """The antisymmetric form of `pairing`, in which the prefactor is 1/2."""
+        return 0 * self.static if self.pairing is None else np.asarray(self.pairing) - np.transpose(self.pairing)
+
+
+def _has_lead(bath: Hybridization | Matsubara) -> bool:
+    return any(map(_has_lead, bath.parts)) if isinstance(bath, Sum) else isinstance(bath, BCS)
+
 
 @dataclass(frozen=True, eq=False)
 class Impurity:
@@ -76,6 +90,9 @@ class Impurity:
         mesh: The positive Matsubara frequencies at which G is wanted, if any. The error estimate
             refers to them. By default they are those at which the bath was given.
         temperature: In the units of the energies. Zero gives the ground state.
+        superconducting: Allows singlet pairing. `levels` then has the spin blocks by name, and may have a matrix h
+            under the name of both, as "up_down", for h_ab d+_up,a d+_down,b + h.c. Under that name `baths` may have
+            the Nambu matrix on (d_up, d_down^dagger), in place of the two blocks' own baths.
     """
 
     levels: Mapping[str, ArrayLike] | Array
@@ -83,6 +100,7 @@ class Impurity:
     interaction: Interaction
     mesh: Array | None = field(default=None, kw_only=True)
     temperature: float = field(default=0.0, kw_only=True)
+    superconducting: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         T = self.temperature
@@ -101,23 +119,83 @@ class Impurity:
                 check_bath(bath, f"The bath of block {name!r}")
         if not isinstance(self.interaction, Interaction):
             raise TypeError(f"The interaction must be an Interaction, not a {type(self.interaction).__name__}.")
+        self._check_pairing()
         size = sum(self.sizes.values())
         for name, found in (("levels", len(self.level_matrix)), ("interaction", len(self.interaction.tensor))):
             if found != size:
                 raise ValueError(f"The baths have {size} spin-orbitals, but the {name} {found}.")
 
+    def _check_pairing(self) -> None:
+        if not isinstance(self.superconducting, bool | np.bool_):
+            raise TypeError(f"superconducting must be True or False; got {self.superconducting!r}.")
+        leads = [name for name, bath in self.baths.items() if _has_lead(bath)]
+        if not self.superconducting:
+            if leads or self.interaction.pair_potential.any() or set(self._named_levels) != set(self._spin_levels):
+                raise ValueError("Pairing terms and BCS leads need superconducting=True.")
+            return
+        if not isinstance(self.levels, Mapping):
+            raise TypeError("With superconducting=True, levels must be a dict that names the spin blocks.")
+        expected = {}
+        for name, spins in paired_blocks(self.sizes).items():
+            size = self.sizes[spins[0]]
+            expected |= (
+                {name: 2 * size} if name in self.baths or set(spins) & set(leads) else dict.fromkeys(spins, size)
+            )
+        if (found := {name: bath.size for name, bath in self.baths.items()}) != expected:
+            raise ValueError(f"The baths have the blocks {found}, but the levels call for {expected}.")
+        self.pair_potential  # noqa: B018  Reading it checks it.
+
     @staticmethod
     def anderson(
-        U: float, eps_f: float, bath: Hybridization | Matsubara, B: float = 0.0, *, temperature: float = 0.0
+        U: float,
+        eps_f: float,
+        bath: Hybridization | Matsubara,
+        B: float = 0.0,
+        *,
+        temperature: float = 0.0,
+        superconducting: bool = False,
     ) -> "Impurity":
-        """Return the one-orbital model with blocks "up" and "down", whose levels are eps_f +- B/2."""
+        """Return the one-orbital model with blocks "up" and "down", whose levels are eps_f +- B/2.
+
+        If it is `superconducting`, a 2 x 2 bath is the Nambu matrix.
+        """
         levels = {"up": eps_f + B / 2, "down": eps_f - B / 2}
-        return Impurity(levels, {"up": bath, "down": bath}, Interaction.kanamori(1, U), temperature=temperature)
+        is_nambu = superconducting and getattr(bath, "size", 1) == 2
+        baths = {"up_down": bath} if is_nambu else {"up": bath, "down": bath}
+        interaction = Interaction.kanamori(1, U)
+        return Impurity(levels, baths, interaction, temperature=temperature, superconducting=superconducting)
+
+    @property
+    def _named_levels(self) -> Mapping[str, ArrayLike]:
+        return self.levels if isinstance(self.levels, Mapping) else {}
+
+    @property
+    def _spin_levels(self) -> dict[str, ArrayLike]:
+        """The levels by block, without the anomalous ones."""
+        anomalous = {f"{up}_{down}" for up in self._named_levels for down in self._named_levels}
+        anomalous -= set() if self.superconducting else set(self.baths)
+        return {name: level for name, level in self._named_levels.items() if name not in anomalous}
 
     @cached_property
     def sizes(self) -> dict[str, int]:
         """The number of spin-orbitals in each block."""
+        if self.superconducting:
+            return {name: len(np.atleast_2d(level)) for name, level in self._spin_levels.items()}
         return {name: bath.size for name, bath in self.baths.items()}
+
+    @cached_property
+    def pair_potential(self) -> Array:
+        """The anomalous levels h of h_ab c+_a c+_b + h.c., with a of spin up, as one matrix over all spin-orbitals."""
+        matrix = np.zeros(self.level_matrix.shape, complex)
+        for name in self._named_levels.keys() - self.sizes.keys():
+            modes, h = spinor_modes(self.sizes).get(name), np.atleast_2d(self._named_levels[name])
+            if modes is None or h.shape != (modes.shape[1],) * 2 or not np.isfinite(h).all():
+                raise ValueError(
+                    f"The level of block {name!r} must be a finite square matrix between the spin-up and the "
+                    f"spin-down block of one of {list(spinor_modes(self.sizes))}."
+                )
+            matrix[np.ix_(*modes)] = h
+        return chop(matrix, 0.0)
 
     @cached_property
     def level_matrix(self) -> Array:
@@ -126,7 +204,8 @@ class Impurity:
         if not isinstance(self.levels, Mapping):
             return hermitian_matrix(self.levels, "The level matrix", scale)
         blocks = {
-            name: hermitian_matrix(level, f"The level of block {name!r}", scale) for name, level in self.levels.items()
+            name: hermitian_matrix(level, f"The level of block {name!r}", scale)
+            for name, level in self._spin_levels.items()
         }
         if (found := {name: len(block) for name, block in blocks.items()}) != self.sizes:
             raise ValueError(f"The levels have the blocks {found}, but the baths {self.sizes}.")

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from triqs_vca.bath.hybridization import Density, Hybridization, Semicircle, Sum
+from triqs_vca.bath.hybridization import BCS, Density, Hybridization, Semicircle, Sum
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
@@ -24,6 +24,7 @@ from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
+from triqs_vca.model.nambu import Spinors
 from triqs_vca.version import version
 
 FORMAT_VERSION = 3
@@ -93,6 +94,8 @@ def bath_record(bath: Hybridization | Matsubara) -> Record:
     match bath:
         case Semicircle():
             return {"kind": "semicircle", "V2": bath.V2, "D": bath.D, "centre": bath.centre}
+        case BCS():
+            return {"kind": "bcs", **asdict(bath)}
         case Density():
             return {"kind": "density", "nodes": bath.nodes, "rho": bath.rho}
         case Poles():
@@ -107,15 +110,15 @@ def _bath(record: Record) -> Any:
     fields = {key: value for key, value in record.items() if key != "kind"}
     if record["kind"] == "sum":
         return Sum([_bath(part) for part in in_order(record["parts"])])
-    return {"semicircle": Semicircle, "density": Density, "poles": Poles, "matsubara": Matsubara}[record["kind"]](
-        **fields
-    )
+    kinds = {"semicircle": Semicircle, "bcs": BCS, "density": Density, "poles": Poles, "matsubara": Matsubara}
+    return kinds[record["kind"]](**fields)
 
 
 def problem_record(problem: Impurity) -> Record:
     """Return all the numbers of a problem, to compare problems by."""
     interaction = problem.interaction
-    return {
+    pairing = numbered([problem.pair_potential, interaction.pair_potential, *problem.sizes])
+    return ({"pairing": pairing} if problem.superconducting else {}) | {
         "levels": problem.level_matrix,
         "baths": numbered({"name": name, **bath_record(bath)} for name, bath in problem.baths.items()),
         "interaction": numbered([interaction.tensor, interaction.static, interaction.constant]),
@@ -171,6 +174,7 @@ def solution_record(solution: Solution) -> Record:
         "Z_error": np.array(solution._Z_error),
         "lowest_scale": solution._lowest_scale,
         "pairs": solution._pairs,
+        "holes": solution._spinors.holes.astype(np.int64) if solution._superconducting else None,
         "states": numbered(map(_state_record, solution._states)),
         "susceptibility": chi and _susceptibility_record(chi),
         "levels": propagators.levels,
@@ -211,6 +215,8 @@ def solution_from(record: Record) -> Solution:
         _pairs=record.get("pairs", np.zeros((0, 2), int)),
         _states=[_state(state) for state in in_order(record.get("states", {}))],
         _susceptibility=_susceptibility(record["susceptibility"], temperature) if "susceptibility" in record else None,
+        _spinors=Spinors(np.array(record.get("holes", np.zeros(len(record["density"]))), bool)),
+        _superconducting="holes" in record,
         _spectral_error=SpectralError(**record["spectral_error"]) if "spectral_error" in record else None,
         _propagators=Propagators(
             levels=record["levels"],

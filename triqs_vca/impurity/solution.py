@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from triqs_vca.impurity.many_body import PartState, many_body_state
 from triqs_vca.impurity.operator_terms import Structure, numbered_terms
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.susceptibility import Susceptibility
+from triqs_vca.model.nambu import Function, Spinors, spinor_modes
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices, diagonal
 from triqs_vca.reference.warm_start import WarmStart
 
@@ -70,6 +71,8 @@ class Solution:
     _pairs: Array
     _states: Sequence[PartState]
     _susceptibility: Susceptibility | None
+    _spinors: Spinors
+    _superconducting: bool
     _spectral_error: SpectralError | None = None
     _reason: str = ""
     _warm_starts: tuple[WarmStart, ...] = ()
@@ -85,6 +88,21 @@ class Solution:
     def _blocks(self, matrices: Array) -> dict[str, Array]:
         return {name: matrices[..., place, place].copy() for name, place in block_slices(self._sizes).items()}
 
+    def _normal(self, function: Function, z: Array) -> dict[str, Samples]:
+        """Return the electrons' blocks of a function of the modes that were solved."""
+        return self._blocks(self._spinors.of_electrons(function)(z))
+
+    def _anomalous(self, matrices: Array) -> dict[str, Array]:
+        """Return element 12 of each Nambu block."""
+        if not self._superconducting:
+            raise ValueError("Only a problem or a solver with superconducting=True has anomalous functions.")
+        blocks = {name: matrices[(..., *np.ix_(*modes))] for name, modes in spinor_modes(self._sizes).items()}
+        return {name: block * self._spinors.holes.any() for name, block in blocks.items()}
+
+    @property
+    def _electron_density(self) -> Array:
+        return self._spinors.density(self._density)
+
     def _diagonals(self, values: Array) -> dict[str, Array]:
         return {name: _frozen(values[place]) for name, place in block_slices(self._sizes).items()}
 
@@ -94,7 +112,14 @@ class Solution:
         With `spectra=True` it is smooth up to the real axis. Otherwise Sigma has poles there, and a `broadening` of
         about 0.6 spreads each over that share of its energy, which leaves G(0) as it is.
         """
-        return self._blocks(self._propagators.G(frequencies(z), broadening))
+        return self._normal(partial(self._propagators.G, broadening=broadening), frequencies(z))
+
+    def G_an(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
+        """Return the anomalous Green's function, the transform of -<T d_up(tau) d_down>, in the form of `G`.
+
+        It is element 12 of the Nambu matrix. Each block is named after its two spin blocks, as "up_down".
+        """
+        return self._anomalous(self._propagators.G(frequencies(z), broadening))
 
     def G_error(self, z: ArrayLike) -> dict[str, Array]:
         """Return the estimated absolute error of each element of `G`, in its form, for a solve with `spectra=True`.
@@ -106,27 +131,35 @@ class Solution:
             raise ValueError(
                 "Only a solve with spectra=True, by release 0.3.0 or later, estimates its spectra's error."
             )
-        points = frequencies(z)
-        roots = np.sqrt(self._spectral_error(points) * np.abs(diagonal(self._propagators.G(points))))
-        return self._blocks(roots[:, :, None] * roots[:, None, :])
+        relative = self._spectral_error
+
+        def errors(points: Array) -> Samples:
+            roots = np.sqrt(relative(points) * np.abs(diagonal(self._propagators.G(points))))
+            return roots[:, :, None] * roots[:, None, :]
+
+        return {name: np.abs(block) for name, block in self._normal(errors, frequencies(z)).items()}
 
     def Sigma(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
         """Return the self-energy, its Hartree term included, in the form of `G`."""
-        return self._blocks(self._propagators.Sigma(frequencies(z), broadening))
+        return self._normal(partial(self._propagators.Sigma, broadening=broadening), frequencies(z))
+
+    def Sigma_an(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
+        """Return element 12 of the Nambu self-energy, with any pairing term of the interaction, in the form of `G_an`."""
+        return self._anomalous(self._propagators.Sigma(frequencies(z), broadening))
 
     def Delta(self, z: ArrayLike) -> dict[str, Samples]:
         """Return the causal hybridization that stands for the input, in the form of `G`."""
-        return self._blocks(self._propagators.bath(frequencies(z)))
+        return self._normal(self._propagators.bath, frequencies(z))
 
     @property
     def levels(self) -> dict[str, Array]:
         """The impurity's levels by block, with any constant that the input left in Delta."""
-        return self._blocks(self._propagators.levels)
+        return self._blocks(self._spinors.moment(self._propagators.levels))
 
     @property
     def occupation(self) -> dict[str, Array]:
         """<n> of each spin-orbital, by block."""
-        return self._diagonals(np.diag(self._density).real)
+        return self._diagonals(np.diag(self._electron_density).real)
 
     @property
     def Z(self) -> dict[str, Array]:
@@ -161,11 +194,15 @@ class Solution:
         """
         if not self._states:
             raise ValueError("This solution was stored by release 0.1.0, which kept no density matrix. Solve it again.")
-        return many_body_state(self._states, self._density, self._pairs, self.double_occupancy)
+        both = self._spinors.double_occupancy(self.double_occupancy, self._density, self._pairs)
+        return self._spinors.state(many_body_state(self._states, self._density, self._pairs, both))
 
     def mean(self, operator: Any) -> float | complex:
-        """Return the expectation value of a number-conserving impurity Operator; a float if it is real."""
-        terms = numbered_terms(operator, self._structure, "The operator")
+        """Return the expectation value of an impurity Operator; a float if it is real.
+
+        It must conserve the particle number, unless the problem is superconducting.
+        """
+        terms = numbered_terms(operator, self._structure, "The operator", self._superconducting)
         value = mean(self.density_matrix, fock_matrix(terms, len(self._density)))
         return value.real if abs(value.imag) <= ROUND_OFF * np.abs(terms.coefficients).sum() else value
 

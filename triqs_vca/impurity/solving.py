@@ -4,7 +4,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -15,14 +14,14 @@ from triqs_vca.cluster.system import Terms
 from triqs_vca.errors import VCAWarning
 from triqs_vca.hardware import parallel
 from triqs_vca.impurity.assembly import assemble
+from triqs_vca.impurity.normal_form import NormalForm, normal_form
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.outline import SolvedSubsystem, solve_subsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
-from triqs_vca.model.one_body import OneBody, one_body_of
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
-from triqs_vca.numerics.linalg import Array, largest
+from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options
 from triqs_vca.reference.choice import make_plan
 from triqs_vca.reference.plan import Plan
@@ -51,6 +50,8 @@ def _check(problem: Impurity, options: Options) -> None:
     size = len(problem.level_matrix)
     if size > MOST_SPIN_ORBITALS:
         raise ValueError(f"The impurity has {size} spin-orbitals; at most {MOST_SPIN_ORBITALS} are supported.")
+    if problem.superconducting and (options.shifts or options.vary):
+        raise ValueError("shifts and vary are not supported with superconducting=True; leave them at their defaults.")
     for name, shift in options.shifts.items():
         if np.ndim(shift) and (len(shift) != size or name == "B_x"):
             expected = "one number" if name == "B_x" else f"one number, or one for each of the {size} spin-orbitals"
@@ -92,26 +93,26 @@ def solve_parts(
     pair: tuple[Terms, Terms] | None = None,
     progress: Progress | None = None,
     field: Array | None = None,
-) -> tuple[list[SolvedSubsystem], OneBody, list[str]]:
-    """Split a problem and solve each part; also return its one-body part, and the doubts about that.
+) -> tuple[list[SolvedSubsystem], NormalForm]:
+    """Split a problem and solve each part; also return the form in which it was solved.
 
     A one-body `field` is added after the symmetries have been read, so that it may be smaller than their tolerance.
     """
     _check(problem, options)
-    interaction, size, progress = problem.interaction, len(problem.level_matrix), progress or Progress()
-    one_body, doubts = one_body_of(
-        problem.level_matrix + interaction.static, problem.baths, largest(interaction.tensor)
-    )
+    form, size, progress = normal_form(problem, pair), len(problem.level_matrix), progress or Progress()
+    one_body, interaction = form.one_body, form.interaction
     mesh = problem.mesh if problem.mesh is not None or one_body.given is None else one_body.given.w
     flip = _spin_flip(size, spin_pairs(problem.sizes, interaction.tensor)) * options.flips_spin
-    systems = subsystems(one_body, interaction.tensor, flip, mesh, problem.temperature, pair)
-    systems = systems if field is None else [system.in_field(field) for system in systems]
+    systems = subsystems(
+        one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, form.spinors.holes.any()
+    )
+    systems = systems if field is None else [system.in_field(form.spinors.moment(field)) for system in systems]
     plans = [make_plan(system, options) for system in systems]
     _announce(plans, _LONG_IF_REPEATED if previous else _LONG, progress)
     starts = previous._warm_starts if previous and len(previous._warm_starts) == len(systems) else [None] * size
     jobs = zip(systems, plans, starts)
     parts = [solve_subsystem(system, plan, start, progress.step) for system, plan, start in jobs]
-    return parts, one_body, doubts
+    return parts, form
 
 
 def solve_quietly(
@@ -124,10 +125,9 @@ def solve_quietly(
 ) -> Solution:
     """Solve without raising the warnings; they are in the solution's `doubts`. The arguments are `solve_parts`'s."""
     with serial_blas():
-        parts, one_body, doubts = solve_parts(problem, options, previous, pair, progress, field)
+        parts, form = solve_parts(problem, options, previous, pair, progress, field)
         pairs = spin_pairs(problem.sizes, problem.interaction.tensor)
-        solution = assemble(problem, one_body, pairs, parts, response=pair is not None)
-    return replace(solution, doubts=(*doubts, *solution.doubts))
+        return assemble(problem, form, pairs, parts)
 
 
 def warn(doubts: Sequence[str]) -> None:
@@ -147,6 +147,7 @@ def solve(
         previous: The solution of a similar problem, to start from. It saves time, and changes the result by less
             than its error.
         measure_O_tau: Two number-conserving Operators (A, B), whose susceptibility `Solution.chi` then gives.
+            Those of a superconducting problem may create and annihilate singlet pairs.
 
     >>> from triqs_vca.bath import Semicircle
     >>> solution = solve(Impurity.anderson(U=0.8, eps_f=-0.4, bath=Semicircle(V2=0.1, D=2)))
@@ -155,7 +156,8 @@ def solve(
     """
     options = Options() if options is None else options
     _check(problem, options)
-    pair = operator_pair(measure_O_tau, {name: tuple(range(size)) for name, size in problem.sizes.items()})
+    structure = {name: tuple(range(size)) for name, size in problem.sizes.items()}
+    pair = operator_pair(measure_O_tau, structure, problem.superconducting)
     solution = solve_quietly(problem, options, previous, pair)
     warn(solution.doubts)
     return solution

@@ -23,7 +23,7 @@ _SLOW_SHARE = 0.25
 def _transform(solution: Solution, name: str, beta: float) -> Lehmann:
     propagators = solution._propagators
     function = {"G": propagators.analytic_G, "Delta": propagators.bath}[name]
-    return Lehmann.of_function(function, beta, propagators.extent())  # type: ignore[arg-type]
+    return Lehmann.of_function(solution._spinors.of_electrons(function), beta, propagators.extent())  # type: ignore[arg-type]
 
 
 def in_imaginary_time(solution: Solution, name: str, beta: float, count: int) -> dict[str, Samples]:
@@ -36,9 +36,15 @@ def legendre_coefficients(solution: Solution, beta: float, count: int) -> dict[s
     return solution._blocks(_transform(solution, "G", beta).legendre(count))
 
 
-def green_on_mesh(solution: Solution, z: Array, broadening: float) -> dict[str, Samples]:
+def green_on_mesh(solution: Solution, z: Array, broadening: float, anomalous: bool = False) -> dict[str, Samples]:
     """Return G on a mesh next to the real axis, with the full weight of peaks that are narrower than a step."""
-    return solution._blocks(with_sum_rule(partial(solution._propagators.G, broadening=broadening), z))
+    G = solution._spinors.of_electrons(partial(solution._propagators.G, broadening=broadening))
+    return (solution._anomalous if anomalous else solution._blocks)(with_sum_rule(G, z))
+
+
+def pair_potentials(solution: Solution) -> dict[str, Array]:
+    """Return the anomalous levels h of h_ab d+_up,a d+_down,b + h.c., by anomalous block."""
+    return solution._anomalous(solution._propagators.levels)
 
 
 def green_moments(solution: Solution) -> dict[str, Array]:
@@ -49,7 +55,7 @@ def green_moments(solution: Solution) -> dict[str, Array]:
 
 def occupation_matrices(solution: Solution) -> dict[str, Array]:
     """Return <c_dag_i c_j>."""
-    return solution._blocks(solution._density.T)
+    return solution._blocks(solution._electron_density.T)
 
 
 def correlation_in_time(solution: Solution, pair: Sequence[Any], beta: float, count: int) -> Array:

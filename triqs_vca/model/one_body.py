@@ -1,7 +1,7 @@
 """The one-body input as one matrix function on the imaginary axis, checked for causality."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,17 @@ class OneBody:
     levels: Array
     bath: Hybridization | None
     given: Matsubara | None
+
+    def reordered(self, order: Array) -> "OneBody":
+        """Return the same for the modes in this order."""
+        block = (..., *np.ix_(order, order))
+        return replace(
+            self,
+            values=self.values[block],
+            levels=self.levels[block],
+            bath=None if self.bath is None else self.bath.transformed(np.eye(len(order))[order]),
+            given=self.given and Matsubara(self.given.w, self.given.values[block]),
+        )
 
 
 def _check(name: str, bath: Matsubara, scale: float) -> list[str]:

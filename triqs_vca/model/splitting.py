@@ -62,6 +62,7 @@ def subsystems(
     mesh: Array | None,
     temperature: float,
     pair: tuple[Terms, Terms] | None,
+    paired: bool = False,
 ) -> list[Subsystem]:
     """Split a problem into parts that can be solved one at a time.
 
@@ -72,6 +73,7 @@ def subsystems(
         mesh: The Matsubara frequencies at which G is wanted, if any.
         temperature: That of the problem.
         pair: Two operators whose response is wanted. Parts that one of their terms connects stay together.
+        paired: Whether the modes are Nambu's spinors.
     """
     precision = input_precision(one_body, interaction, mesh)
     basis, channels = adapted_basis(one_body, interaction)
@@ -108,6 +110,7 @@ def subsystems(
             temperature=temperature,
             precision=precision,
             pair=(shares[0], shares[1]) if shares and shares[0].monomials and shares[1].monomials else None,
+            paired=bool(paired),
         )
 
     return [subsystem(modes) for modes in connected_groups(same_channel | hopping | (spin_flip != 0) | interacting)]

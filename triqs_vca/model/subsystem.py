@@ -49,6 +49,7 @@ class Subsystem:
         temperature: That of the problem.
         precision: The energy within which the input leaves a splitting open.
         pair: Its part of two operators whose response is wanted, if both have one.
+        paired: Whether the modes are made of Nambu's spinors, so that a gap of the bath is a superconductor's.
     """
 
     modes: Array
@@ -66,6 +67,7 @@ class Subsystem:
     temperature: float
     precision: float
     pair: tuple[Terms, Terms] | None
+    paired: bool = False
 
     @property
     def size(self) -> int:

@@ -3,15 +3,18 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from triqs_vca.bath.axes import matsubara_frequencies
 from triqs_vca.compat import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.impurity import Solution, views
-from triqs_vca.numerics.linalg import Array
-from triqs_vca.solver import g2_outputs, outputs
+from triqs_vca.model.nambu import spin_down
+from triqs_vca.numerics.linalg import Array, largest
+from triqs_vca.solver import anomalous, g2_outputs, outputs
 from triqs_vca.solver.density_matrix import density_matrix_blocks
 from triqs_vca.solver.gf_arrays import filled, mesh_points, scalar, zeros
 from triqs_vca.solver.keywords import Parameters
-from triqs_vca.solver.operator_arrays import labels_in_use, one_body_operator
+from triqs_vca.solver.operator_arrays import labels_in_use, one_body_operator, pairing_operator
 from triqs_vca.solver.sampling import WithoutSampling
 from triqs_vca.solver.structure import Structure
 
@@ -26,6 +29,7 @@ LAZY = (
     "G_iw_raw",
     "Sigma_iw_raw",
     "_atom",
+    *anomalous.ON_REAL_AXIS,
     *g2_outputs.LAZY,
 )
 """The outputs that are computed when first read."""
@@ -46,6 +50,12 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     _real_axis: outputs.RealAxis
     _real_grid: Any
 
+    superconducting = False
+    G0_an_iw: Any = anomalous.Absent()
+    Delta_an_iw: Any = anomalous.Absent()
+    G_an_iw: Any = anomalous.Absent()
+    Sigma_an_iw: Any = anomalous.Absent()
+
     def _mesh_iw(self) -> Any:
         return MeshImFreq(beta=self.beta, statistic="Fermion", n_iw=self.n_iw)
 
@@ -57,6 +67,9 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     def _on_matsubara_axis(self, function: Any) -> Any:
         return filled(self._mesh_iw(), outputs.on_matsubara_mesh(function, matsubara_frequencies(self.beta, self.n_iw)))
 
+    def _anomalous_on_matsubara_axis(self, function: Any) -> Any:
+        return filled(self._mesh_iw(), function(1j * mesh_points(self._mesh_iw())))
+
     def _in_time(self, name: str | None) -> Any:
         mesh = MeshImTime(beta=self.beta, statistic="Fermion", n_tau=self.n_tau)
         if self.solution is None or name is None:
@@ -64,14 +77,16 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
         return filled(mesh, views.in_imaginary_time(self.solution, name, self.beta, self.n_tau))
 
     def _on_real_axis(self, name: str) -> Any:
-        mesh = self._mesh_w()
+        mesh, is_anomalous = self._mesh_w(), name.endswith("_an")
+        if is_anomalous and not self.superconducting:
+            raise AttributeError(anomalous.needs_flag(f"{name}_w"))
         if self.solution is None or self.last_solve_parameters is None:
-            return zeros(mesh, self._sizes)
+            return zeros(mesh, anomalous.anomalous_sizes(self._sizes) if is_anomalous else self._sizes)
         broadening = self.last_solve_parameters["broadening"]
         smooth = bool(broadening) or views.is_smooth(self.solution)
         z = self._real_axis.frequencies(mesh_points(mesh), smooth)
-        if name == "G" and self._real_axis.is_on_the_axis(smooth):
-            return filled(mesh, views.green_on_mesh(self.solution, z, broadening))
+        if name in ("G", "G_an") and self._real_axis.is_on_the_axis(smooth):
+            return filled(mesh, views.green_on_mesh(self.solution, z, broadening, is_anomalous))
         return filled(mesh, getattr(self.solution, name)(z, broadening=broadening))
 
     @cached_property
@@ -118,6 +133,16 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
         return self._on_real_axis("Sigma")
 
     @cached_property
+    def G_an_w(self) -> Any:
+        """With `superconducting`, the anomalous function that belongs to `G_w`."""
+        return self._on_real_axis("G_an")
+
+    @cached_property
+    def Sigma_an_w(self) -> Any:
+        """The same for `Sigma_w`."""
+        return self._on_real_axis("Sigma_an")
+
+    @cached_property
     def G_iw_raw(self) -> Any:
         """G as it was solved, whatever a script has since done to `G_iw`. No tail is ever fitted."""
         return self.solution and self._on_matsubara_axis(self.solution.G)
@@ -139,9 +164,10 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @property
     def last_constr_parameters(self) -> dict[str, Any]:
-        """The arguments that the constructor shares with CT-HYB's."""
+        """The arguments that the constructor shares with CT-HYB's, and `superconducting` if it is set."""
         names = ("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface")
-        return Parameters({name: getattr(self, name) for name in names})
+        flags = {"superconducting": True} if self.superconducting else {}
+        return Parameters({name: getattr(self, name) for name in names} | flags)
 
     constr_parameters = last_constr_parameters
     solve_parameters = property(lambda self: self.last_solve_parameters)
@@ -169,7 +195,11 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     def h_loc0(self) -> Any:
         """The impurity's levels as an Operator, or None before the first solve."""
         structure = labels_in_use(self._requested("h_int"), self._structure)
-        return self.solution and one_body_operator(self.solution.levels, structure)
+        if self.solution is None or not self.superconducting:
+            return self.solution and one_body_operator(self.solution.levels, structure)
+        levels, potentials = self.solution.levels, views.pair_potentials(self.solution)
+        scale = max(map(largest, levels.values()))
+        return one_body_operator(levels, structure) + pairing_operator(potentials, structure, scale)
 
     @property
     def h_loc(self) -> Any:
@@ -182,13 +212,15 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
             return None, None
         structure = labels_in_use(self._requested("h_int"), self._structure)
         modes = [(name, label) for name, labels in structure.items() for label in labels]
-        return density_matrix_blocks(self.solution, self.h_loc, modes)
+        charges = 1 - 2 * spin_down(self._sizes) if self.superconducting else np.ones(len(modes), int)
+        return density_matrix_blocks(self.solution, self.h_loc, modes, charges)
 
     @property
     def density_matrix(self) -> list[Array] | None:
         """With `measure_density_matrix`, the many-body density matrix by subspace of `h_loc_diagonalization`.
 
         Without TRIQS it has a block for each particle number, in the basis of `solution.density_matrix`.
+        With `superconducting` that number is N_up - N_down.
         """
         return self._atom[0]
 

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from triqs_vca.bath.axes import from_imaginary_time, from_real_axis
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.bath.samples import Matsubara, checked_values, represent
 from triqs_vca.bath.weiss import from_weiss_field
 from triqs_vca.impurity.problem import Impurity
+from triqs_vca.model.nambu import Spinors, spin_down, spinor_modes
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, largest
+from triqs_vca.solver.anomalous import nambu_matrices
 from triqs_vca.solver.gf_arrays import data_of, read
 from triqs_vca.solver.operator_arrays import interaction_of, levels_of
 from triqs_vca.solver.structure import Structure, sizes_of
@@ -92,19 +95,34 @@ def build_problem(
     h_loc0: Any,
     thresholds: Thresholds,
     thermal: bool,
+    superconducting: bool = False,
+    anomalous: Any = None,
 ) -> tuple[Impurity, list[str]]:
-    """Return the problem that the input `source` poses on the positive frequencies w, and any doubts."""
-    sizes, interaction = sizes_of(structure), interaction_of(h_int, structure)
+    """Return the problem that the input `source` poses on the positive frequencies w, and any doubts.
+
+    `anomalous` is the function that completes it to a Nambu matrix, unless that is zero.
+    """
+    sizes, interaction = sizes_of(structure), interaction_of(h_int, structure, pairing=superconducting)
     scale = max(largest(interaction.tensor), w[0])
-    levels, constant = levels_of(0 if h_loc0 is None else h_loc0, structure, scale)
+    levels, potentials, constant = levels_of(0 if h_loc0 is None else h_loc0, structure, scale, superconducting)
     points, data = read(function, source, sizes, beta)
     levels, hidden, baths, doubts = levels + 0j, np.zeros(levels.shape, complex), {}, []
-    for block, place in block_slices(sizes).items():
+    places = {block: np.r_[place] for block, place in block_slices(sizes).items()}
+    if anomalous is not None:
+        data = nambu_matrices(source, points, data, anomalous, sizes, beta)
+        places = {block: modes.ravel() for block, modes in spinor_modes(sizes).items()}
+    for block, modes in places.items():
         offset, baths[block], new = _bath(source, points, data[block], block, beta, w)
-        levels[place, place] += offset
+        levels[np.ix_(modes, modes)] += offset
         doubts += new
         if thresholds.off_diagonal or thresholds.imaginary:
-            hidden[place, place] = _hidden_levels(baths[block])
+            hidden[np.ix_(modes, modes)] = _hidden_levels(baths[block])
     interaction = replace(interaction, constant=interaction.constant + constant)
-    levels -= thresholds.dropped(levels + hidden)
-    return Impurity(levels, baths, interaction, mesh=w, temperature=thermal / beta), doubts
+    levels -= thresholds.dropped(levels + (hidden if anomalous is None else Spinors(spin_down(sizes)).moment(hidden)))
+    named = {block: levels[place, place] for block, place in block_slices(sizes).items()} | potentials
+    if superconducting and largest(levels - block_diag(*(named[block] for block in sizes))):
+        raise ValueError("With superconducting=True, h_loc0 must not hop between blocks of gf_struct or flip a spin.")
+    given = named if superconducting else levels
+    return Impurity(
+        given, baths, interaction, mesh=w, temperature=thermal / beta, superconducting=superconducting
+    ), doubts

@@ -11,12 +11,17 @@ import numpy as np
 from triqs_vca.compat import BlockGf, Operator, c, c_dag
 from triqs_vca.impurity.operator_terms import terms
 from triqs_vca.impurity.records import Record, in_order, numbered, sealed, solution_from, solution_record, unsealed
+from triqs_vca.solver import anomalous
 from triqs_vca.solver.gf_arrays import data_of, filled, mesh_points
 from triqs_vca.solver.outputs import DefaultCount
 from triqs_vca.two_particle.stored import two_particle_from, two_particle_record
 
 _FUNCTIONS = ("G0_iw", "Delta_iw", "Delta_tau", "Delta_w", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w")
 _COMMON_MESHES = ("MeshImFreq", "MeshImTime", "MeshReFreq", "MeshLegendre")
+
+
+def _function_names(solver: Any) -> tuple[str, ...]:
+    return _FUNCTIONS + (anomalous.ON_MATSUBARA_AXIS + anomalous.ON_REAL_AXIS) * solver.superconducting
 
 
 def _plain(value: Any) -> Any:
@@ -78,7 +83,7 @@ def _function(record: Record) -> Any:
 def solver_record(solver: Any) -> Record:
     arguments = dict(solver.last_constr_parameters)
     arguments |= asdict(solver._real_axis) | {"gf_struct": list(solver._structure.items())}
-    functions = {name: getattr(solver, name) for name in _FUNCTIONS}
+    functions = {name: getattr(solver, name) for name in _function_names(solver)}
     record = {
         "constructor": json.dumps(_plain(arguments)),
         "last_solve_parameters": json.dumps(_plain(solver.last_solve_parameters)),
@@ -101,7 +106,7 @@ def solver_from(solver_class: Any, name: str, stored: Record) -> Any:
             )
         if "two_particle" in record:
             solver.two_particle = two_particle_from(record["two_particle"], solver.solution)
-        for key in _FUNCTIONS:
+        for key in _function_names(solver):
             setattr(solver, key, _function(record["functions"][key]) if key in record["functions"] else None)
         if solver.solution is not None and isinstance(solver.G_w, BlockGf):
             solver._real_grid = next(iter(solver.G_w))[1].mesh

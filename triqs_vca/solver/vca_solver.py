@@ -15,7 +15,7 @@ from triqs_vca.impurity import Options, Solution, self_energy_moments, views
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.solving import serial_blas, solve_quietly, warn
 from triqs_vca.numerics.linalg import Array
-from triqs_vca.solver import g2_outputs, outputs, storage
+from triqs_vca.solver import anomalous, g2_outputs, outputs, storage
 from triqs_vca.solver.agreement import agreed
 from triqs_vca.solver.attributes import LAZY, Attributes
 from triqs_vca.solver.g2_keywords import N_BATH, UNNAMED, G2Request, Unnamed, is_thermal
@@ -60,6 +60,9 @@ class VCASolver(Attributes):
         w_min: The start of the real mesh. By default the window fits the spectrum, or is that of `Delta_w`.
         w_max: Its end.
         idelta: The distance from the real axis; by default two mesh steps, or next to nothing with `spectra`.
+        superconducting: Allows singlet pairing in `h_int` and `h_loc0`, and adds the anomalous functions: the inputs
+            `G0_an_iw` and `Delta_an_iw`, and the outputs `G_an_iw`, `Sigma_an_iw`, `G_an_w` and `Sigma_an_w`. Each is
+            element 12 of the Nambu matrix on (d_up, d_down^dagger), in a block with a name such as "up_down".
 
     Attributes:
         G_iw: The Green's function on the Matsubara mesh.
@@ -87,6 +90,7 @@ class VCASolver(Attributes):
         w_min: float | None = None,
         w_max: float | None = None,
         idelta: float | None = None,
+        superconducting: bool = False,
     ) -> None:
         if not _is_positive(beta):
             raise ValueError(f"beta must be a positive, finite number; got {beta!r}.")
@@ -101,6 +105,11 @@ class VCASolver(Attributes):
         self._check_sizes()
         self._real_grid: Any = None  # The mesh or points of the Delta_w that was solved.
         self.G0_iw, self.Delta_iw, self.G_iw, self.Sigma_iw = (zeros(self._mesh_iw(), self._sizes) for _ in range(4))
+        if not isinstance(superconducting, bool | np.bool_):
+            raise TypeError(f"superconducting must be True or False; got {superconducting!r}.")
+        self.superconducting = bool(superconducting)
+        for name in anomalous.ON_MATSUBARA_AXIS if superconducting else ():
+            setattr(self, name, zeros(self._mesh_iw(), anomalous.anomalous_sizes(self._sizes)))
         self.solution: Solution | None = None
         self.Delta_w = zeros(self._mesh_w(), self._sizes)
         self.last_solve_parameters: dict[str, Any] | None = None
@@ -168,12 +177,11 @@ class VCASolver(Attributes):
                 request.check_memory(self._sizes)
             thermal = parameters["thermal"] = is_thermal(thermal, request)
             pair, thresholds = (
-                operator_pair(measure_O_tau, self._structure),
+                operator_pair(measure_O_tau, self._structure, self.superconducting),
                 Thresholds(off_diag_threshold, imag_threshold),
             )
-            problem, doubts = build_problem(
-                source, getattr(self, source), self._structure, self.beta, w, h_int, h_loc0, thresholds, thermal
-            )
+            given = source, getattr(self, source), self._structure, self.beta, w, h_int, h_loc0, thresholds, thermal
+            problem, doubts = build_problem(*given, self.superconducting, anomalous.anomalous_input(vars(self), source))
             job = agreed((problem, options, self.solution, pair), request)
             clusters = plan_clusters(job[0], request.n_bath, N_BATH) if request else []
             solution = views.for_solver(solve_quietly(*job, report), self._structure, doubts)
@@ -186,6 +194,8 @@ class VCASolver(Attributes):
             warn([*solution.doubts, *(functions.doubts if functions else ())])
         self._adopt(solution, parameters | cthyb_keywords)
         self._publish(G, Sigma, source)
+        if self.superconducting:
+            self.G_an_iw, self.Sigma_an_iw = map(self._anomalous_on_matsubara_axis, (solution.G_an, solution.Sigma_an))
         vars(self).update(G2, two_particle=functions)
         if report.shown:
             report.summary(solution, options, self.beta, np.diff(mesh_points(self._mesh_w())[:2]).item())

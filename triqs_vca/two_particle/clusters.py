@@ -152,6 +152,8 @@ def _check_memory(sizes: Sizes, keyword: str) -> None:
 
 def plan_clusters(problem: Impurity, n_bath: int | None, keyword: str = "n_bath") -> list[Sizes]:
     """Return the clusters for each part of a problem that interacts. Errors call `n_bath` by its `keyword`."""
+    if problem.superconducting:
+        raise ValueError("Two-particle functions (measure_G2_*) are not available with superconducting=True.")
     if not problem.temperature:
         raise ValueError("Two-particle functions on Matsubara frequencies need a temperature; the problem's is zero.")
     n_bath = None if n_bath is None else count(keyword, n_bath)

@@ -86,10 +86,28 @@ class Histogram:
         own = [symmetry for symmetry in symmetries if set(symmetry.image[block]) == set(block)]
         return replace(self, weights=group_average(self.weights, own, image))
 
-    def poles(self, order: int) -> Poles:
-        """Return poles with the same moments, up to twice the `order`, in each window of nodes."""
+    def _lines(self, gap: float) -> tuple[Poles, Array]:
+        """Return each isolated line below `gap` as the one pole that it was, and the nodes that the rest is on."""
+        sizes, centre = np.trace(self.weights, axis1=1, axis2=2).real, len(self.weights) // 2
+        used = sizes > _INDEPENDENT**2 * sizes.max()
+        inside = used & (np.abs(self.nodes) < gap) & (self.nodes != 0)
+        first = 1 + np.flatnonzero(~used[:-3] & inside[1:-2] & inside[2:-1] & ~used[3:])
+        places = first - centre + sizes[first + 1] / (sizes[first] + sizes[first + 1])
+        values, vectors = np.linalg.eigh(self.weights[first] + self.weights[first + 1])
+        line, k = np.nonzero(values > _INDEPENDENT * values[:, -1:])
+        rest = self.weights.any(axis=(1, 2))
+        rest[first] = rest[first + 1] = False
+        return Poles(
+            self.unit * np.sinh(self.spacing * places[line]), vectors[line, :, k].T * values[line, k] ** 0.5
+        ), rest
+
+    def poles(self, order: int, gap: float = 0.0) -> Poles:
+        """Return poles with the same moments, up to twice the `order`, in each window of nodes.
+
+        A bound state below the bath's `gap` stays sharp. On two nodes it would put a false pole of Sigma between them.
+        """
         centre, size = len(self.weights) // 2, self.weights.shape[-1]
-        roots, used = np.zeros_like(self.weights), self.weights.any(axis=(1, 2))
+        roots, (lines, used) = np.zeros_like(self.weights), self._lines(gap)
         roots[used] = square_root(self.weights[used])
         start = np.delete(roots, centre, axis=0).reshape(-1, round(_WINDOW / self.spacing) * size, size)
         energies = np.repeat(np.delete(self.nodes, centre), size).reshape(len(start), -1, 1)
@@ -101,5 +119,5 @@ class Histogram:
         levels, states = np.linalg.eigh(dagger(basis) @ (energies * basis))
         amplitudes = (dagger(start) @ basis @ states).transpose(1, 0, 2).reshape(size, -1)
         windows = Poles(levels.ravel(), amplitudes).select(np.abs(levels.ravel()) > self.unit * self.spacing / 2)
-        poles = Poles.joined([windows, Poles(np.zeros(size), roots[centre])])
+        poles = Poles.joined([windows, lines, Poles(np.zeros(size), roots[centre])])
         return poles.select(poles.weights > 0)
