@@ -1,6 +1,7 @@
 """The cluster's bath, fitted to the hybridization with even weight on a logarithmic grid."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy.optimize import leastsq
@@ -14,6 +15,9 @@ _GRID_POINTS, _POINTS_PER_SITE = 48, 3
 
 _MOST_UNEVEN = 6
 """The two sides of the Fermi level are tried with numbers of levels that differ from even shares by up to this."""
+
+_MANY = 8
+"""With this many levels, trying every share would take as long as solving the cluster."""
 
 _FARTHEST = 100
 """Levels stay within this multiple of the grid's top; one that ran off to imitate a constant would slow Lanczos."""
@@ -170,15 +174,29 @@ class LeastSquares:
         upper = poles.select(poles.energies >= 0)
         return Poles(upper.energies, upper.amplitudes / np.where(upper.energies == 0, np.sqrt(2), 1))
 
+    def _best_share(self, shells: int) -> Fit:
+        """Return the best rough fit over the numbers of levels below zero.
+
+        Many levels around a gap start with nearly even shares, and get less even ones only while that halves the error.
+        """
+        rough = cache(lambda below: self.polish(self.guess(below, shells - below), 1e-4))
+
+        def best(uneven: int) -> Fit:
+            shares = (below for below in range(shells + 1) if abs(below - shells / 2) <= max(uneven, 0.5))
+            return min(map(rough, shares), key=lambda fit: fit.error)
+
+        reach = 1 if shells >= _MANY and not self.target.at_zero else _MOST_UNEVEN
+        while reach < _MOST_UNEVEN and best(reach).error < best(reach - 1).error / 2:
+            reach += 1
+        return best(reach)
+
     def search(self, n_bath: int) -> Fit:
         """Try each way to share the levels between the two sides of the Fermi level."""
         shells = n_bath - min(self.target.at_zero, 1)
         if self.target.particle_hole is None:
-            shares = [below for below in range(shells + 1) if abs(below - shells / 2) <= _MOST_UNEVEN]
-            starts = [self.guess(below, shells - below) for below in shares]
+            best = self.polish(self._best_share(shells).free)
         else:
-            starts = [self.guess(0, shells // 2)]
-        best = self.polish(min((self.polish(start, 1e-4) for start in starts), key=lambda fit: fit.error).free)
+            best = self.polish(self.polish(self.guess(0, shells // 2), 1e-4).free)
         if best.error < _PERFECT and n_bath > 2 and (fewer := self.search(n_bath - 2)).error < _PERFECT:
             return fewer
         return best

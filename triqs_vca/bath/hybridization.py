@@ -243,6 +243,11 @@ def combined(parts: Sequence[Hybridization]) -> Hybridization:
     return present[0] if len(present) == 1 else Sum(present)
 
 
+def leads_in(bath: object) -> list[bool]:
+    """Tell for each term of a bath whether it is a BCS lead."""
+    return [x for part in bath.parts for x in leads_in(part)] if isinstance(bath, Sum) else [isinstance(bath, BCS)]
+
+
 def side_by_side(blocks: Sequence[Hybridization]) -> Hybridization:
     """Return the block-diagonal hybridization."""
     places = np.split(block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1)

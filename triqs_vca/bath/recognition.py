@@ -1,9 +1,9 @@
-"""Finding a closed form behind samples: a semicircle, a wide flat band, or a few poles."""
+"""Finding a closed form behind samples: a semicircle, a wide flat band, a BCS lead, or a few poles."""
 
 import numpy as np
 from scipy.optimize import least_squares as minimise_squares
 
-from triqs_vca.bath.hybridization import Density, Semicircle
+from triqs_vca.bath.hybridization import BCS, Density, Semicircle
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import (
     Array,
@@ -25,6 +25,9 @@ _CLIFF = 1e4
 
 _WIDE = 1e5
 """A flat band this many times as wide as the mesh differs from the infinite one by 6e-6 at the last frequency."""
+
+_LEAST_GAP = 0.1
+"""A gap below this share of the first frequency leaves no shape on the mesh by which to know a superconductor."""
 
 
 def as_wide_band(z: Array, values: Samples, error: Array) -> tuple[Array, Density] | None:
@@ -76,6 +79,42 @@ def as_semicircle(z: Array, values: Samples, error: Array) -> tuple[Array, Semic
     centre += width * x[1]
     root = square_root(weights)
     return constant, Semicircle(root @ root, width * np.exp(x[0]), centre if abs(centre) > 1e-9 * width else 0.0)
+
+
+def as_lead(z: Array, values: Samples, error: Array) -> tuple[Array, BCS] | None:
+    """Return a constant and a BCS lead that reproduce the values within the error, if there are such.
+
+    Its -Im Delta(iw) / w is Gamma (2 / pi) arctan(D / s) / s with s^2 = gap^2 + w^2, which gives the gap and D.
+    """
+    w = z.imag
+    rates = np.trace(damping(values), axis1=1, axis2=2).real / w
+    if rates.min() <= 0 or rates[1] >= rates[0]:
+        return None
+    square = np.diff((rates * w)[:2] ** 2).item() / (rates[0] ** 2 - rates[1] ** 2)  # The gap's, if D is infinite.
+    if square < (_LEAST_GAP * w[0]) ** 2:
+        return None
+
+    def shape(x: Array) -> Array:
+        """The gap is exp(x[0]), and D = w_max / x[1] may be infinite."""
+        s = np.hypot(np.exp(x[0]), w)
+        return 2 / np.pi * np.arctan2(w[-1], abs(x[1]) * s) / s
+
+    def misfit(x: Array) -> Array:
+        return np.diff(np.log(shape(x) / rates))
+
+    height = rates * np.sqrt(square + w**2)
+    start = [np.log(square) / 2, max(np.tan(np.pi / 2 * (1 - height[-1] / height.max())), 1 / _WIDE)]
+    with np.errstate(all="ignore"):  # For any other bath the steps may run off.
+        x = minimise_squares(misfit, start, method="lm", xtol=1e-14, ftol=1e-14, max_nfev=60).x
+        if not largest(misfit(x)) < 1e-3:
+            return None
+    gap, D = float(np.exp(x[0])), w[-1] / max(abs(x[1]), 1 / _WIDE)
+    constant, (Gamma, pairing), residual = _linear_fit(shape(x)[:, None] * np.c_[-z, gap + 0 * z], values, error)
+    sides = np.array([Gamma + pairing, Gamma - pairing])
+    if largest(residual) > 1 or np.linalg.eigvalsh(sides).min() < -1e-6 * largest(Gamma):
+        return None
+    plus, minus = np.linalg.matrix_power(square_root(sides), 2)
+    return constant, BCS((plus + minus) / 2, (plus - minus) / 2, gap, D)
 
 
 def _levels_from_pick_matrix(z: Array, values: Samples) -> Array | None:

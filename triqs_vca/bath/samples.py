@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.continuation import continue_samples, extrapolate
 from triqs_vca.bath.hybridization import Hybridization, combined
-from triqs_vca.bath.recognition import as_poles, as_semicircle, as_wide_band
+from triqs_vca.bath.recognition import as_lead, as_poles, as_semicircle, as_wide_band
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import (
     Array,
@@ -164,7 +164,7 @@ def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, 
         z = 1j * w
         exact, rounded = slack + 1e-10 * height, slack + 1e-7 * height
         found = as_wide_band(z, values, exact) or as_poles(z, values, exact) or as_semicircle(z, values, rounded)
-        if found:
+        if found := found or as_lead(z, values, rounded):
             return found
     return continue_samples(w, values, noise)
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from triqs_vca.bath.hybridization import Hybridization, leads_in
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.diagnostics.error_estimate import Errors
 from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array, Samples, damping, largest
+from triqs_vca.numerics.linalg import Array, damping, largest
 from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan
@@ -162,10 +163,11 @@ def occupancy_doubts(occupations: Array, double_occupancy: Array) -> Iterator[st
         )
 
 
-def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
-    """Compare sampled input with the causal function that stands for it."""
+def input_doubts(one_body: OneBody, levels: Array, bath: Hybridization) -> Iterator[str]:
+    """Compare sampled input with the levels and the causal bath that stand for it."""
     if one_body.given is None:
         return
+    represented = levels + bath(1j * one_body.w)
     rates = np.linalg.eigvalsh(damping(one_body.values))
     height, last, misfit = largest(rates), largest(rates[-1]), largest(one_body.values - represented)
     rough = rates.min() < -one_body.floor or one_body.noise.max() > misfit / 10
@@ -176,7 +178,7 @@ def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
             "the input as given."
         )
     is_wide_band_limit = largest(one_body.values - one_body.values[0]) <= one_body.tolerance.max()
-    if height > one_body.floor and last > 0.9 * height and not is_wide_band_limit:
+    if height > one_body.floor and last > 0.9 * height and not is_wide_band_limit and not all(leads_in(bath)):
         yield (
             f"Delta has not decayed at the last frequency {one_body.w[-1]:.3g} (|Im Delta| = {last:.3g}), so the "
             "band's width is unknown. A symmetric wide band was assumed; if it is not, the levels are uncertain by "

@@ -101,10 +101,10 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
     double_occupancy = np.array([wick(density, a, b) for a, b in pairs])
     errors = [estimate_errors(part.embedding, part.warm_start.bath, part.plan.scheme.variation) for part in parts]
-    represented = propagators.levels + interaction.static + propagators.bath(1j * one_body.w)
-    doubts = [*form.doubts, *input_doubts(one_body, represented)]
+    levels = propagators.levels + interaction.static
+    doubts = [*form.doubts, *input_doubts(one_body, levels, propagators.bath)]
     if not problem.temperature and not isinstance(propagators.bath, Poles):
-        doubts += gap_doubts(one_body, propagators.levels + interaction.static, spinors.holes)
+        doubts += gap_doubts(one_body, levels, spinors.holes)
     for part, error in zip(parts, errors):
         plan, point = part.plan, part.warm_start.point
         double_occupancy += connected_pairs(

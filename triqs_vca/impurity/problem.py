@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from triqs_vca.bath.hybridization import BCS, Hybridization, Sum, check_bath
+from triqs_vca.bath.hybridization import Hybridization, check_bath, leads_in
 from triqs_vca.bath.samples import Matsubara
 from triqs_vca.model.nambu import paired_blocks, spinor_modes
 from triqs_vca.numerics.linalg import Array, chop, hermitian_matrix, largest
@@ -75,10 +75,6 @@ class Interaction:
         return 0 * self.static if self.pairing is None else np.asarray(self.pairing) - np.transpose(self.pairing)
 
 
-def _has_lead(bath: Hybridization | Matsubara) -> bool:
-    return any(map(_has_lead, bath.parts)) if isinstance(bath, Sum) else isinstance(bath, BCS)
-
-
 @dataclass(frozen=True, eq=False)
 class Impurity:
     """An impurity with G0^-1 = z - levels - Delta(z). The chemical potential is inside the levels.
@@ -128,7 +124,7 @@ class Impurity:
     def _check_pairing(self) -> None:
         if not isinstance(self.superconducting, bool | np.bool_):
             raise TypeError(f"superconducting must be True or False; got {self.superconducting!r}.")
-        leads = [name for name, bath in self.baths.items() if _has_lead(bath)]
+        leads = [name for name, bath in self.baths.items() if any(leads_in(bath))]
         if not self.superconducting:
             if leads or self.interaction.pair_potential.any() or set(self._named_levels) != set(self._spin_levels):
                 raise ValueError("Pairing terms and BCS leads need superconducting=True.")

@@ -17,6 +17,9 @@ _WINDOW = 0.6
 _INDEPENDENT = 1e-9
 """Directions of a window's Krylov space with a smaller singular value are round-off."""
 
+_FAINT = 1e-6
+"""Inside a gap, a weight below this share of the largest there or at its edge is a trace that truncation leaves."""
+
 
 @compiled()
 def _deposit(weights: Array, unit: float, spacing: float, zero: float, above: Array, below: Array, A: Array) -> None:
@@ -88,18 +91,17 @@ class Histogram:
 
     def _lines(self, gap: float) -> tuple[Poles, Array]:
         """Return each isolated line below `gap` as the one pole that it was, and the nodes that the rest is on."""
-        sizes, centre = np.trace(self.weights, axis1=1, axis2=2).real, len(self.weights) // 2
-        used = sizes > _INDEPENDENT**2 * sizes.max()
-        inside = used & (np.abs(self.nodes) < gap) & (self.nodes != 0)
+        sizes, distance = np.trace(self.weights, axis1=1, axis2=2).real, np.abs(self.nodes)
+        faint = _FAINT * sizes[distance < 2 * gap].max(initial=0)
+        used = self.weights.any(axis=(1, 2)) & ((distance >= gap) | (sizes > faint))
+        inside = used & (distance < gap) & (distance > 0)
         first = 1 + np.flatnonzero(~used[:-3] & inside[1:-2] & inside[2:-1] & ~used[3:])
-        places = first - centre + sizes[first + 1] / (sizes[first] + sizes[first + 1])
+        used[first] = used[first + 1] = False
+        places = first - len(sizes) // 2 + sizes[first + 1] / (sizes[first] + sizes[first + 1])
         values, vectors = np.linalg.eigh(self.weights[first] + self.weights[first + 1])
-        line, k = np.nonzero(values > _INDEPENDENT * values[:, -1:])
-        rest = self.weights.any(axis=(1, 2))
-        rest[first] = rest[first + 1] = False
-        return Poles(
-            self.unit * np.sinh(self.spacing * places[line]), vectors[line, :, k].T * values[line, k] ** 0.5
-        ), rest
+        line, k = np.nonzero(values > faint)
+        energies = self.unit * np.sinh(self.spacing * places[line])
+        return Poles(energies, vectors[line, :, k].T * np.sqrt(values[line, k])), used
 
     def poles(self, order: int, gap: float = 0.0) -> Poles:
         """Return poles with the same moments, up to twice the `order`, in each window of nodes.
