@@ -13,6 +13,9 @@ _REACH = 5
 
 _POLES_AT_ONCE = 2000
 
+_WIDEST, _AT_THE_EDGE = 1.0, 1e-5
+"""Next to a gap a pole spreads over this range of ln(distance from the edge), down to this share of the gap."""
+
 
 def check_broadening(width: float) -> None:
     if not (width == 0 or 0.01 <= width <= 2):
@@ -43,6 +46,17 @@ def spread(energies: Array, residues: Array, widths: Array, unit: float) -> Dens
     narrow, wide = (_gaussians(nodes, x, centres, factor * widths, residues) for factor in (1, np.sqrt(2)))
     sizes = [np.linalg.norm(rho, axis=(1, 2), keepdims=True) for rho in (narrow, wide)]
     return Density(nodes, narrow * np.minimum(sizes[0] / np.maximum(sizes[1], 1e-300), 2))
+
+
+def spread_beyond(gap: float, energies: Array, residues: Array, widths: Array) -> Density:
+    """Return poles outside a gap as Gaussians in ln(|energy| - gap), so that the gap stays empty and its edge sharp.
+
+    The `widths` are relative to the energy, as those of `spread`.
+    """
+    beyond = energies - np.sign(energies) * gap
+    density = spread(beyond, residues, np.minimum(widths * energies / beyond, _WIDEST), _AT_THE_EDGE * gap)
+    outside = np.abs(density.nodes) > _AT_THE_EDGE * gap
+    return Density(density.nodes + np.sign(density.nodes) * gap, density.rho * outside[:, None, None])
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,6 +51,10 @@ _UNNOTICED = 2e-3
 """The checks of truncation are signed, so all can pass through zero while G and Z are this far off. Errors add up at
 random over the range of ln(energy) through which the Kondo scale was followed, so this grows as the root of that."""
 
+_LEVEL_PER_FIT = 2
+"""An in-gap level, in units of the gap, is off by about this multiple of the error of the bath's fit: it follows the
+ratio of the gap to the Kondo scale, which depends exponentially on the bath."""
+
 
 class Errors(NamedTuple):
     """Estimated relative errors of one subsystem.
@@ -193,6 +197,15 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
     return errors * system.interaction.any(axis=(1, 2, 3))
 
 
+def level_error(embedding: Embedding, bath: FittedBath | None) -> float:
+    """Return the uncertainty of the lowest excitation in a superconductor's gap at T = 0, or zero for other cases."""
+    system, cluster = embedding.system, embedding.cluster
+    if bath is None or system.temperature or not system.has_pair_gap:
+        return 0.0
+    share = np.hypot(_LEVEL_PER_FIT * bath.error, _UNNOTICED if cluster.measured_green else 0.0)
+    return float(share * np.abs(cluster.reference.bath.energies).min())
+
+
 def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Variation) -> Errors:
     """Estimate the errors of a solved subsystem. `bath` is its fit, if it has one."""
     system, cluster = embedding.system, embedding.cluster
@@ -211,6 +224,7 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Va
         of_G = np.hypot(
             of_G, 2 * (np.sqrt(1 + np.hypot(of_Z[0], np.minimum(of_Z[1], _LARGEST_LOG_ERROR))) - 1) * x / (1 + x) ** 2
         )
+    of_G = np.hypot(of_G, level_error(embedding, bath) / np.hypot(w, cluster.gap)[:, None])
     if cluster.rough_self_energy or cluster.measured_green:
         truncation, of_Z[3] = _from_truncation(embedding, on)
     if system.temperature:

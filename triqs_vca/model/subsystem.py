@@ -172,6 +172,11 @@ class Subsystem:
         """Whether any channel has bath states at the Fermi level."""
         return any(map(self.metallic_rank, range(len(self.channels))))
 
+    @property
+    def has_pair_gap(self) -> bool:
+        """Whether it lies in the gap of a superconductor."""
+        return self.paired and bool(self.coupled_orbitals) and not self.is_metallic
+
     def hopping_group(self, channel: int) -> Array:
         """Return the modes that electrons can reach from a channel without the interaction."""
         linked = (self.levels != 0) | (self.channel_of[:, None] == self.channel_of)

@@ -52,12 +52,22 @@ _POOR_FIT, _WORTH_A_LONG_BATH = 0.03, 180.0
 """Two orbitals get seven sites if five put Z off by more than the first number, and a long bath if seven do too. Its
 estimate must be below the second, in seconds."""
 
+_PAIRED_N_BATH, _POOR_IF_PAIRED = 8, 1e-3
+"""A superconductor's wide gap leaves no scales to separate, so truncation costs more than a short bath does. One
+orbital gets the exact engine and this many sites, as long as they fit to the second number. An in-gap level is then as
+accurate as the iterative engine's, to 0.002 of the gap."""
+
 _POLES, _POLES_IF_WHOLE = 60, 600
 """Excitations resolved on the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%. The single
 levels of a cluster that holds the whole bath are physical, and need more."""
 
 _POLES_IF_SMALL, _SMALL = 200, 20
 """The same for a chain of up to `_SMALL` spin-orbitals, where more cost little."""
+
+
+def _is_paired_orbital(system: Subsystem) -> bool:
+    """Tell whether the subsystem is one orbital in the gap of a superconductor."""
+    return system.has_pair_gap and system.size <= 2
 
 
 def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool) -> tuple[Engine, str]:
@@ -75,6 +85,7 @@ def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool)
         (not system.interaction.any() and not system.pair, EXACT, "no interaction"),
         (not given and (options.method == "sc" or options.vary or options.shifts), EXACT, "a bath to be shifted"),
         (system.coupled_orbitals > 1, SELECTED, "several orbitals at T = 0"),
+        (not given and _is_paired_orbital(system) and not options.spectra, EXACT, "a superconductor's wide gap"),
         (True, ITERATIVE, "one orbital"),
     ]
     return next((engine, reason) for applies, engine, reason in rows if applies)
@@ -83,6 +94,8 @@ def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool)
 def _sites(system: Subsystem, engine: Engine, cost: Costs) -> int:
     """Return the default sites per orbital of a short bath, which take seconds to a minute or two."""
     n_bath, most_bytes = _EXACT_N_BATH.get(system.coupled_orbitals, 1), _EXACT_BYTES
+    if _is_paired_orbital(system):
+        n_bath = _PAIRED_N_BATH
     if engine is SELECTED:
         n_bath, most_bytes = max(n_bath, _SELECTED_N_BATH), np.inf
     while n_bath > 1 and cost(SELECTED if engine is SELECTED else EXACT, n_bath).log_bytes >= np.log(most_bytes):
@@ -120,11 +133,11 @@ def _complex_sites(system: Subsystem, real_axis: RealAxis) -> int:
     """Return the poles per orbital of a complex bath, if the problem allows one and gains by it.
 
     It needs a real Hamiltonian at T = 0, and channels that are metallic or gapped as a whole. A long bath needs it only
-    for Hubbard bands.
+    for Hubbard bands. Its few poles cannot hold both those and a superconductor's gap.
     """
     if real_axis not in (RealAxis.RAYS, RealAxis.INTERLEAVED) or system.temperature or not system.is_real:
         return 0
-    if any(0 < system.metallic_rank(k) < len(modes) for k, modes in enumerate(system.channels)):
+    if system.paired or any(0 < system.metallic_rank(k) < len(modes) for k, modes in enumerate(system.channels)):
         return 0
     if real_axis is RealAxis.INTERLEAVED and system.pair_energy < EnergyScales.of(system).local / 2:
         return 0
@@ -175,8 +188,13 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
         )
 
 
-def _longer(system: Subsystem, options: Options) -> Plan | None:
+def _longer(system: Subsystem, options: Options, engine: Engine) -> Plan | None:
     """Return the plan with more sites that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
+    if _is_paired_orbital(system) and (options.engine, options.n_bath) == ("auto", None) and system.interaction.any():
+        longer = make_plan(system, replace(options, engine=ITERATIVE.name))
+        return replace(longer, reason="a superconductor's gap that a short bath fits poorly")
+    if engine is not SELECTED:
+        return None
     if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
         return None
     longest = None
@@ -214,7 +232,7 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
         cost=cost,
         seconds=(solves(system, scheme, real_axis) if n_bath else 1) * np.exp(min(cost.log_seconds, 100)),
         form=_form(system, options, bath),
-        longer=_longer(system, options) if engine is SELECTED and isinstance(bath, ShortFit) else None,
+        longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
     )
     _check_temperature(system, plan)
     check_memory(engine, n_bath, cost, by_size)
@@ -223,6 +241,8 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
 
 def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
     """Tell whether a longer bath would do better. A moment that is free on the whole mesh needs none."""
+    if fit is not None and _is_paired_orbital(system):
+        return fit.error > _POOR_IF_PAIRED
     return fit is not None and fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
 
 
@@ -250,7 +270,7 @@ def reconsider(
     bath = plan.bath.build(system, plan, before, report)
     error, is_longer = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
     if last and last.system.size == system.size:
-        if is_longer and last.change_of_bath(system) > error:
+        if is_longer and system.coupled_orbitals > 1 and last.change_of_bath(system) > error:
             return replace(plan, reason="two orbitals whose bath is still changing"), bath
         is_longer |= was_longer and last.distance(system) < error
     return reconsider(system, plan.longer, last, report) if is_longer else (plan, bath)

@@ -60,6 +60,8 @@ def _smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) ->
     lowest = levels[levels > 0].min(initial=cluster.reference.scale)
     unit = np.pi * system.temperature or lowest / 100
     bottom = np.pi * system.temperature or (_CLEAR * lowest if is_long else lowest)
+    if system.has_pair_gap and not system.temperature:  # Its fit has no cut-off, and Sigma here places the levels.
+        bottom = lowest / _CLEAR
     z = 1j * system.w[(system.w >= bottom) & (system.w < 30 * max(levels.max(initial=0), cluster.reference.scale))]
     # Inside the gap of an insulator Sigma has true poles, and no continuum. At T > 0 nothing is sharp.
     edge = min(np.abs(grid.reference.bath.energies).min(initial=lowest) for grid in grids)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from triqs_vca.bath.broadening import SmoothSelfEnergy, spread
+from triqs_vca.bath.broadening import SmoothSelfEnergy, spread, spread_beyond
 from triqs_vca.bath.hybridization import Density, Hybridization, combined, poles_from
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.reweighting import slow_shapes, weight_factors
@@ -31,10 +31,18 @@ Widths = Callable[[Array], Array]
 
 
 def _smoothed(
-    poles: Poles, standard: Poles, widths: Widths, unit: float, z: Array, G: Samples, slow: float = _SLOW
+    poles: Poles,
+    standard: Poles,
+    widths: Widths,
+    unit: float,
+    z: Array,
+    G: Samples,
+    slow: float = _SLOW,
+    gap: float = 0.0,
 ) -> Density:
     """Spread the grids' poles of a self-energy, and make them agree with the `standard` at z where G feels it."""
-    density = spread(poles.energies, poles.residues, widths(poles.energies), unit)
+    lines = poles.energies, poles.residues, widths(poles.energies)
+    density = spread_beyond(gap, *lines) if gap else spread(*lines, unit)
     nodes = poles_from(density.nodes, density.rho * np.gradient(density.nodes)[:, None, None])
     target, shapes = standard(z) - (density(z) - nodes(z)), slow_shapes(nodes.energies, unit, slow)
     factors = weight_factors(nodes, shapes, z, target, G, _STIFFNESS, standard.moment(0))[:: poles.size]
@@ -49,7 +57,9 @@ def smooth_self_energy(
     if not len(poles := poles.select(np.abs(poles.energies) > edge)):
         return sigma.poles
     sharp, G = np.abs(sigma.poles.energies) <= edge, green(z, system.levels + system.bath(z), sigma(z))
-    return combined([sigma.poles.select(sharp), _smoothed(poles, sigma.poles.select(~sharp), widths, unit, z, G)])
+    gap = max(edge, 0.0) if system.paired else 0.0
+    smooth = _smoothed(poles, sigma.poles.select(~sharp), widths, unit, z, G, gap=gap)
+    return combined([sigma.poles.select(sharp), smooth])
 
 
 def thermal_response(main: Poles, grids: Sequence[Poles], widths: Widths, temperature: float, z: Array) -> Density:
