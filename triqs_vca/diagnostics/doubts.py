@@ -37,8 +37,9 @@ _IMPOSSIBLE = 2e-4
 _FAR_BELOW = 0.1
 """A splitting below this share of 1/beta is one that CT-HYB would average over."""
 
-_RESOLVED_GAP = 10
-"""Matsubara values show a superconductor's gap if it is this multiple of 1/beta. At half of that, G is 1% off."""
+_RESOLVED_GAP, _SEEN_GAP = 10, 0.7
+"""Matsubara values show a superconductor's gap if it is the first multiple of 1/beta; at half of that, G can be 1% off.
+A band that is not wide makes the gap look smaller, down to the second share, 1/sqrt(2), for a single level."""
 
 
 def _remedy(system: Subsystem, plan: Plan, errors: Errors) -> str:
@@ -204,7 +205,7 @@ def gap_doubts(one_body: OneBody, levels: Array, holes: Array) -> Iterator[str]:
     if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]) or squares[0] <= squares[1]:
         return
     gap = np.sqrt(max(np.diff(squares * w**2).item() / (squares[0] - squares[1]), 0))
-    if gap < _RESOLVED_GAP * (1 - _NOTABLE) * w[0] / np.pi:
+    if gap < _RESOLVED_GAP * _SEEN_GAP * w[0] / np.pi:
         size = f"about {gap:.2g}" if gap > w[0] / 3 else "below the first frequency"
         yield (
             f"The mesh is too coarse for the superconducting gap, which is {size}: 1/beta = {w[0] / np.pi:.2g} should "

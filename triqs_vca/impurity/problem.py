@@ -156,7 +156,7 @@ class Impurity:
         If it is `superconducting`, a 2 x 2 bath is the Nambu matrix.
         """
         levels = {"up": eps_f + B / 2, "down": eps_f - B / 2}
-        is_nambu = superconducting and getattr(bath, "size", 1) == 2
+        is_nambu = superconducting and getattr(bath, "size", 1) > 1
         baths = {"up_down": bath} if is_nambu else {"up": bath, "down": bath}
         interaction = Interaction.kanamori(1, U)
         return Impurity(levels, baths, interaction, temperature=temperature, superconducting=superconducting)

@@ -54,10 +54,12 @@ def smooth_self_energy(
 ) -> Hybridization:
     """Return Sigma less its constant. The cluster's own poles up to the energy `edge` stay sharp."""
     system, sigma = embedding.system, embedding.cluster.self_energy
+    gap = 0.0
+    if system.paired and edge > 0:  # A grid's lowest level may lie a little inside a gap that is known exactly.
+        gap = edge = max(edge, np.abs(system.bath.discretised().energies).min())
     if not len(poles := poles.select(np.abs(poles.energies) > edge)):
         return sigma.poles
     sharp, G = np.abs(sigma.poles.energies) <= edge, green(z, system.levels + system.bath(z), sigma(z))
-    gap = max(edge, 0.0) if system.paired else 0.0
     smooth = _smoothed(poles, sigma.poles.select(~sharp), widths, unit, z, G, gap=gap)
     return combined([sigma.poles.select(sharp), smooth])
 

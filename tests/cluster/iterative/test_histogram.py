@@ -31,6 +31,12 @@ def test_mirror_image_is_that_of_the_lines():
     assert deviation(histogram_of(LINES).particle_hole_image().poles(4)(Z), LINES.particle_hole_image()(Z)) < SPACING**2
 
 
+def test_bound_state_in_a_gap_stays_one_pole():
+    poles = histogram_of(Poles([0.0123, 0.01231, 0.04, 0.5], [0.3, 1e-6, 1e-6, 1.0])).poles(2, gap=0.1)
+    inside = poles.select(poles.energies < 0.1)
+    assert inside.energies == approx([0.0123], rel=1e-9) and inside.weights == approx([0.09])
+
+
 def test_transitions_between_degenerate_states_are_elastic():
     poles = histogram_of(Poles([1e-9, 0.5], [2.0, 1.0]), zero=1e-8).poles(2)
     assert poles.weights[poles.energies == 0] == approx([4])

@@ -82,7 +82,7 @@ class Measurements:
         for number, block in enumerate(blocks.distinct):
             histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
             histogram = histogram.symmetrised(block, reference.symmetries)
-            gap = np.abs(reference.bath.energies).min() if len(reference.bath) else 0.0
+            gap = np.abs(reference.bath.energies).min() if self.truncated and not self.rho.temperature else 0.0
             joint = histogram.poles(max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER), gap)
             if blocks.particle_holes[number]:
                 side = joint.select(joint.energies >= 0)
