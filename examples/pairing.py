@@ -36,7 +36,7 @@ def current(solution, Gamma, gap, phi):
 
 
 def in_gap_levels(solution, gap):
-    """Return the positive poles of G below the gap, in its units, and their weights in the trace of the Nambu matrix."""
+    """Return the positive poles of G below the gap, in its units, and their weights in the Nambu trace."""
 
     def trace(x, eta):
         return np.trace(nambu(solution.G, solution.G_an, gap * (np.atleast_1d(x) + 1j * eta)), axis1=1, axis2=2)

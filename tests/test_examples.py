@@ -81,6 +81,16 @@ def test_lattice_susceptibility_finds_the_neel_temperature(run):
     assert temperature == approx(0.230, rel=0.01)  # From DMFT in a staggered field.
 
 
+def test_superconducting_dot_turns_from_0_to_pi(run):
+    example = run("superconducting_dot")
+    assert example.J[0] > 0 > example.J[1] and -1 < example.E[0] < 0
+
+
+def test_bcs_to_bec_ends_in_local_pairs(run):
+    example = run("bcs_to_bec")
+    assert example.order[0] == approx(0.5 - 1 / (4 * 6**2), abs=2e-3)  # Second order in the hopping.
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_samples(page, tmp_path, monkeypatch):
     """The samples of a page run one after another; they carry their own assertions."""

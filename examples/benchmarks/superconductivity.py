@@ -97,7 +97,8 @@ def hubbard():
         changes, seconds = timed(loop.iterate, 1e-6)
         solution = loop.S.solution
         print(
-            f"|U| = {row['abs_U']}, mu = {row['mu']}: order parameter {loop.order_parameter / row['order_parameter'] - 1:+.3%}, "
+            f"|U| = {row['abs_U']}, mu = {row['mu']}: "
+            f"order parameter {loop.order_parameter / row['order_parameter'] - 1:+.3%}, "
             f"gap {loop.gap / row['gap'] - 1:+.2%}, n {2 * solution.occupation['up'][0] - row['n']:+.0e}, "
             "G {:.2%}, F {:.2%}, ".format(*errors_of_functions(solution, row))
             + f"estimate {solution.error_estimate:.2%}; last change {changes[-1]:.0e} after {len(changes)} iterations "
@@ -121,7 +122,8 @@ def spectra():
         edge = np.pi * row["Gamma"] * A(gap * np.array([1.001, 1.01, 1.1, 1.5, 2, 3, 5]))
         print(
             f"{row['name']}: levels {levels.round(4)} of weight {weights.round(5)} for {abs(row['level_over_gap'])}, "
-            f"weight {total:.4f}, pi Gamma A in the gap {np.pi * row['Gamma'] * np.median(A(gap * np.linspace(-1, 1, 100))):.0e} "
+            f"weight {total:.4f}, "
+            f"pi Gamma A in the gap {np.pi * row['Gamma'] * np.median(A(gap * np.linspace(-1, 1, 100))):.0e} "
             f"and above it {edge.round(3)}, {seconds:.1f} s",
             *solution.doubts,
             flush=True,

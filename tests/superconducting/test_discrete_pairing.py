@@ -147,7 +147,7 @@ def test_k_orbitals_in_a_field_with_complex_pairing(k, thermal):
     moments = S.Sigma_moments["down"]
     assert far * (solution.Sigma(far)["down"][0] - moments[0]) == approx(moments[1], abs=1e-3)
     if thermal:
-        assert -S.G_tau["down"].data[-1].T == approx(S.orbital_occupations["down"], abs=1e-5)
+        assert approx(S.orbital_occupations["down"], abs=1e-5) == -S.G_tau["down"].data[-1].T
 
     def matrix(normal, anomalous):
         F = anomalous["up_down"].data

@@ -144,7 +144,7 @@ class Solution:
         return self._normal(partial(self._propagators.Sigma, broadening=broadening), frequencies(z))
 
     def Sigma_an(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
-        """Return element 12 of the Nambu self-energy, with any pairing term of the interaction, in the form of `G_an`."""
+        """Return element 12 of the Nambu self-energy, with any pairing term of `h_int`, in the form of `G_an`."""
         return self._anomalous(self._propagators.Sigma(frequencies(z), broadening))
 
     def Delta(self, z: ArrayLike) -> dict[str, Samples]:
