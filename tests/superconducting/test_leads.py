@@ -52,6 +52,12 @@ def test_josephson_current(row):
     assert solution.mean(PAIR) == approx(row["d_up_d_down"], rel=0.01)
 
 
+def test_level_of_a_weakly_coupled_doublet_follows_the_lead_near_its_edge():
+    """With a fit on the imaginary axis alone, two more sites move the level by 0.014."""
+    levels = [in_gap_levels(closed_form(0.5, -0.25, 0.02, 0.02, n_bath=sites), 0.02)[0] for sites in (8, 10)]
+    assert levels[0] == approx(levels[1], abs=0.005)
+
+
 def test_gap_far_below_the_kondo_scale_has_one_level():
     (row,) = rows("gap_far_below_T_K")
     solution = closed_form(*parameters(row))
@@ -61,9 +67,10 @@ def test_gap_far_below_the_kondo_scale_has_one_level():
 
 def test_transition_lies_within_its_uncertainty_and_is_flagged():
     critical = CASES["singlet_doublet_transition"]["Gamma_critical_at_half_filling"]
+    below, above = (closed_form(0.5, -0.25, factor * critical, 0.02).mean(PAIR) for factor in (0.997, 1.003))
+    assert below < 0 < above
     with pytest.warns(VCAWarning, match="close to a change of the ground state"):
-        pairs = [closed_form(0.5, -0.25, factor * critical, 0.02).mean(PAIR) for factor in (0.997, 1.003)]
-    assert pairs[0] < 0 < pairs[1]
+        closed_form(0.5, -0.25, critical, 0.02, n_bath=8)
 
 
 def test_spectrum_has_one_level_an_empty_gap_and_its_weight():
@@ -79,7 +86,7 @@ def test_spectrum_has_one_level_an_empty_gap_and_its_weight():
 def test_attractive_hubbard_loop_converges_to_the_reference():
     row = rows("attractive_hubbard_bethe")[2]
     loop = AttractiveHubbard(row["abs_U"], row["mu"], beta=50, seed=0.7, n_iw=300)
-    assert loop.iterate(1e-5)[-1] < 1e-5
+    assert loop.iterate(1e-5, n_bath=6)[-1] < 1e-5
     assert loop.order_parameter == approx(row["order_parameter"], rel=0.002)
     assert loop.gap == approx(row["gap"], rel=0.01)
 

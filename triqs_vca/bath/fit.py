@@ -19,6 +19,13 @@ _MOST_UNEVEN = 6
 _MANY = 8
 """With this many levels, trying every share would take as long as solving the cluster."""
 
+_IN_THE_GAP, _OF_THE_GAP = (0.8, 0.95), 0.03
+"""Inside a superconductor's gap the fit also holds at these shares of it, with this relative weight. The imaginary axis
+alone leaves Delta so rough near the edge that a doublet's level there is off by 0.02 of the gap."""
+
+_OUTSIDE = 0.01
+"""A first guess lies at least this share of its energy outside that gap."""
+
 _FARTHEST = 100
 """Levels stay within this multiple of the grid's top; one that ran off to imitate a constant would slow Lanczos."""
 
@@ -41,6 +48,7 @@ class Target:
         particle_hole: The matrix of the channel's particle-hole symmetry, if it has one.
         w_max: The top of the grid.
         w_local: The energy above which the impurity cannot be excited, and the weight fades.
+        gap: If positive, the exact edge of a superconductor's gap. The fit then holds on the real axis inside it too.
     """
 
     bath: Hybridization
@@ -49,6 +57,7 @@ class Target:
     particle_hole: Array | None
     w_max: float
     w_local: float
+    gap: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +79,22 @@ class LeastSquares:
     """The distance of a discrete bath from the target, on a logarithmic grid of the imaginary axis or at any other z.
 
     A bath is a vector x: an angle for each level that is not held at zero, then the amplitudes. The level is
-    w_min sinh(limit sin(angle)), which is logarithmic, free to cross zero, and bounded.
+    w_min sinh(limit sin(angle)), which is logarithmic, free to cross zero, and bounded. A superconductor's gap is
+    added to it, or a weak level inside would mend the fit there and pose as a bound state.
     """
 
     def __init__(self, target: Target, w_min: float, z: Array | None = None) -> None:
         self.target, self.w_min = target, w_min
         sites = target.sites if isinstance(target.sites, int) else len(target.sites) // target.bath.size
         self.w = np.geomspace(w_min, target.w_max, max(_GRID_POINTS, _POINTS_PER_SITE * sites))
-        self.z = 1j * self.w if z is None else z
+        in_gap = target.gap * np.outer(_IN_THE_GAP, [1, -1]).ravel() if target.gap else np.zeros(0)
+        self.z = np.r_[1j * self.w, in_gap] if z is None else z
+        self.opposite = np.r_[: len(self.w), len(self.w) + (np.arange(len(in_gap)) ^ 1)]  # The place of -conj(z).
         self.values = target.bath(self.z)
         size = np.linalg.norm(self.values, axis=(1, 2))
         weight = 1 / (size * (1 + np.abs(self.z) / target.w_local))
+        if len(in_gap):
+            weight[len(self.w) :] = _OF_THE_GAP * weight[len(self.w) :].min()
         self.weight = weight / np.linalg.norm(weight * size)
         self.data = self.values * self.weight[:, None, None]
         is_real = largest(self.data - self.data.swapaxes(1, 2)) < 2e-10
@@ -90,11 +104,15 @@ class LeastSquares:
     def _rows(self, model: Samples) -> Array:
         """Turn samples of the independent poles, or of their derivatives, into weighted real numbers."""
         if self.target.particle_hole is not None:
-            model = model - self.target.particle_hole @ model.conj() @ self.target.particle_hole.T
+            model = (
+                model - self.target.particle_hole @ model[..., self.opposite, :, :].conj() @ self.target.particle_hole.T
+            )
         return np.ascontiguousarray(model * self.weight[:, None, None]).reshape(*model.shape[:-3], -1).view(float)
 
     def packed(self, poles: Poles) -> Array:
-        heights = np.arcsinh(poles.energies[self.target.at_zero :] / self.w_min) / self.limit
+        energies = poles.energies[self.target.at_zero :]
+        beyond = np.sign(energies) * np.maximum(np.abs(energies) - self.target.gap, _OUTSIDE * np.abs(energies))
+        heights = np.arcsinh(beyond / self.w_min) / self.limit
         amplitudes = ((poles.amplitudes.T / phase).real.ravel() for phase in self.phases)
         return np.concatenate([np.arcsin(np.clip(heights, -0.99, 0.99)), *amplitudes])
 
@@ -103,6 +121,7 @@ class LeastSquares:
         at_zero, size = self.target.at_zero, self.target.bath.size
         angles = x[: (len(x) + at_zero) // (1 + size * len(self.phases)) - at_zero]
         energies = np.concatenate([np.zeros(at_zero), self.w_min * np.sinh(self.limit * np.sin(angles))])
+        energies += np.sign(energies) * self.target.gap
         return angles, energies, (self.phases @ x[len(angles) :].reshape(len(self.phases), -1)).reshape(-1, size)
 
     def unpacked(self, x: Array) -> Poles:
@@ -142,13 +161,13 @@ class LeastSquares:
             # The levels at zero and their images are the same levels.
             directions, weights, _ = np.linalg.svd(free.amplitudes[:, free.energies == 0], full_matrices=False)
             free = Poles.joined([Poles(0 * weights, directions * weights), free.select(free.energies != 0)])
-        effect = np.abs(self.weight[:, None] / (1j * self.w[:, None] - free.energies)).max(axis=0) * free.weights
+        effect = np.abs(self.weight[:, None] / (self.z[:, None] - free.energies)).max(axis=0) * free.weights
         return free.select(effect > _PERFECT / _GRID_POINTS)
 
     def guess(self, below: int, above: int) -> Poles:
         """Spread shells of levels evenly on the logarithmic axis, with the residues that fit best."""
         size, at_zero = self.values.shape[-1], self.target.at_zero
-        height = np.trace(damping(self.values), axis1=1, axis2=2).real
+        height = np.trace(damping(self.values[: len(self.w)]), axis1=1, axis2=2).real
         # Levels go where -Im Delta is large: from a quarter of its maximum on the way up, to half on the way down.
         top = self.w[height >= height.max() / 2].max() / 2
         bottom = self.w[height >= height.max() / 4].min()

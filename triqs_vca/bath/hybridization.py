@@ -248,6 +248,13 @@ def leads_in(bath: object) -> list[bool]:
     return [x for part in bath.parts for x in leads_in(part)] if isinstance(bath, Sum) else [isinstance(bath, BCS)]
 
 
+def gap_of_leads(bath: Hybridization) -> float:
+    """Return the smallest gap of a bath that consists of BCS leads, and zero for any other."""
+    if isinstance(bath, Sum):
+        return min(map(gap_of_leads, bath.parts))
+    return bath.gap if isinstance(bath, BCS) else 0.0
+
+
 def side_by_side(blocks: Sequence[Hybridization]) -> Hybridization:
     """Return the block-diagonal hybridization."""
     places = np.split(block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1)

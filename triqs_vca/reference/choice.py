@@ -52,10 +52,10 @@ _POOR_FIT, _WORTH_A_LONG_BATH = 0.03, 180.0
 """Two orbitals get seven sites if five put Z off by more than the first number, and a long bath if seven do too. Its
 estimate must be below the second, in seconds."""
 
-_PAIRED_N_BATH, _POOR_IF_PAIRED = 8, 1e-3
+_PAIRED_N_BATH, _PAIRED_IF_APART, _POOR_IF_PAIRED = 8, 10, 1e-3
 """A superconductor's wide gap leaves no scales to separate, so truncation costs more than a short bath does. One
-orbital gets the exact engine and this many sites, as long as they fit to the second number. An in-gap level is then as
-accurate as the iterative engine's, to 0.002 of the gap."""
+orbital gets the exact engine, as long as its sites fit to the third number. It has the second number of them if its
+two quasiparticles are conserved apart, as at half filling, which makes the sectors small; either takes under a second."""
 
 _POLES, _POLES_IF_WHOLE = 60, 600
 """Excitations resolved on the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%. The single
@@ -95,7 +95,7 @@ def _sites(system: Subsystem, engine: Engine, cost: Costs) -> int:
     """Return the default sites per orbital of a short bath, which take seconds to a minute or two."""
     n_bath, most_bytes = _EXACT_N_BATH.get(system.coupled_orbitals, 1), _EXACT_BYTES
     if _is_paired_orbital(system):
-        n_bath = _PAIRED_N_BATH
+        n_bath = _PAIRED_IF_APART if len(system.hopping_group(0)) == 1 else _PAIRED_N_BATH
     if engine is SELECTED:
         n_bath, most_bytes = max(n_bath, _SELECTED_N_BATH), np.inf
     while n_bath > 1 and cost(SELECTED if engine is SELECTED else EXACT, n_bath).log_bytes >= np.log(most_bytes):

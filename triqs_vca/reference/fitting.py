@@ -8,6 +8,7 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Fit, Target, fit_bath
+from triqs_vca.bath.hybridization import gap_of_leads
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Cluster, Request
 from triqs_vca.cluster.history import History
@@ -101,9 +102,12 @@ class Fitter:
                 if isinstance(sites, int) and not self.zero_levels[channel] and self.metallic[channel]:
                     sites -= sites % 2  # An odd level out would settle at zero again.
                 exchange, scales = system.particle_hole(channel), self.scales
-                target = Target(
-                    system.baths[channel], sites, self.zero_levels[channel], exchange, scales.w_max, scales.local
+                edge = (
+                    gap_of_leads(bath := system.baths[channel])
+                    if system.has_pair_gap and not system.temperature
+                    else 0.0
                 )
+                target = Target(bath, sites, self.zero_levels[channel], exchange, scales.w_max, scales.local, edge)
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, len(self.fits[channel].poles))
 

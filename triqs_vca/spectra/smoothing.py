@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from triqs_vca.bath.broadening import SmoothSelfEnergy, spread, spread_beyond
-from triqs_vca.bath.hybridization import Density, Hybridization, combined, poles_from
+from triqs_vca.bath.hybridization import Density, Hybridization, combined, gap_of_leads, poles_from
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.reweighting import slow_shapes, weight_factors
 from triqs_vca.causal.self_energy import green
@@ -56,7 +56,7 @@ def smooth_self_energy(
     system, sigma = embedding.system, embedding.cluster.self_energy
     gap = 0.0
     if system.paired and edge > 0:  # A grid's lowest level may lie a little inside a gap that is known exactly.
-        gap = edge = max(edge, np.abs(system.bath.discretised().energies).min())
+        gap = edge = max(edge, gap_of_leads(system.bath))
     if not len(poles := poles.select(np.abs(poles.energies) > edge)):
         return sigma.poles
     sharp, G = np.abs(sigma.poles.energies) <= edge, green(z, system.levels + system.bath(z), sigma(z))
