@@ -52,7 +52,7 @@ _POOR_FIT, _WORTH_A_LONG_BATH = 0.03, 180.0
 """Two orbitals get seven sites if five put Z off by more than the first number, and a long bath if seven do too. Its
 estimate must be below the second, in seconds."""
 
-_PAIRED_N_BATH, _PAIRED_IF_APART, _POOR_IF_PAIRED = 8, 10, 1e-3
+_PAIRED_N_BATH, _PAIRED_IF_APART, _POOR_IF_PAIRED = 8, 9, 1e-3
 """A superconductor's wide gap leaves no scales to separate, so truncation costs more than a short bath does. One
 orbital gets the exact engine, as long as its sites fit to the third number. It has the second number of them if its
 two quasiparticles are conserved apart, as at half filling, which makes the sectors small; either takes under a second."""

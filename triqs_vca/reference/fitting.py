@@ -102,11 +102,8 @@ class Fitter:
                 if isinstance(sites, int) and not self.zero_levels[channel] and self.metallic[channel]:
                     sites -= sites % 2  # An odd level out would settle at zero again.
                 exchange, scales = system.particle_hole(channel), self.scales
-                edge = (
-                    gap_of_leads(bath := system.baths[channel])
-                    if system.has_pair_gap and not system.temperature
-                    else 0.0
-                )
+                bath, is_cold = system.baths[channel], not system.temperature
+                edge = gap_of_leads(bath) if system.has_pair_gap and is_cold else 0.0
                 target = Target(bath, sites, self.zero_levels[channel], exchange, scales.w_max, scales.local, edge)
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, len(self.fits[channel].poles))
