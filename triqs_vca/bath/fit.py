@@ -49,6 +49,7 @@ class Target:
         w_max: The top of the grid.
         w_local: The energy above which the impurity cannot be excited, and the weight fades.
         gap: If positive, the exact edge of a superconductor's gap. The fit then holds on the real axis inside it too.
+        enough: Fewer sites are taken if they reach this error too.
     """
 
     bath: Hybridization
@@ -58,6 +59,7 @@ class Target:
     w_max: float
     w_local: float
     gap: float = 0.0
+    enough: float = _PERFECT
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +218,8 @@ class LeastSquares:
             best = self.polish(self._best_share(shells).free)
         else:
             best = self.polish(self.polish(self.guess(0, shells // 2), 1e-4).free)
-        if best.error < _PERFECT and n_bath > 2 and (fewer := self.search(n_bath - 2)).error < _PERFECT:
+        enough = self.target.enough
+        if best.error < enough and n_bath > 2 and (fewer := self.search(n_bath - 2)).error < enough:
             return fewer
         return best
 

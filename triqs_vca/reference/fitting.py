@@ -19,6 +19,10 @@ from triqs_vca.reference.scales import EnergyScales
 
 _MOST_CHOICES = 8
 
+_CONTINUED = 1e-5
+"""Ten times the precision of a continued bath. A closer fit follows the tails that it has in a superconductor's gap, and
+puts false poles of Sigma there."""
+
 ZeroLevels = dict[int, int]
 """How many levels at exactly zero each channel with a bath gets."""
 
@@ -105,6 +109,8 @@ class Fitter:
                 bath, is_cold = system.baths[channel], not system.temperature
                 edge = gap_of_leads(bath) if system.has_pair_gap and is_cold else 0.0
                 target = Target(bath, sites, self.zero_levels[channel], exchange, scales.w_max, scales.local, edge)
+                if system.has_pair_gap and system.resolution and not edge:
+                    target = replace(target, enough=_CONTINUED)
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, len(self.fits[channel].poles))
 
