@@ -164,8 +164,8 @@ def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, 
         z = 1j * w
         exact, rounded = slack + 1e-10 * height, slack + 1e-7 * height
         found = as_wide_band(z, values, exact) or as_poles(z, values, exact) or as_semicircle(z, values, rounded)
-        if found := found or as_lead(z, values, rounded):
-            return found
+        if closed_form := found or as_lead(z, values, rounded):
+            return closed_form
     return continue_samples(w, values, noise)
 
 

@@ -131,7 +131,7 @@ class Impurity:
             return
         if not isinstance(self.levels, Mapping):
             raise TypeError("With superconducting=True, levels must be a dict that names the spin blocks.")
-        expected = {}
+        expected: dict[str, int] = {}
         for name, spins in paired_blocks(self.sizes).items():
             size = self.sizes[spins[0]]
             expected |= (

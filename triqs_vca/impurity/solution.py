@@ -96,7 +96,7 @@ class Solution:
         """Return element 12 of each Nambu block."""
         if not self._superconducting:
             raise ValueError("Only a problem or a solver with superconducting=True has anomalous functions.")
-        blocks = {name: matrices[(..., *np.ix_(*modes))] for name, modes in spinor_modes(self._sizes).items()}
+        blocks = {name: matrices[..., up[:, None], down] for name, (up, down) in spinor_modes(self._sizes).items()}
         return {name: block * self._spinors.holes.any() for name, block in blocks.items()}
 
     @property

@@ -103,9 +103,8 @@ def solve_parts(
     one_body, interaction = form.one_body, form.interaction
     mesh = problem.mesh if problem.mesh is not None or one_body.given is None else one_body.given.w
     flip = _spin_flip(size, spin_pairs(problem.sizes, interaction.tensor)) * options.flips_spin
-    systems = subsystems(
-        one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, form.spinors.holes.any()
-    )
+    is_paired = bool(form.spinors.holes.any())
+    systems = subsystems(one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired)
     systems = systems if field is None else [system.in_field(form.spinors.moment(field)) for system in systems]
     plans = [make_plan(system, options) for system in systems]
     _announce(plans, _LONG_IF_REPEATED if previous else _LONG, progress)

@@ -81,9 +81,7 @@ class Spinors:
         return Terms(tuple(total), chop(np.array(list(total.values()), complex), 0.0))
 
     def _with_hole_block(self, matrices: Array, source: Array, factor: float) -> Array:
-        block, result = (..., *np.ix_(self.holes, self.holes)), np.array(matrices)
-        result[block] = factor * source[block].swapaxes(-1, -2)
-        return result
+        return np.where(np.outer(self.holes, self.holes), factor * source.swapaxes(-1, -2), matrices)
 
     def of_electrons(self, function: Function) -> Function:
         """Return G, Sigma or Delta with the electrons' block for spin down: G_down(z) = -G_22(-z)^T."""

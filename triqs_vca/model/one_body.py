@@ -39,7 +39,7 @@ class OneBody:
 
     def reordered(self, order: Array) -> "OneBody":
         """Return the same for the modes in this order."""
-        block = (..., *np.ix_(order, order))
+        block = ..., order[:, None], order
         return replace(
             self,
             values=self.values[block],

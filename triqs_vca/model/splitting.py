@@ -110,7 +110,7 @@ def subsystems(
             temperature=temperature,
             precision=precision,
             pair=(shares[0], shares[1]) if shares and shares[0].monomials and shares[1].monomials else None,
-            paired=bool(paired),
+            paired=paired,
         )
 
     return [subsystem(modes) for modes in connected_groups(same_channel | hopping | (spin_flip != 0) | interacting)]

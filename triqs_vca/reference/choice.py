@@ -55,7 +55,8 @@ estimate must be below the second, in seconds."""
 _PAIRED_N_BATH, _PAIRED_IF_APART, _POOR_IF_PAIRED = 8, 9, 1e-3
 """A superconductor's wide gap leaves no scales to separate, so truncation costs more than a short bath does. One
 orbital gets the exact engine, as long as its sites fit to the third number. It has the second number of them if its
-two quasiparticles are conserved apart, as at half filling, which makes the sectors small; either takes under a second."""
+two quasiparticles are conserved apart, as at half filling, which makes the sectors small. Either takes under a second.
+"""
 
 _POLES, _POLES_IF_WHOLE = 60, 600
 """Excitations resolved on the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%. The single

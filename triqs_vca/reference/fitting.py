@@ -20,8 +20,8 @@ from triqs_vca.reference.scales import EnergyScales
 _MOST_CHOICES = 8
 
 _CONTINUED = 1e-5
-"""Ten times the precision of a continued bath. A closer fit follows the tails that it has in a superconductor's gap, and
-puts false poles of Sigma there."""
+"""Ten times the precision of a continued bath. A closer fit follows the tails that it has in a superconductor's gap,
+and puts false poles of Sigma there."""
 
 ZeroLevels = dict[int, int]
 """How many levels at exactly zero each channel with a bath gets."""

@@ -58,7 +58,7 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = Non
     if "ImFreq" not in type(mesh).__name__:
         raise ValueError(f"Delta_iw must be on a Matsubara or DLR mesh; got a {type(mesh).__name__}.")
     w = mesh_points(mesh)
-    arguments = {"n_iw": int(np.abs(w).max() * mesh.beta / (2 * np.pi)) + 1}
+    arguments: dict[str, Any] = {"n_iw": int(np.abs(w).max() * mesh.beta / (2 * np.pi)) + 1}
     arguments |= {name: params.pop(name) for name in _CONSTRUCTOR_KEYWORDS if name in params}
     structure = [
         (name, values.shape[1] if values.ndim > 1 else 1) for name, values in data_of(Delta_iw, "Delta_iw").items()
