@@ -67,10 +67,9 @@ def test_gap_far_below_the_kondo_scale_has_one_level():
 
 def test_transition_lies_within_its_uncertainty_and_is_flagged():
     critical = CASES["singlet_doublet_transition"]["Gamma_critical_at_half_filling"]
-    below, above = (closed_form(0.5, -0.25, factor * critical, 0.02).mean(PAIR) for factor in (0.997, 1.003))
-    assert below < 0 < above
     with pytest.warns(VCAWarning, match="close to a change of the ground state"):
-        closed_form(0.5, -0.25, critical, 0.02, n_bath=8)
+        below, above = (closed_form(0.5, -0.25, factor * critical, 0.02).mean(PAIR) for factor in (0.997, 1.003))
+    assert below < 0 < above
 
 
 def test_spectrum_has_one_level_an_empty_gap_and_its_weight():

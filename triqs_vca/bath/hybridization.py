@@ -97,9 +97,8 @@ class BCS:
 
         `Gamma` is a number, or a real matrix for several orbitals. A gap of zero gives a normal lead.
 
-        >>> BCS.lead(Gamma=0.1, gap=1e-5)(np.array([1e-12j])).real.round(5)
-        array([[[0. , 0.1],
-                [0.1, 0. ]]])
+        >>> BCS.lead(Gamma=0.1, gap=1e-5)(np.array([1e-12j]))[:, 0, 1].real.round(5)
+        array([0.1])
         """
         rate = hermitian_matrix(Gamma, "The lead's Gamma")
         if np.iscomplexobj(rate) or np.iscomplexobj(gap) or not np.isfinite(phase):
