@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.continuation import continue_samples, extrapolate
 from triqs_vca.bath.hybridization import Hybridization, combined
-from triqs_vca.bath.recognition import as_poles, as_semicircle, as_wide_band
+from triqs_vca.bath.recognition import as_lead, as_poles, as_semicircle, as_wide_band
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import (
     Array,
@@ -99,6 +99,12 @@ class Matsubara:
     def size(self) -> int:
         return self.values.shape[-1]
 
+    def particle_hole_image(self) -> "Matsubara":
+        """Return the particle-hole image -Delta(-z)^T."""
+        image = Matsubara(self.w, -self.values.conj())
+        object.__setattr__(image, "asymmetry", self.asymmetry)
+        return image
+
     def thinned(self) -> "Matsubara":
         """Return the lowest frequencies and a logarithmic selection of the others, which say as much."""
         count = len(self.w)
@@ -158,8 +164,8 @@ def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, 
         z = 1j * w
         exact, rounded = slack + 1e-10 * height, slack + 1e-7 * height
         found = as_wide_band(z, values, exact) or as_poles(z, values, exact) or as_semicircle(z, values, rounded)
-        if found:
-            return found
+        if closed_form := found or as_lead(z, values, rounded):
+            return closed_form
     return continue_samples(w, values, noise)
 
 

@@ -1,15 +1,16 @@
 """The warnings about an input and about its solution."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from triqs_vca.bath.hybridization import Hybridization, leads_in
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.diagnostics.error_estimate import Errors
+from triqs_vca.diagnostics.error_estimate import Errors, level_error
 from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
+from triqs_vca.numerics.linalg import Array, damping, largest
 from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan
@@ -35,6 +36,10 @@ _IMPOSSIBLE = 2e-4
 
 _FAR_BELOW = 0.1
 """A splitting below this share of 1/beta is one that CT-HYB would average over."""
+
+_RESOLVED_GAP, _SEEN_GAP = 10, 0.7
+"""Matsubara values show a superconductor's gap if it is the first multiple of 1/beta; at half of that, G can be 1% off.
+A band that is not wide makes the gap look smaller, down to the second share, 1/sqrt(2), for a single level."""
 
 
 def _remedy(system: Subsystem, plan: Plan, errors: Errors) -> str:
@@ -65,6 +70,12 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
             f"The Kondo scale lies below {np.exp(bath.log_w_min):.2g}, the lowest that {limit} resolves, or there is "
             f"none. Z and the width of the resonance do not hold. Above w = {4 * bath.w_min:.2g}, G is off by "
             f"about {max(errors.G, 1e-3):.1%}.{remedy}"
+        )
+    if cluster.gap * (_POOR if errors.G > _POOR else 1) < (uncertainty := level_error(embedding, bath)):
+        yield (
+            f"An in-gap level lies {cluster.gap:.2g} from zero and is uncertain by {uncertainty:.2g}, so this is close "
+            "to a change of the ground state, as from singlet to doublet. G at lower frequencies is unreliable, and "
+            "within that uncertainty the other state may be the lower one."
         )
     screened = all(system.metallic_rank(k) or indirect for k, indirect in enumerate(system.indirectly_coupled()))
     if cluster.degeneracy > 1 and screened and not system.temperature and largest(errors.Z) > _POOR:
@@ -159,10 +170,11 @@ def occupancy_doubts(occupations: Array, double_occupancy: Array) -> Iterator[st
         )
 
 
-def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
-    """Compare sampled input with the causal function that stands for it."""
+def input_doubts(one_body: OneBody, levels: Array, bath: Hybridization) -> Iterator[str]:
+    """Compare sampled input with the levels and the causal bath that stand for it."""
     if one_body.given is None:
         return
+    represented = levels + bath(1j * one_body.w)
     rates = np.linalg.eigvalsh(damping(one_body.values))
     height, last, misfit = largest(rates), largest(rates[-1]), largest(one_body.values - represented)
     rough = rates.min() < -one_body.floor or one_body.noise.max() > misfit / 10
@@ -173,7 +185,7 @@ def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
             "the input as given."
         )
     is_wide_band_limit = largest(one_body.values - one_body.values[0]) <= one_body.tolerance.max()
-    if height > one_body.floor and last > 0.9 * height and not is_wide_band_limit:
+    if height > one_body.floor and last > 0.9 * height and not is_wide_band_limit and not all(leads_in(bath)):
         yield (
             f"Delta has not decayed at the last frequency {one_body.w[-1]:.3g} (|Im Delta| = {last:.3g}), so the "
             "band's width is unknown. A symmetric wide band was assumed; if it is not, the levels are uncertain by "
@@ -181,12 +193,33 @@ def input_doubts(one_body: OneBody, represented: Samples) -> Iterator[str]:
         )
 
 
-def block_doubts(sizes: Mapping[str, int], sigma: SelfEnergy) -> Iterator[str]:
+def gap_doubts(one_body: OneBody, levels: Array, holes: Array) -> Iterator[str]:
+    """Warn if the first Matsubara frequency is too high to show a superconductor's gap.
+
+    The anomalous part of Delta falls as 1 / sqrt(gap^2 + w^2), so its first two values give the gap.
+    """
+    if one_body.given is None or not holes.any():
+        return
+    w, Delta = one_body.w[:2], one_body.values[:2] - levels
+    squares = np.sum(np.abs(Delta[:, ~holes][:, :, holes]) ** 2, axis=(1, 2))
+    if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]) or squares[0] <= squares[1]:
+        return
+    gap = np.sqrt(max(np.diff(squares * w**2).item() / (squares[0] - squares[1]), 0))
+    if gap < _RESOLVED_GAP * _SEEN_GAP * w[0] / np.pi:
+        size = f"about {gap:.2g}" if gap > w[0] / 3 else "below the first frequency"
+        yield (
+            f"The mesh is too coarse for the superconducting gap, which is {size}: 1/beta = {w[0] / np.pi:.2g} should "
+            f"be at most 1/{_RESOLVED_GAP} of it. The in-gap levels, and even the ground state, may be wrong. Raise "
+            "beta, or give triqs_vca.impurity.solve the lead in closed form, as bath.BCS.lead."
+        )
+
+
+def block_doubts(blocks: Sequence[Array], sigma: SelfEnergy) -> Iterator[str]:
     """Warn if Sigma connects blocks, because the outputs have no place for that."""
     elements = np.abs(sigma.static) + np.sqrt(np.abs(sigma.poles.moment(0)))
     outside = elements.copy()
-    for place in block_slices(sizes).values():
-        outside[place, place] = 0
+    for modes in blocks:
+        outside[np.ix_(modes, modes)] = 0
     if largest(outside) > 1e-3 * largest(elements):
         yield (
             f"Sigma has elements between different blocks, of size {largest(outside):.2g}. They are included in G "

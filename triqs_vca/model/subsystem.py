@@ -49,6 +49,7 @@ class Subsystem:
         temperature: That of the problem.
         precision: The energy within which the input leaves a splitting open.
         pair: Its part of two operators whose response is wanted, if both have one.
+        paired: Whether the modes are made of Nambu's spinors, so that a gap of the bath is a superconductor's.
     """
 
     modes: Array
@@ -66,6 +67,7 @@ class Subsystem:
     temperature: float
     precision: float
     pair: tuple[Terms, Terms] | None
+    paired: bool = False
 
     @property
     def size(self) -> int:
@@ -169,6 +171,11 @@ class Subsystem:
     def is_metallic(self) -> bool:
         """Whether any channel has bath states at the Fermi level."""
         return any(map(self.metallic_rank, range(len(self.channels))))
+
+    @property
+    def has_pair_gap(self) -> bool:
+        """Whether it lies in the gap of a superconductor."""
+        return self.paired and bool(self.coupled_orbitals) and not self.is_metallic
 
     def hopping_group(self, channel: int) -> Array:
         """Return the modes that electrons can reach from a channel without the interaction."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Fit, Target, fit_bath
+from triqs_vca.bath.hybridization import gap_of_leads
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster import Cluster, Request
 from triqs_vca.cluster.history import History
@@ -17,6 +18,10 @@ from triqs_vca.reference.chains import symmetric_chains
 from triqs_vca.reference.scales import EnergyScales
 
 _MOST_CHOICES = 8
+
+_CONTINUED = 1e-5
+"""Ten times the precision of a continued bath. A closer fit follows the tails that it has in a superconductor's gap,
+and puts false poles of Sigma there."""
 
 ZeroLevels = dict[int, int]
 """How many levels at exactly zero each channel with a bath gets."""
@@ -101,9 +106,11 @@ class Fitter:
                 if isinstance(sites, int) and not self.zero_levels[channel] and self.metallic[channel]:
                     sites -= sites % 2  # An odd level out would settle at zero again.
                 exchange, scales = system.particle_hole(channel), self.scales
-                target = Target(
-                    system.baths[channel], sites, self.zero_levels[channel], exchange, scales.w_max, scales.local
-                )
+                bath, is_cold = system.baths[channel], not system.temperature
+                edge = gap_of_leads(bath) if system.has_pair_gap and is_cold else 0.0
+                target = Target(bath, sites, self.zero_levels[channel], exchange, scales.w_max, scales.local, edge)
+                if system.has_pair_gap and system.resolution and not edge:
+                    target = replace(target, enough=_CONTINUED)
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))
             return Chain.of(self.fits[channel].poles, len(self.fits[channel].poles))
 
