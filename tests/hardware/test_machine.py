@@ -45,9 +45,9 @@ def test_without_limits_the_machine_counts(job):
 
 @pytest.mark.parametrize(
     ("variable", "launched"),
-    [("PMI_RANK", True), ("OMPI_COMM_WORLD_RANK", True), ("CRAY_MPICH_VERSION", True), ("PMIX_RANK", False)],
+    [("PMI_RANK", True), ("OMPI_COMM_WORLD_RANK", True), ("PMIX_RANK", True), ("SLURM_JOB_ID", False)],
 )
-def test_a_launch_is_what_triqs_takes_for_one(variable, launched, monkeypatch):
+def test_a_launcher_is_known_by_its_variables(variable, launched, monkeypatch):
     class Mpi4py:
         class MPI:
             COMM_WORLD = "world"

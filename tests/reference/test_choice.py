@@ -66,9 +66,11 @@ def test_the_table(problem, options, engine, bath, reason):
     ids=["heavy metal", "in a scan of mu", "passing through", "light after heavy", "no flipping"],
 )
 def test_history_chooses_the_engine_for_two_orbitals_only_within_the_error(now, last, last_engine, expected):
-    system, options = system_of(now), Options()
+    system = system_of(now)
+    plan = make_plan(system, Options())
+    form = (plan if last_engine == "selected" else plan.longer.longer).form
     last = last and WarmStart(
-        engine=last_engine, form=(), system=system_of(last), bath=None, point=None, self_energy=None, restart=None
+        engine=last_engine, form=form, system=system_of(last), bath=None, point=None, self_energy=None, restart=None
     )
-    plan, _ = reconsider(system, make_plan(system, options), last, lambda line: None)
+    plan, _ = reconsider(system, plan, last, lambda line: None)
     assert plan.engine.name == expected

@@ -22,7 +22,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "CRAY_MPICH_VERSION", "TRIQS_FORCE_MPI_INIT")
-"""Any of these makes TRIQS start MPI. If the two disagreed, ranks would wait for others that never call."""
+"""Any of these shows that a launcher started the process. `srun --mpi=pmix` sets the third alone."""
 
 ALL_THREADS = sys.maxsize
 
