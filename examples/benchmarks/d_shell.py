@@ -135,7 +135,8 @@ def against_exact():
 def last_cluster(problem, options):
     """Return the reference system and the request of a solve's last call of the engine."""
     engine, calls = ENGINES["selected"], []
-    engine.solve = lambda *arguments: calls.append(arguments[:2]) or type(engine).solve(engine, *arguments)
+    original = engine.solve
+    engine.solve = lambda *arguments: calls.append(arguments[:2]) or original(*arguments)
     try:
         solve(problem, options)
     finally:

@@ -8,7 +8,8 @@ from pytest import approx
 from triqs_vca.bath import Semicircle
 from triqs_vca.bath.complex_fit import ComplexBath, fit_complex_bath
 from triqs_vca.causal.poles import Poles
-from triqs_vca.cluster import Reference, Request, solve_on_rays
+from triqs_vca.cluster import Reference, Request
+from triqs_vca.cluster.selected.rays import solve_on_rays
 from triqs_vca.impurity import Interaction
 
 

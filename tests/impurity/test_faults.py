@@ -9,7 +9,7 @@ from pytest import approx
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Poles, Semicircle, Sum
-from triqs_vca.cluster import ENGINES
+from triqs_vca.cluster.exact.engine import ExactEngine
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
 from triqs_vca.numerics.linalg import damping
 
@@ -159,7 +159,7 @@ def test_bad_mesh_is_refused_at_once(mesh):
 @rough
 @pytest.mark.parametrize(("orbitals", "n_bath", "bath"), [(1, 7, TWO_BANDS), (1, 5, GAPPED), (2, 3, TWO_BANDS)])
 def test_search_takes_at_most_four_times_the_solves_of_cpt(orbitals, n_bath, bath, monkeypatch):
-    calls, engine = [], type(ENGINES["exact"])
+    calls, engine = [], ExactEngine
     monkeypatch.setattr(engine, "solve", lambda *job, real=engine.solve: calls.append(job) or real(*job))
     levels, baths = np.diag([-0.9, -1.1][:orbitals]), dict.fromkeys("ab", on_orbitals(bath, range(orbitals), orbitals))
     problem = Impurity({"a": levels, "b": levels}, baths, Interaction.kanamori(orbitals, 2.0, 0.3))

@@ -6,7 +6,7 @@ from cases import PAPER_BATH, anderson, chain, deviation, matsubara, rough
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Semicircle
-from triqs_vca.cluster import ENGINES
+from triqs_vca.cluster.exact.engine import ExactEngine
 from triqs_vca.impurity import Impurity, Options, solve
 
 W = matsubara(100, 300)
@@ -43,7 +43,7 @@ def test_shifts_far_from_zero_are_followed_from_half_filling(U, eps_f):
 
 
 def test_a_loop_solves_once_in_each_late_iteration_and_ends_where_a_new_solver_does(monkeypatch):
-    calls, engine = [], type(ENGINES["exact"])
+    calls, engine = [], ExactEngine
     monkeypatch.setattr(engine, "solve", lambda *job, real=engine.solve: calls.append(job) or real(*job))
     G, solution = Semicircle(1, 1)(1j * W), None
     for _ in range(40):

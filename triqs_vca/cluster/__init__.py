@@ -1,25 +1,30 @@
 """Solving a reference system: the engines' interface, what they share, and a subfolder for each."""
 
-from triqs_vca.cluster.exact import ExactEngine
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
 from triqs_vca.cluster.interface import Change, Cluster, Cost, Engine, Request
-from triqs_vca.cluster.iterative import IterativeEngine
-from triqs_vca.cluster.selected import SelectedEngine
-from triqs_vca.cluster.selected.budget import STAGE_RATIO
-from triqs_vca.cluster.selected.determinants import MOST_MODES
-from triqs_vca.cluster.selected.rays import solve_on_rays
+from triqs_vca.cluster.selected import MOST_MODES, STAGE_RATIO
 from triqs_vca.cluster.system import Reference
 
-ENGINES: dict[str, Engine] = {engine.name: engine for engine in (ExactEngine(), IterativeEngine(), SelectedEngine())}
 
-__all__ = [
-    "ENGINES",
-    "MOST_MODES",
-    "STAGE_RATIO",
-    "Change",
-    "Cluster",
-    "Cost",
-    "Engine",
-    "Reference",
-    "Request",
-    "solve_on_rays",
-]
+class _OnFirstUse:
+    """An engine that is imported when it is needed. Two of them load Numba, which takes longer than many a solve."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    @cached_property
+    def _engine(self) -> Engine:
+        return getattr(import_module(f"{__name__}.{self.name}.engine"), f"{self.name.title()}Engine")()
+
+    def __getattr__(self, member: str) -> Any:
+        if member.startswith("_"):
+            raise AttributeError(member)
+        return getattr(self._engine, member)
+
+
+ENGINES: dict[str, Engine] = {name: _OnFirstUse(name) for name in ("exact", "iterative", "selected")}
+
+__all__ = ["ENGINES", "MOST_MODES", "STAGE_RATIO", "Change", "Cluster", "Cost", "Engine", "Reference", "Request"]

@@ -11,7 +11,6 @@ import numpy as np
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.cluster.charges import Charges
-from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.system import Reference, Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_part, largest
 from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, orbits, own_particle_hole
@@ -19,8 +18,11 @@ from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, orbits, o
 _NEGLIGIBLE = 1e-14
 """A pole with this share of the weight is the trace that round-off leaves at a bath level."""
 
-_CLOSEST, _BISECTIONS = 1e-60, 58
-"""A zero of G is sought from this share of the poles' distance on, with enough halvings to reach round-off."""
+_UNCOUPLED = 1e-18
+"""An amplitude below this share of the largest puts no zero of G beside its pole."""
+
+_MOST_STEPS, _SETTLED = 60, 1e-9
+"""The search for a zero converges quadratically, so a step of this relative size leaves only round-off."""
 
 
 def annihilators(reference: Reference, block: Array) -> list[Terms]:
@@ -30,28 +32,29 @@ def annihilators(reference: Reference, block: Array) -> list[Terms]:
     return plain + [terms_of(reference.interaction[a], 1).plus(terms_of(-hartree[a], 0)) for a in block]
 
 
-@compiled()
 def _zeros(energies: Array, weights: Array) -> Array:
     """Return x_j - e_k for the zeros x_j of sum_k weights_k / (x - e_k), one between each two ascending energies.
 
-    Each is found by bisection in the logarithm of its distance from the nearer energy. It therefore keeps its digits
-    however many decades the energies span, which a dense eigensolver does not.
+    The unknown is the distance t from the nearer energy, which keeps its digits however many decades the energies span.
+    A dense eigensolver's would not. Each step replaces the terms on either side by one pole at the neighbouring energy,
+    with the same value and slope, and solves C + b / t - d / (gap - t) = 0: the "middle way" of LAPACK's dlaed4.
     """
-    distances = np.empty((len(energies) - 1, len(energies)))
-    for j, row in enumerate(distances):
-        half = (energies[j + 1] - energies[j]) / 2
-        row[:] = energies[j] - energies
-        side = 1.0
-        if np.sum(weights / (row + half)) > 0:
-            row[:], side = energies[j + 1] - energies, -1.0
-        near, far = _CLOSEST * half, half
-        for _ in range(_BISECTIONS):
-            middle, total = np.sqrt(near) * np.sqrt(far), 0.0
-            for k in range(len(row)):
-                total += weights[k] / (row[k] + side * middle)
-            near, far = (middle, far) if side * total > 0 else (near, middle)
-        row += side * far
-    return distances
+    gaps, below = np.diff(energies), energies[:-1, None] - energies
+    side = np.where(1 / (below + gaps[:, None] / 2) @ weights > 0, -1.0, 1.0)[:, None]
+    behind = side * (np.where(side > 0, energies[:-1, None], energies[1:, None]) - energies)
+    t, active = gaps / 2, np.arange(len(gaps))
+    for _ in range(_MOST_STEPS):
+        now, gap = t[active], gaps[active]
+        terms = 1 / (behind[active] + now[:, None])
+        near, far = np.maximum(terms, 0) * now[:, None], np.minimum(terms, 0) * (gap - now)[:, None]
+        b, d = near**2 @ weights, far**2 @ weights
+        C = (near - near**2) @ weights / now + (far + far**2) @ weights / (gap - now)
+        B = b + d - C * gap
+        root = np.abs(B) + np.sqrt(np.maximum(B * B + 4 * C * b * gap, 0))
+        t[active] = np.where(B >= 0, 2 * b * gap, root) / np.where(B >= 0, root, 2 * C)
+        if not len(active := active[np.abs(t[active] / now - 1) > _SETTLED]):
+            break
+    return side * (behind + t[:, None])
 
 
 def _without_first_row(joint: Poles) -> Poles:
@@ -63,7 +66,7 @@ def _without_first_row(joint: Poles) -> Poles:
         if norm := np.hypot(abs(a), abs(b)):
             amplitudes[:, k : k + 2] = amplitudes[:, k : k + 2] @ np.array([[b, np.conj(a)], [-a, np.conj(b)]]) / norm
             amplitudes[0, k] = 0
-    coupled = np.abs(amplitudes[0]) > _CLOSEST**0.3 * largest(amplitudes[0])
+    coupled = np.abs(amplitudes[0]) > _UNCOUPLED * largest(amplitudes[0])
     rest = Poles(energies[~coupled], amplitudes[1:, ~coupled])
     if coupled.sum() < 2:
         return rest

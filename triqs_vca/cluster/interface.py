@@ -3,11 +3,12 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.cluster.fock import FockMatrix
+from triqs_vca.cluster.fock import FockMatrix, one_body_density
 from triqs_vca.cluster.response import Response
 from triqs_vca.cluster.system import Reference, Terms
 from triqs_vca.numerics.linalg import Array
@@ -76,6 +77,11 @@ class Cluster:
     quantum_numbers: Hashable
     converged: bool = True
     restart: Any
+
+    @cached_property
+    def density(self) -> Array:
+        """The impurity's matrix <c+_b c_a>, with a as the row."""
+        return one_body_density(self.density_matrix)
 
 
 class Cost(NamedTuple):

@@ -12,8 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.continuation import continue_samples
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
@@ -60,7 +59,7 @@ class SpectralError:
         """Return the errors at any z, with the shape (z, spin-orbitals)."""
         angles = np.clip(np.arctan2(np.abs(z.imag), np.abs(z.real)), *self.angles[[0, -1]])
         x = np.clip(np.copysign(np.abs(z), z.real), *self.x[[0, -1]])
-        return RegularGridInterpolator((self.angles, self.x), self.table)(np.c_[angles, x])
+        return scipy.interpolate.RegularGridInterpolator((self.angles, self.x), self.table)(np.c_[angles, x])
 
     def largest(self) -> tuple[float, float]:
         """Return the largest error on the ray of `SLOPE`, and the frequency at which it lies."""
@@ -111,4 +110,8 @@ def spectral_error(parts: Sequence[tuple[Embedding, Spectra, float]], lowest: fl
         G, *errors = (diagonal(basis @ F @ dagger(basis)) for F in _deviations(embedding, spectra, error_of_G, z))
         total, squares = total + G, squares + np.sum(np.abs(errors) ** 2, axis=0)
     table = np.reshape(np.sqrt(squares) / np.abs(total), (len(_ANGLES), len(x), -1))
-    return SpectralError(_ANGLES, x, uniform_filter1d(maximum_filter1d(table, _NEIGHBOURS, 1), _NEIGHBOURS // 2 + 1, 1))
+    return SpectralError(
+        _ANGLES,
+        x,
+        scipy.ndimage.uniform_filter1d(scipy.ndimage.maximum_filter1d(table, _NEIGHBOURS, 1), _NEIGHBOURS // 2 + 1, 1),
+    )

@@ -13,7 +13,7 @@ A sum rule's violation is turned into the simplest change of Sigma that would me
 import numpy as np
 
 from triqs_vca.causal.self_energy import green
-from triqs_vca.cluster.fock import fock_matrix, mean, one_body_density
+from triqs_vca.cluster.fock import fock_matrix, mean
 from triqs_vca.cluster.system import terms_of
 from triqs_vca.numerics.linalg import Array, diagonal
 from triqs_vca.variational.embedding import Embedding
@@ -42,7 +42,7 @@ def _energy_factor(embedding: Embedding, density: Array) -> float:
 def violations(embedding: Embedding, z: Array) -> Array:
     """Return the error of Sigma that the identities show, by frequency and mode."""
     cluster, reference = embedding.cluster, embedding.cluster.reference
-    density, Sigma = one_body_density(cluster.density_matrix), cluster.self_energy(z)
+    density, Sigma = cluster.density, cluster.self_energy(z)
     dynamic = np.abs(diagonal(Sigma - cluster.self_energy.static))
     errors = np.hypot(_filling_shift(embedding, density), _energy_factor(embedding, density) * dynamic)
     if cluster.measured_green is None:

@@ -134,12 +134,11 @@ def gather(value: Result) -> list[Result]:
 
 def thread_count() -> int:
     """Return the threads that this rank may use: Numba's number, within OpenMP's setting and the job's cores."""
-    import numba
-
-    if "NUMBA_NUM_THREADS" in os.environ:
-        return numba.get_num_threads()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(numba.get_num_threads(), machine.cores(), int(limit) if limit.isdigit() else machine.cores()))
+    numba, asked = sys.modules.get("numba"), os.environ.get("NUMBA_NUM_THREADS", "")
+    if asked.isdigit():
+        return numba.get_num_threads() if numba else int(asked)
+    limit, cores = os.environ.get("OMP_NUM_THREADS", ""), machine.cores()
+    return max(1, min(numba.get_num_threads() if numba else cores, cores, int(limit) if limit.isdigit() else cores))
 
 
 def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: int = ALL_THREADS) -> list[Result]:

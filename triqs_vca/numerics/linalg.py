@@ -16,7 +16,7 @@ ROUND_OFF = 1e-13
 
 def dagger(matrix: Array) -> Array:
     """Return the Hermitian conjugate of a matrix, or of each matrix in a stack."""
-    return np.conj(np.swapaxes(matrix, -1, -2))
+    return np.conj(matrix.swapaxes(-1, -2))
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -36,6 +36,11 @@ def inverse(samples: Samples) -> Samples:
 def largest(array: Array) -> float:
     """Return the largest magnitude, or zero for an empty array."""
     return float(np.abs(array).max(initial=0.0))
+
+
+def spectral_norm(matrix: Array) -> float:
+    """Return the largest singular value; LAPACK's overhead would dominate for a single row or column."""
+    return float(np.linalg.norm(matrix, 2) if min(matrix.shape) > 1 else np.vdot(matrix, matrix).real ** 0.5)
 
 
 def chop(array: Array, threshold: float | Array) -> Array:
@@ -87,11 +92,11 @@ def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) 
     basis = np.empty((len(start), min(len(start), count * start.shape[1])), start.dtype, order="F")
     size, candidate = 0, start
     while len(blocks) < count and size < basis.shape[1]:
-        threshold = 1e3 * ROUND_OFF * np.linalg.norm(candidate)
+        threshold, known = 1e3 * ROUND_OFF * np.linalg.norm(candidate), basis[:, :size]
         for _ in range(2):  # The second pass removes the round-off of the first.
-            candidate = candidate - basis[:, :size] @ dagger(dagger(candidate) @ basis[:, :size])
+            candidate = candidate - known @ (candidate.conj().T @ known).conj().T
         left, singular, right = np.linalg.svd(candidate, full_matrices=False)
-        rank = min(int(np.sum(singular > threshold)), basis.shape[1] - size)
+        rank = min(int(np.count_nonzero(singular > threshold)), basis.shape[1] - size)
         if rank == 0:
             break
         blocks.append(left @ right if rank == candidate.shape[1] else left[:, :rank])

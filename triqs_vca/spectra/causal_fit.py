@@ -8,7 +8,7 @@ the rays have not converged. A matrix is fitted along several directions u, as e
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
+import scipy  # Its parts load when they are used.
 from scipy.optimize import nnls
 
 from triqs_vca.bath.hybridization import Density, hat_transforms
@@ -86,9 +86,8 @@ class CausalFit:
         unresolved = _OF_THE_BEND * np.pad(bends.ravel(), (0, len(values) - bends.size))
         unresolved += _OF_THE_MISFIT * np.linalg.norm(self.misfit @ u, axis=1)
         least = _LEAST_ERROR * np.maximum(1, _SLOPES[0] * np.abs(self.z) / self.z.imag)
-        weight = size / (
-            least + maximum_filter1d(size * unresolved, _NEIGHBOURS // 2) + moved + moved**2 / _UNCONVERGED
-        )
+        blurred = scipy.ndimage.maximum_filter1d(size * unresolved, _NEIGHBOURS // 2)
+        weight = size / (least + blurred + moved + moved**2 / _UNCONVERGED)
         constants = np.tile([1, -1], (len(self.z), 1))
         return real_rows(weight[:, None] * np.c_[self.kernel, constants, values + change * (-1 if rough else ahead)])
 
@@ -111,7 +110,9 @@ class CausalFit:
 
     def along(self, u: Array, stiffness: float, rough: bool) -> Array:
         """Return u^dagger rho u at the nodes."""
-        moved = maximum_filter1d(np.abs(self.change @ u @ u.conj()) * np.linalg.norm(self.G @ u, axis=1), _NEIGHBOURS)
+        moved = scipy.ndimage.maximum_filter1d(
+            np.abs(self.change @ u @ u.conj()) * np.linalg.norm(self.G @ u, axis=1), _NEIGHBOURS
+        )
         data = np.linalg.qr(np.vstack([self._ray_rows(u, moved, rough), self._matsubara_rows(u)]), "r")
         costs, count = stiffness * self._curvature_costs(moved[len(self.w) : 2 * len(self.w)]), len(self.support.nodes)
         second_differences = np.diff(np.eye(count, count + 3), 2, axis=0)[1:-1]
@@ -119,7 +120,7 @@ class CausalFit:
         for _ in range(_ROUNDS):
             rows = np.vstack([data, second_differences * (costs / level)[2:-2, None]])
             p = nnls(rows[:, :-1], rows[:, -1], maxiter=50 * count)[0][:count]
-            level = uniform_filter1d(p, _NEIGHBOURS) + 0.1 * np.median(p) + 1e-4 * p.max()
+            level = scipy.ndimage.uniform_filter1d(p, _NEIGHBOURS) + 0.1 * np.median(p) + 1e-4 * p.max()
         return p * self.support.shape
 
     def leftover(self, density: Density) -> tuple[Array, Array]:
@@ -135,7 +136,7 @@ class CausalFit:
         missed, moved, misfit = (
             np.linalg.norm(G @ F, 2, axis=(1, 2)) for F in (residual, self.change[ray], self.misfit[ray])
         )
-        missed = np.maximum(missed - maximum_filter1d(moved, _NEIGHBOURS), 0)
+        missed = np.maximum(missed - scipy.ndimage.maximum_filter1d(moved, _NEIGHBOURS), 0)
         felt = np.minimum(
             2 * np.linalg.norm(G @ damping(self.support.known(self.z[ray]) + density(self.z[ray])), 2, (1, 2)), 1
         )

@@ -6,7 +6,6 @@ import numpy as np
 
 from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster import Cluster
-from triqs_vca.cluster.fock import one_body_density
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, hermitian_part
 from triqs_vca.variational.parameters import Shifts
@@ -41,7 +40,7 @@ class Embedding:
 
     def density(self) -> Array:
         """Return <c+_b c_a> in the physical system: the cluster's own, plus the integral of G - g."""
-        return one_body_density(self.cluster.density_matrix) + self.integrate(hermitian_part(self.excess))
+        return self.cluster.density + self.integrate(hermitian_part(self.excess))
 
     def grand_potential(self) -> float:
         """Return Potthoff's functional at the cluster's self-energy (Eur. Phys. J. B 32, 429).

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.cluster import Change, Engine, Request
-from triqs_vca.cluster.fock import fock_matrix, mean, one_body_density
+from triqs_vca.cluster.fock import fock_matrix, mean
 from triqs_vca.cluster.perturbation import invariant_part, perturbed
 from triqs_vca.cluster.system import terms_of
 from triqs_vca.model.rotation import rotated
@@ -68,7 +68,7 @@ def connected_pairs(
     rough for dSigma/dU only gets that of Wick's term.
     """
     basis, cluster = embedding.system.basis, embedding.cluster
-    own, embedded = (basis @ x @ dagger(basis) for x in (one_body_density(cluster.density_matrix), embedding.density()))
+    own, embedded = (basis @ x @ dagger(basis) for x in (cluster.density, embedding.density()))
     is_free = not embedding.system.interaction.any()
     differs = largest(embedding.excess) > _NOTHING * largest(embedding.g)
     shares, corrections = np.zeros(len(pairs)), {}

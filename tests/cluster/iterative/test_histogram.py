@@ -16,7 +16,7 @@ Z = 1j * np.geomspace(1e-5, 10, 30)
 
 
 def histogram_of(lines, zero=0.0):
-    transitions = Transitions(np.zeros(1), lines.energies, lines.amplitudes[:, None])
+    transitions = Transitions(lines.energies, lines.amplitudes)
     return Histogram.empty(lines.size, 1e-6, 4.0, SPACING).filled([transitions], zero)
 
 

@@ -74,6 +74,6 @@ class ThermalAtom:
             elements = [sparse.csr_array(self._bras @ (matrix @ self._initial)) for matrix in acting]
             final, initial = sum(map(abs, elements[1:]), abs(elements[0])).nonzero()
             if len(final):
-                amplitudes = np.array([np.ravel(matrix[final, initial]) for matrix in elements])[:, None]
+                amplitudes = np.array([np.ravel(matrix[final, initial]) for matrix in elements])
                 energies = sign * (self.energies[initial] - self.energies[final])
-                yield Transitions(np.zeros(1), energies, amplitudes if sign > 0 else amplitudes.conj())
+                yield Transitions(energies, amplitudes if sign > 0 else amplitudes.conj())

@@ -2,7 +2,7 @@
 
 The states that each shell drops, times all configurations of the modes after it, are a complete basis (Anders and
 Schiller). The density matrix is taken as diagonal in it, and each matrix element of an operator is read in the first
-shell that drops one of its two states (Weichselbaum and von Delft). Sum rules then hold exactly.
+shell that drops one of its two states (Weichselbaum and von Delft). Sum rules then hold.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,41 +10,63 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
+from triqs_vca.cluster.fock import FockMatrix
 from triqs_vca.cluster.iterative.multiplets import Label, Operator
-from triqs_vca.cluster.iterative.shells import Counts, Shell, Sweep
+from triqs_vca.cluster.iterative.shells import Counts, Shell, Sweep, applied
 from triqs_vca.cluster.system import Terms
-from triqs_vca.numerics.linalg import Array, square_root
+from triqs_vca.numerics.linalg import Array
 
-IMPROBABLE = 1e-13
-"""States that have less weight than this are never the initial state."""
+IMPROBABLE, _IMPROBABLE_IF_TRUNCATED = 1e-13, 1e-9
+"""States that have less weight than this are never the initial state. Of those that a shell keeps, a fifth have more
+than the second number, and the others change nothing that truncation does not change far more."""
 
 Weights = dict[Label, Array]
 """Probabilities of whole multiplets by sector: a matrix on kept states, or a vector on the lowest dropped ones."""
 
 
 class Transitions(NamedTuple):
-    """Elements of operators A, times the root of rho on the initial side; and the energies of both sides."""
+    """The energies that operators A take away, and for each A its elements times the root of the initial weight."""
 
-    row_energies: Array
-    column_energies: Array
+    energies: Array
     amplitudes: Array
 
 
-def _traced(shell: Shell, kept: Weights, dropped: Weights) -> Weights:
+class _Ensemble(NamedTuple):
+    """The initial states of one sector of a shell: eigenstates of rho among the kept ones, then the dropped ones.
+
+    Attributes:
+        energies: The mean energy of each.
+        vectors: Each as a column in the shell's product basis, times the root of its probability.
+        kept: How many are made of kept states.
+    """
+
+    energies: Array
+    vectors: Array
+    kept: int
+
+
+def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array, least: float) -> _Ensemble:
+    count, energies, vectors = shell.kept.get(label, 0), shell.energies[label], shell.vectors[label]
+    populated = slice(count, count + len(dropped))
+    own = _Ensemble(energies[populated], vectors[:, populated] * np.sqrt(dropped), 0)
+    if rho is None:
+        return own
+    weights, states = np.linalg.eigh(rho)
+    first = weights.searchsorted(least)
+    states = states[:, first:]
+    roots = vectors[:, :count] @ states * np.sqrt(weights[first:] - least)  # So that nothing jumps at the threshold.
+    means = energies[:count] @ np.abs(states) ** 2
+    return _Ensemble(np.concatenate([means, own.energies]), np.concatenate([roots, own.vectors], axis=1), len(means))
+
+
+def _traced(shell: Shell, ensembles: dict[Label, _Ensemble]) -> Weights:
     """Trace a shell's new modes out of its density matrix, which leaves one on the kept states before it."""
-    weighted = {}
-    for label in {**kept, **dropped}:
-        vectors, count = shell.vectors[label], shell.kept.get(label, 0)
-        parts = [vectors[:, :count] @ kept[label] if label in kept else 0 * vectors[:, :count]]
-        weights = dropped.get(label, np.zeros(0))
-        weighted[label] = np.hstack([*parts, vectors[:, count : count + len(weights)] * weights])
     result: Weights = {}
     for old, states in shell.places.items():
-        for label, rows, _ in (place for places in states for place in places if place.label in weighted):
-            left = weighted[label][rows]
-            result[old] = result.get(old, 0) + left @ shell.vectors[label][rows, : left.shape[1]].conj().T
+        if parts := [ensembles[p.label].vectors[p.rows] for places in states for p in places if p.label in ensembles]:
+            roots = np.concatenate(parts, axis=1)
+            result[old] = roots @ roots.conj().T
     return result
 
 
@@ -53,25 +75,34 @@ class FullDensityMatrix:
 
     Attributes:
         grand_potential: Omega of the cluster.
-        impurity: The density matrix with the whole bath traced out, in Fock space.
     """
 
     def __init__(self, sweep: Sweep, shells: Sequence[Shell], temperature: float, ground: Counts) -> None:
         """At zero temperature the last shell's lowest states share the weight, `ground[label]` of each sector."""
         self.numbers, self.shells, self.temperature = sweep.numbers, shells, temperature
         self.grand_potential = float(sum(shell.shift for shell in shells))
+        least = _IMPROBABLE_IF_TRUNCATED if any(shell.truncated for shell in shells[:-1]) else IMPROBABLE
         if temperature:
-            self._dropped = self._boltzmann_weights(sweep, temperature)
+            weights = self._boltzmann_weights(sweep, temperature, least)
         else:
-            last = {s: np.full(n, s.spin + 1.0) for s, n in ground.items()}
-            total = sum(map(np.sum, last.values()))
-            self._dropped = [{}] * (len(shells) - 1) + [{label: x / total for label, x in last.items()}]
-        self._kept: list[Weights] = [{}]
-        for shell, dropped in zip(shells[::-1], self._dropped[::-1]):
-            self._kept.insert(0, _traced(shell, self._kept[0], dropped))
-        self.impurity = sweep.numbers.in_fock_space(self._kept.pop(0))
+            total = sum(n * (s.spin + 1) for s, n in ground.items())
+            weights = [{}] * (len(shells) - 1) + [{s: np.full(n, (s.spin + 1) / total) for s, n in ground.items()}]
+        self._ensembles: list[dict[Label, _Ensemble]] = []
+        kept: Weights = {}
+        for shell, dropped in zip(shells[::-1], weights[::-1]):
+            labels = {s: None for s, rho in kept.items() if rho.trace().real > least} | dropped
+            found = {s: _ensemble(shell, s, kept.get(s), dropped.get(s, np.zeros(0)), least) for s in labels}
+            self._ensembles.insert(0, found)
+            kept = _traced(shell, found)
+        total = sum(rho.trace().real for rho in kept.values())
+        self._impurity = {label: rho / total for label, rho in kept.items()}
 
-    def _boltzmann_weights(self, sweep: Sweep, temperature: float) -> list[Weights]:
+    @cached_property
+    def impurity(self) -> FockMatrix:
+        """The density matrix with the whole bath traced out, in Fock space."""
+        return self.numbers.in_fock_space(self._impurity)
+
+    def _boltzmann_weights(self, sweep: Sweep, temperature: float, least: float) -> list[Weights]:
         """Return the probability of each dropped state, and add the entropy's part to the grand potential.
 
             p(s, shell n) ~ (2 S_s + 1) exp(-E_s / T) Z_bath(all modes) / Z_bath(modes up to n)
@@ -90,14 +121,10 @@ class FullDensityMatrix:
             }
             for shell, offset in zip(self.shells, later / temperature + bath[-1] - bath)
         ]
-        total = logsumexp(np.concatenate([x for shell in logs for x in shell.values()]))
+        total = np.logaddexp.reduce(np.concatenate([x for shell in logs for x in shell.values()]))
         self.grand_potential -= temperature * total
-        least = total + np.log(IMPROBABLE)
-        return [{s: np.exp(x[x > least] - total) for s, x in shell.items() if np.any(x > least)} for shell in logs]
-
-    @cached_property
-    def _roots(self) -> list[Weights]:
-        return [{label: square_root(rho) for label, rho in kept.items()} for kept in self._kept]
+        bound = total + np.log(least)
+        return [{s: np.exp(x[x > bound] - total) for s, x in shell.items() if np.any(x > bound)} for shell in logs]
 
     @property
     def highest_energy(self) -> float:
@@ -112,30 +139,21 @@ class FullDensityMatrix:
     def _transitions(self, operator: Operator) -> Iterator[Transitions]:
         """Yield the terms of one component.
 
-        The usual weights conj(A) (rho A) are not positive, because rho is not diagonal on the kept states. Those of
-        |sqrt(rho) A|^2 are, have the same sum for each dropped state, and are measured to be as accurate.
+        The usual weights conj(A) (rho A) are not positive, because rho is not diagonal on the kept states. Here the
+        eigenstates of rho are the initial states, each at its mean energy. Their weights are positive and have the
+        same sum for each dropped state. They are measured to be as accurate, and few of them matter.
         """
-        for shell, roots, dropped in zip(self.shells, self._roots, self._dropped):
-            half, operator = shell.half_transformed(operator, only_kept=False), Operator(operator.rank, {})
-            for (target, source), block in half.blocks.items():
-                rows, columns = shell.kept.get(target, 0), shell.kept.get(source, 0)
-                left, above, below = shell.vectors[target].conj().T, shell.energies[target], shell.energies[source]
-                # The sums over the members of both multiplets give these factors on the weights of each.
-                down, up = 1 / (half.rank + 1), (target.spin + 1) / (source.spin + 1) / (half.rank + 1)
-                final, initial = (dropped.get(label, np.zeros(0)) for label in (target, source))
-                upper = left[: rows + len(final)] @ block  # The rows that are kept or populated.
-                if rows and columns:
-                    operator.blocks[target, source] = np.ascontiguousarray(upper[:, :rows, :columns])
-                if target in roots:
-                    yield Transitions(
-                        above[:rows], below[columns:], np.sqrt(down) * roots[target] @ upper[:, :rows, columns:]
-                    )
-                if source in roots:
-                    leaving = left[rows:] @ block[:, :, :columns]
-                    yield Transitions(above[rows:], below[:columns], leaving @ (np.sqrt(up) * roots[source]))
-                if len(final):
-                    populated = slice(rows, rows + len(final))
-                    yield Transitions(above[populated], below, np.sqrt(down * final)[:, None] * upper[:, rows:])
-                if len(initial):
-                    populated = slice(columns, columns + len(initial))
-                    yield Transitions(above, below[populated], left @ block[:, :, populated] * np.sqrt(up * initial))
+        for shell, ensembles in zip(self.shells, self._ensembles):
+            roots, terms = {label: found.vectors for label, found in ensembles.items()}, shell.terms(operator)
+            for adjoint in (False, True):
+                for (final, initial), images in applied(terms, roots, shell.vectors, adjoint).items():
+                    (energies, _, mixed), kept = ensembles[initial], shell.kept.get(final, 0)
+                    # The sums over the members of both multiplets give this factor on the weight.
+                    factor = (1 if adjoint else (final.spin + 1) / (initial.spin + 1)) / (operator.rank + 1)
+                    # Where both states are kept, a later shell reads the element.
+                    for rows, columns in ((slice(kept, None), slice(None)), (slice(kept), slice(mixed, None))):
+                        if (lost := energies[columns] - shell.energies[final][rows, None]).size:
+                            A = shell.vectors[final][:, rows].conj().T @ images[:, :, columns]
+                            A = factor**0.5 * A.reshape(len(A), -1)
+                            yield Transitions(-lost.ravel(), A.conj()) if adjoint else Transitions(lost.ravel(), A)
+            operator = shell.between_kept(operator.rank, terms)

@@ -1,12 +1,13 @@
 """From millions of transitions to a few hundred poles with the same Green's function."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
+from scipy import sparse
 
 from triqs_vca.causal.poles import Poles
-from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.iterative.full_density_matrix import Transitions
 from triqs_vca.numerics.linalg import Array, dagger, group_average, square_root
 from triqs_vca.numerics.symmetry import Symmetry
@@ -20,22 +21,22 @@ _INDEPENDENT = 1e-9
 _FAINT = 1e-6
 """Inside a gap, a weight below this share of the largest there or at its edge is a trace that truncation leaves."""
 
+_AT_ONCE = 20_000
+"""So many transitions are sorted into the nodes together. They stay in the cache."""
 
-@compiled()
-def _deposit(weights: Array, unit: float, spacing: float, zero: float, above: Array, below: Array, A: Array) -> None:
-    """Share each transition's matrix A_i conj(A_j) between the two nodes beside its energy."""
-    centre, count = len(weights) // 2, len(A)
-    for r in range(len(above)):
-        for s in range(len(below)):
-            energy = below[s] - above[r]
-            x = abs(energy) / unit if abs(energy) > zero else 0.0
-            place = centre + np.sign(energy) * np.log(x + np.sqrt(x * x + 1)) / spacing
-            node = int(place)
-            for i in range(count):
-                for j in range(count):
-                    weight = A[i, r, s] * np.conj(A[j, r, s])
-                    weights[node, i, j] += (node + 1 - place) * weight
-                    weights[node + 1, i, j] += (place - node) * weight
+
+def _batches(transitions: Iterable[Transitions], length: int) -> Iterator[Transitions]:
+    """Yield the same transitions in lists of about this length."""
+    waiting: list[Transitions] = []
+    count = 0
+    for part in chain(transitions, [None]):
+        if part is not None:
+            waiting.append(part)
+            count += len(part.energies)
+        if count >= (length if part is not None else 1):
+            energies, amplitudes = (np.concatenate(arrays, axis=-1) for arrays in zip(*waiting))
+            yield from map(Transitions, *(np.array_split(x, -(-count // length), -1) for x in (energies, amplitudes)))
+            waiting, count = [], 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +64,25 @@ class Histogram:
         return self.unit * np.sinh(self.spacing * (np.arange(len(self.weights)) - len(self.weights) // 2))
 
     def filled(self, transitions: Iterable[Transitions], zero: float) -> "Histogram":
-        """Return the histogram of the transitions, of which those below the energy `zero` are elastic."""
-        weights = self.weights.copy()
-        for above, below, amplitudes in transitions:
-            weights = weights.astype(np.result_type(weights, amplitudes), copy=False)
-            _deposit(weights, self.unit, self.spacing, zero, above, below, amplitudes)
+        """Return the histogram of the transitions, of which those below the energy `zero` are elastic.
+
+        Each one's matrix A_i conj(A_j) is shared between the two nodes beside its energy.
+        """
+        count, (rows, columns) = len(self.weights), np.triu_indices(self.weights.shape[-1])
+        sums = self.weights[:, rows, columns]
+        for energies, A in _batches(transitions, _AT_ONCE):
+            x = np.abs(energies) / self.unit
+            x[x <= zero / self.unit] = 0
+            place = count // 2 + np.copysign(np.log(x + np.sqrt(x * x + 1)), energies) / self.spacing
+            nodes, shares = np.empty((len(x), 2), np.int32), np.empty((len(x), 2))
+            nodes[:, 0] = place
+            nodes[:, 1], shares[:, 1] = nodes[:, 0] + 1, place - nodes[:, 0]
+            shares[:, 0] = 1 - shares[:, 1]
+            starts = np.arange(0, 2 * len(x) + 1, 2, dtype=np.int32)
+            sharing = sparse.csc_array((shares.ravel(), nodes.ravel(), starts), (count, len(x)))
+            sums = sums + sharing @ (A[rows] * A[columns].conj()).T
+        weights = np.empty(self.weights.shape, sums.dtype)
+        weights[:, columns, rows], weights[:, rows, columns] = sums.conj(), sums
         return replace(self, weights=weights)
 
     def transformed(self, matrix: Array) -> "Histogram":

@@ -57,7 +57,7 @@ class Move(NamedTuple):
 class Site(NamedTuple):
     """The modes that one step adds, by their multiplets' labels and energies, and the annihilators between those."""
 
-    labels: list[Label]
+    labels: tuple[Label, ...]
     levels: Array
     moves: list[Move]
 
@@ -183,9 +183,9 @@ class QuantumNumbers:
         """Return the multiplets of a step's modes."""
         count, levels = modes.stop - modes.start, np.diag(self.chain.one_body)[modes].real
         if not (self.rank and count):
-            labels = [Label(charges, 0) for charges in self._charges_of(occupations(count), modes)]
+            labels = tuple(Label(charges, 0) for charges in self._charges_of(occupations(count), modes))
             return Site(labels, occupations(count) @ levels, _configuration_moves(count))
         filled, up = np.array([[0, 0], [1, 0], [1, 1]]), int(self.independent[modes].argmax())
-        labels = list(map(Label, self._charges_of(filled, modes), (0, 1, 0)))
+        labels = tuple(map(Label, self._charges_of(filled, modes), (0, 1, 0)))
         moves = [Move(up, 0, 1, 1 / clebsch_gordan(1, 1, 0)[0, 1, 0]), Move(up, 1, 2, 1.0)]
         return Site(labels, np.arange(3) * levels[up], moves)

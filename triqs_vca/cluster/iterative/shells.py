@@ -5,8 +5,10 @@ to the right, so that the old operators need no fermionic sign. With spin symmet
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cache, cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +33,36 @@ class Place(NamedTuple):
     spins: tuple[int, int, int]
 
 
+Term = tuple[Place, Place, float, Array | None]
+"""A part of some operators in a shell's product basis: its target, its source, a factor, and its blocks between the
+old states. None stands for the unit matrix."""
+
+
+def applied(
+    terms: Iterable[Term], vectors: dict[Label, Array], targets: dict[Label, Array], adjoint: bool = False
+) -> dict[tuple[Label, Label], Array]:
+    """Return operators, or their adjoints, times the columns in `vectors`, in the sectors that are in `targets`."""
+    images: dict[tuple[Label, Label], Array] = {}
+    for target, source, factor, block in terms:
+        if adjoint:
+            target, source = source, target
+        if source.label in vectors and target.label in targets:
+            term = vectors[source.label][None, source.rows]
+            if block is not None:
+                term = (block.conj().swapaxes(1, 2) if adjoint else block) @ term
+            if (image := images.get(key := (target.label, source.label))) is None:
+                image = images[key] = np.zeros((len(term), len(targets[target.label]), term.shape[2]), term.dtype)
+            image[:, target.rows] += term if factor == 1 else factor * term
+    return images
+
+
 @dataclass(eq=False)
 class Shell:
     """The eigenstates of the chain up to one step.
 
     Attributes:
         places: For each sector of the shell before and each state of the new modes, where their products lie.
+        spins: Those of the new modes' states.
         energies: By sector, in ascending order and measured from the shell's ground state.
         vectors: The eigenvectors as columns, by sector.
         shift: The ground-state energy less that of the shell before.
@@ -44,6 +70,7 @@ class Shell:
     """
 
     places: dict[Label, list[list[Place]]]
+    spins: tuple[int, ...]
     energies: dict[Label, Array]
     vectors: dict[Label, Array]
     shift: float
@@ -53,43 +80,48 @@ class Shell:
     def truncated(self) -> bool:
         return sum(self.kept.values()) < sum(map(len, self.energies.values()))
 
-    def _terms(self, operator: Operator) -> Iterator[tuple[Place, Place, float, Array]]:
-        for (row, column), block in operator.blocks.items():
-            for targets, sources in zip(self.places[row], self.places[column]):
-                for target in targets:
-                    for source in sources:
-                        if factor := on_first(operator.rank, source.spins, target.spins):
-                            yield target, source, factor, block
+    @cached_property
+    def _kept_vectors(self) -> dict[Label, Array]:
+        return {label: self.vectors[label][:, :count] for label, count in self.kept.items()}
 
-    def half_transformed(self, operator: Operator, only_kept: bool) -> Operator:
-        """Return (operator x 1) U for an operator of the shell before: eigenstates in, product states out."""
-        blocks: dict[tuple[Label, Label], Array] = {}
-        for target, source, factor, block in self._terms(operator):
-            if not only_kept or (target.label in self.kept and source.label in self.kept):
-                term = block @ self.vectors[source.label][source.rows, : self.kept[source.label] if only_kept else None]
-                if (key := (target.label, source.label)) not in blocks:
-                    blocks[key] = np.zeros((len(term), len(self.vectors[target.label]), term.shape[2]), term.dtype)
-                blocks[key][:, target.rows] += term if factor == 1 else factor * term
-        return Operator(operator.rank, blocks)
+    def terms(self, operator: Operator) -> list[Term]:
+        """Return operator x 1, for operators of the shell before."""
+        return [
+            (self.places[row][state][t], self.places[column][state][s], factor, block)
+            for (row, column), block in operator.blocks.items()
+            for state, t, s, factor in _recoupled(operator.rank, row.spin, column.spin, self.spins)
+        ]
+
+    def between_kept(self, rank: int, terms: Iterable[Term]) -> Operator:
+        """Return the operators' elements between the kept eigenstates."""
+        kept = self._kept_vectors
+        return Operator(rank, {key: kept[key[0]].conj().T @ x for key, x in applied(terms, kept, kept).items()})
 
     def link(self, old: Operator, site: Site, hoppings: Array) -> Operator:
         """Return between kept states an old operator plus the new modes' annihilators times their `hoppings`."""
-        blocks = self.half_transformed(old, only_kept=True).blocks
-        for move in (move for move in site.moves if hoppings[move.mode]):
-            for label, places in self.places.items():
-                element = hoppings[move.mode] * move.element * (-1) ** sum(label.charges)
-                for target in (place for place in places[move.target] if place.label in self.kept):
-                    for source in (place for place in places[move.source] if place.label in self.kept):
-                        vectors = self.vectors[source.label][source.rows, : self.kept[source.label]]
-                        if (key := (target.label, source.label)) not in blocks:
-                            blocks[key] = np.zeros(
-                                (1, len(self.vectors[target.label]), vectors.shape[1]), vectors.dtype
-                            )
-                        blocks[key][0, target.rows] += (
-                            element * on_second(old.rank, source.spins, target.spins) * vectors
-                        )
-        kept = {key: self.vectors[key[0]][:, : self.kept[key[0]]].conj().T @ block for key, block in blocks.items()}
-        return Operator(old.rank, kept)
+        terms = self.terms(old)
+        for move in site.moves:
+            element = (hoppings[move.mode] * move.element).item()
+            for label, places in self.places.items() if element else ():
+                signed = -element if sum(label.charges) % 2 else element
+                terms += [
+                    (target, source, signed * on_second(old.rank, source.spins, target.spins), None)
+                    for target in places[move.target]
+                    for source in places[move.source]
+                ]
+        return self.between_kept(old.rank, terms)
+
+
+@cache
+def _recoupled(rank: int, row: int, column: int, site: tuple[int, ...]) -> list[tuple[int, int, int, float]]:
+    """List for a block between these spins: the new state, which of its places on either side, and the factor."""
+    return [
+        (state, t, s, factor)
+        for state, spin in enumerate(site)
+        for t, target in enumerate(couplings(row, spin))
+        for s, source in enumerate(couplings(column, spin))
+        if (factor := on_first(rank, (column, spin, source), (row, spin, target)))
+    ]
 
 
 def _eigenstates(matrices: Sequence[Array]) -> list[tuple[Array, Array]]:
@@ -107,20 +139,28 @@ class Sweep:
     def __init__(self, reference: Reference, numbers: QuantumNumbers) -> None:
         self.reference, self.numbers, self.chain = reference, numbers, numbers.chain
         self.dtype = np.result_type(self.chain.one_body, reference.interaction, float)
+        self._known_products = cache(self._products)
+
+    def _products(self, old: Label, new: Sequence[Label]) -> list[list[tuple[Label, tuple[int, int, int]]]]:
+        """Return for each new state the sectors of its products with an old one, and their three spins."""
+        return [
+            [
+                (Label(self.numbers.added(old.charges, state.charges), spin), (old.spin, state.spin, spin))
+                for spin in couplings(old.spin, state.spin)
+            ]
+            for state in new
+        ]
 
     def _layout(self, sizes: Counts, site: Site) -> tuple[dict[Label, list[list[Place]]], Counts]:
         """Lay out the product states; also return the dimension of each new sector."""
         filled: Counts = defaultdict(int)
-
-        def place(old: Label, new: Label, spin: int) -> Place:
-            label = Label(self.numbers.added(old.charges, new.charges), spin)
-            filled[label] += sizes[old]
-            return Place(label, slice(filled[label] - sizes[old], filled[label]), (old.spin, new.spin, spin))
-
-        places = {
-            old: [[place(old, new, spin) for spin in couplings(old.spin, new.spin)] for new in site.labels]
-            for old in sizes
-        }
+        places: dict[Label, list[list[Place]]] = {}
+        for old, size in sizes.items():
+            places[old] = [[] for _ in site.labels]
+            for own, products in zip(places[old], self._known_products(old, site.labels)):
+                for label, spins in products:
+                    filled[label] = end = filled[label] + size
+                    own.append(Place(label, slice(end - size, end), spins))
         return places, filled
 
     def _diagonalise(self, before: dict[Label, Array], links: dict[int, Operator], site: Site, modes: slice) -> Shell:
@@ -134,30 +174,35 @@ class Sweep:
         """
         places, sizes = self._layout({label: len(block) for label, block in before.items()}, site)
         matrices = {label: np.zeros((size, size), self.dtype) for label, size in sizes.items()}
-        own = self.chain.one_body[modes, modes]
+        diagonals, own = (
+            {label: x.ravel()[:: len(x) + 1] for label, x in matrices.items()},
+            self.chain.one_body[modes, modes],
+        )
         for old, block in before.items():
-            for level, states in zip(site.levels, places[old]):
+            for shifted, states in zip([block] if block.ndim == 2 else block + site.levels[:, None], places[old]):
                 for label, rows, _ in states:
                     if block.ndim == 2:
                         matrices[label][rows, rows] = block
                     else:
-                        np.einsum("aa->a", matrices[label])[rows] = block + level
+                        diagonals[label][rows] = shifted
             if len(own) == 2 and own[1, 0]:
                 (first,), (second,) = places[old][1:3]
                 np.fill_diagonal(matrices[first.label][second.rows, first.rows], own[1, 0])
         for move in (move for move in site.moves if modes.start + move.mode in links):
-            for (row, column), (block,) in links[modes.start + move.mode].blocks.items():
-                for target in places[row][move.source]:
-                    for source in (place for place in places[column][move.target] if place.label == target.label):
-                        factor = transfer(self.numbers.rank, source.spins, target.spins) * (-1) ** sum(row.charges)
+            for (row, column), blocks in links[modes.start + move.mode].blocks.items():
+                element = -move.element if sum(row.charges) % 2 else move.element
+                for target, source in product(places[row][move.source], places[column][move.target]):
+                    if target.label == source.label:
+                        term = element * transfer(self.numbers.rank, source.spins, target.spins) * blocks[0]
                         if target.rows.start > source.rows.start:  # LAPACK reads the lower triangle.
-                            matrices[target.label][target.rows, source.rows] += factor * move.element * block
+                            matrices[target.label][target.rows, source.rows] += term
                         else:
-                            matrices[target.label][source.rows, target.rows] += factor * move.element * block.conj().T
+                            matrices[target.label][source.rows, target.rows] += term.conj().T
         solved = dict(zip(matrices, _eigenstates(list(matrices.values()))))
         shift = min(energies[0] for energies, _ in solved.values())
         energies = {label: values - shift for label, (values, _) in solved.items()}
-        return Shell(places, energies, {label: vectors for label, (_, vectors) in solved.items()}, shift)
+        vectors = {label: columns for label, (_, columns) in solved.items()}
+        return Shell(places, tuple(label.spin for label in site.labels), energies, vectors, shift)
 
     def shells(self, keep: Callable[[dict[Label, Array]], Counts]) -> Iterator[Shell]:
         """Yield the shells. `keep(energies)` says how many states of each sector go on."""

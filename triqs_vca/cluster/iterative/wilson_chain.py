@@ -13,7 +13,7 @@ import numpy as np
 from triqs_vca.bath.chain import Chain
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.system import Reference, pairs_by_interaction
-from triqs_vca.numerics.linalg import Array, connected_groups, dagger, largest
+from triqs_vca.numerics.linalg import Array, connected_groups, dagger, largest, spectral_norm
 
 _SAME_SCALE = 0.5
 """The two spins of an orbital join in one step if the smaller energy scale is at least this share of the larger."""
@@ -55,8 +55,9 @@ def _star_and_chains(bath: Poles, several: bool) -> tuple[Poles, list[Chain]]:
     distance, in_star = np.abs(bath.energies), np.zeros(len(bath), bool)
     parts = [bath.energies < 0, bath.energies > 0]
     if not (all(map(np.any, parts)) and distance.min() > _GAPPED * distance.max()):
-        coupling = np.array([np.linalg.norm(bath.amplitudes[:, k:], 2) for k in range(len(bath))])
-        in_star = several & (distance > (1 + 1e-6) * distance[distance <= _FAR_OUT * coupling].max(initial=0))
+        if several:
+            coupling = np.array([spectral_norm(bath.amplitudes[:, k:]) for k in range(len(bath))])
+            in_star = distance > (1 + 1e-6) * distance[distance <= _FAR_OUT * coupling].max(initial=0)
         parts = [~in_star]
     return bath.select(in_star), [Chain.of(bath.select(part), int(part.sum())) for part in parts]
 
@@ -67,11 +68,9 @@ def _scales(chain: Chain, star: Poles, one_sided: bool) -> Array:
     The levels of a `one_sided` chain only hold it full or empty, and do not count. The first site goes before the
     levels of the star that couple more weakly than it does.
     """
-    own = np.array(
-        [max(float(np.linalg.norm(x, 2)) for x in site[one_sided:]) for site in zip(chain.levels, chain.hoppings)]
-    )
+    own = np.array([max(map(spectral_norm, site[one_sided:])) for site in zip(chain.levels, chain.hoppings)])
     if len(own):
-        weaker = star.weights < np.linalg.norm(chain.hoppings[0], 2) ** 2
+        weaker = star.weights < spectral_norm(chain.hoppings[0]) ** 2
         own[0] = max(own[0], 1.001 * largest(star.energies[weaker]))
     return np.repeat(np.maximum.accumulate(own[::-1])[::-1], np.array(list(map(len, chain.levels)), int))
 
@@ -104,9 +103,8 @@ def wilson_chain(reference: Reference) -> WilsonChain:
     size, coupled, holes = reference.size, reference.bath.amplitudes != 0, _holes(reference)
     one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
     one_body[:size, :size] = reference.levels
-    labels: list[
-        tuple[int, int]
-    ] = []  # Each mode's place in the chain or the star, and the impurity mode that it continues.
+    # Each mode's place in the chain or the star, and the impurity mode that it continues.
+    labels: list[tuple[int, int]] = []
     scales: list[float] = []
     for modes in connected_groups(coupled @ coupled.T):
         bath = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))

@@ -8,14 +8,10 @@ from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.estimator import Blocks
 from triqs_vca.cluster.interface import Cost, Request
 from triqs_vca.cluster.lanes import LANES
-from triqs_vca.cluster.selected.determinants import MOST_MODES
+from triqs_vca.cluster.selected import MOST_MODES, STAGE_RATIO
 from triqs_vca.cluster.selected.workers import threads
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import Array
-
-STAGE_RATIO = 2.5
-"""Each stage is this much larger than the last. Errors fall about as the root of the size, so two stages back the
-self-energy differs by a little more than the error that is left."""
 
 _FIRST_STAGE, _DRAFT_STAGES = 3000, (2000, 5000)
 

@@ -15,9 +15,6 @@ from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import intrinsic, prefetch
 from triqs_vca.numerics.linalg import Array
 
-MOST_MODES = 63
-"""The sign bit is left free, so that -1 can mark an empty place in a hash table."""
-
 _EMPTY = -1
 _AHEAD = 16
 """How many look-ups ahead a table's memory is requested, which hides the wait for it."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from triqs_vca.cluster.interface import Change, Cluster, Cost, Request
 from triqs_vca.cluster.response import ground_state_response
+from triqs_vca.cluster.selected import MOST_MODES
 from triqs_vca.cluster.selected.blocks import DistinctBlocks
 from triqs_vca.cluster.selected.budget import selected_cost, stage_sizes
-from triqs_vca.cluster.selected.determinants import MOST_MODES
 from triqs_vca.cluster.selected.extrapolation import contraction, extrapolated
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.measurements import Responses, impurity_density_matrix

@@ -17,7 +17,7 @@ import numpy as np
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.reweighting import slow_shapes, weight_factors
 from triqs_vca.causal.self_energy import SelfEnergy, average, green
-from triqs_vca.cluster.selected.budget import STAGE_RATIO
+from triqs_vca.cluster.selected import STAGE_RATIO
 from triqs_vca.cluster.selected.stages import Stage, Stages
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import connected_groups, largest

@@ -16,8 +16,9 @@ from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.interface import Request
 from triqs_vca.cluster.projection import LanczosRun
+from triqs_vca.cluster.selected import STAGE_RATIO
 from triqs_vca.cluster.selected.blocks import Block, DistinctBlocks
-from triqs_vca.cluster.selected.budget import STAGE_RATIO, first_on_rays, ray_stage_sizes
+from triqs_vca.cluster.selected.budget import first_on_rays, ray_stage_sizes
 from triqs_vca.cluster.selected.engine import ground
 from triqs_vca.cluster.selected.excitations import Excitations, Target
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
