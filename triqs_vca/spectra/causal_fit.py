@@ -3,15 +3,18 @@
     Sigma(z) = Sigma(inf) + known(z) + integral dx rho(x) / (z - x),    rho >= 0
 
 rho is linear between nodes, and is fitted by non-negative least squares. The data are the values on the rays, each with
-its error bar, and the Matsubara solve's values, Z and total weight. A penalty on rho's curvature is strong only where
-the rays have not converged. A matrix is fitted along several directions u, as each u^dagger Sigma u is causal itself.
+its error bar; those of any interleaved grids; and the Matsubara solve's values, Z and total weight. A penalty on rho's
+curvature is strong only where the rays have not converged. A matrix is fitted along several directions u, as each
+u^dagger Sigma u is causal itself.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import scipy  # Its parts load when they are used.
 from scipy.optimize import nnls
 
-from triqs_vca.bath.hybridization import Density, hat_transforms
+from triqs_vca.bath.hybridization import Density, Hybridization, hat_transforms
 from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster import STAGE_RATIO
 from triqs_vca.numerics.linalg import Array, chop, damping, largest, real_rows, square_root
@@ -37,6 +40,12 @@ _OF_THE_MISFIT, _OF_THE_BEND = 0.5, 0.25
 a node's step. The second is what the nodes miss of a sharp pole, which the fit would else make up for with false
 peaks."""
 
+_OF_THE_CUT_OFF = 2.0
+"""The last level of the rays' bath lies at about this multiple of the lowest frequency of its fit."""
+
+_OF_THE_GRIDS = 2
+"""Interleaved grids are off by about this multiple of their difference from half of them."""
+
 _OF_THE_FIT = 0.2
 """The Matsubara solve's G is off by about this share of the error of its bath."""
 
@@ -57,16 +66,29 @@ class CausalFit:
     has another Hartree term.
     """
 
-    def __init__(self, embedding: Embedding, rays: RaySigma, support: Support, error_of_the_fit: float) -> None:
+    def __init__(
+        self,
+        embedding: Embedding,
+        rays: RaySigma,
+        grids: Sequence[Hybridization],
+        support: Support,
+        error_of_the_fit: float,
+    ) -> None:
+        """`grids` is empty, or has the Sigma of interleaved grids and then that of half of them."""
         system, sigma, self.support = embedding.system, embedding.cluster.self_energy, support
         self.particle_hole = own_particle_hole(np.arange(system.size), system.symmetries)
         r = np.geomspace(support.lowest, support.top / 2, _POINTS)
         self.w, self.axis = np.r_[-r[::-1], r], 1j * np.r_[support.scale / 100, r[::3]]
         self.z = np.concatenate([*(self.w + 1j * slope * np.abs(self.w) for slope in _SLOPES), self.axis[1:]])
+        self.least = _LEAST_ERROR * np.maximum(1, _SLOPES[0] * np.abs(self.z) / self.z.imag)
         best = rays.best(self.z)
         self.G = green(self.z, system.levels + system.bath(self.z), best)
         self.values, self.change = best - sigma.static - support.known(self.z), best - rays.rough(self.z)
         self.misfit = rays.bath(self.z) - system.bath(self.z)
+        # The rays' bath ends at `lowest`. That misplaces by about as much whatever weight a metal's Sigma has below.
+        below = support.known(self.z) * (support.gap is None)
+        self.cut_off = below * (_OF_THE_CUT_OFF * support.lowest / np.abs(self.z[:, None, None])) ** 2
+        self.grids = [function(self.z) - support.known(self.z) for function in grids]
         self.on_axis = sigma.poles(self.axis) - support.known(self.axis)
         self.axis_error = _LEAST_ERROR + _OF_THE_FIT * error_of_the_fit
         self.masses = np.eye(system.size) - sigma.poles(self.axis[:1])[0].imag / self.axis[0].imag
@@ -85,11 +107,23 @@ class CausalFit:
         bends[:, 1:-1] = steps**2 * np.abs(np.diff(values[: bends.size].reshape(bends.shape), 2))
         unresolved = _OF_THE_BEND * np.pad(bends.ravel(), (0, len(values) - bends.size))
         unresolved += _OF_THE_MISFIT * np.linalg.norm(self.misfit @ u, axis=1)
-        least = _LEAST_ERROR * np.maximum(1, _SLOPES[0] * np.abs(self.z) / self.z.imag)
+        unresolved += np.linalg.norm(self.cut_off @ u, axis=1)
         blurred = scipy.ndimage.maximum_filter1d(size * unresolved, _NEIGHBOURS // 2)
-        weight = size / (least + blurred + moved + moved**2 / _UNCONVERGED)
+        weight = size / (self.least + blurred + moved + moved**2 / _UNCONVERGED)
         constants = np.tile([1, -1], (len(self.z), 1))
         return real_rows(weight[:, None] * np.c_[self.kernel, constants, values + change * (-1 if rough else ahead)])
+
+    def _grid_rows(self, u: Array) -> list[Array]:
+        """Return the same for the grids. They count where the spectrum is smooth, and below the rays' cut-off."""
+        if not self.grids:
+            return []
+        (values, coarse), size = (
+            (matrices @ u @ u.conj() for matrices in self.grids),
+            np.linalg.norm(self.G @ u, axis=1),
+        )
+        error = _OF_THE_GRIDS * scipy.ndimage.maximum_filter1d(size * np.abs(values - coarse), _NEIGHBOURS)
+        weight = size / (self.least + error + error**2 / _UNCONVERGED)
+        return [real_rows(weight[:, None] * np.c_[self.kernel, np.zeros((len(self.z), 2)), values])]
 
     def _matsubara_rows(self, u: Array) -> Array:
         """Return the equations for the Matsubara solve's values, its Z and its total weight, in the same form."""
@@ -110,10 +144,10 @@ class CausalFit:
 
     def along(self, u: Array, stiffness: float, rough: bool) -> Array:
         """Return u^dagger rho u at the nodes."""
-        moved = scipy.ndimage.maximum_filter1d(
-            np.abs(self.change @ u @ u.conj()) * np.linalg.norm(self.G @ u, axis=1), _NEIGHBOURS
-        )
-        data = np.linalg.qr(np.vstack([self._ray_rows(u, moved, rough), self._matsubara_rows(u)]), "r")
+        moved = np.abs(self.change @ u @ u.conj()) * np.linalg.norm(self.G @ u, axis=1)
+        moved = scipy.ndimage.maximum_filter1d(moved, _NEIGHBOURS)
+        equations = [self._ray_rows(u, moved, rough), *self._grid_rows(u), self._matsubara_rows(u)]
+        data = np.linalg.qr(np.vstack(equations), "r")
         costs, count = stiffness * self._curvature_costs(moved[len(self.w) : 2 * len(self.w)]), len(self.support.nodes)
         second_differences = np.diff(np.eye(count, count + 3), 2, axis=0)[1:-1]
         level = np.full(count, largest((self.values[: len(self.w)] @ u @ u.conj()).imag) / np.pi)
@@ -133,10 +167,11 @@ class CausalFit:
         G, residual = self.G[ray], self.values[ray] - density(self.z[ray])
         weights = np.linalg.norm(G, axis=(1, 2)) ** 2
         residual -= np.tensordot(weights / weights.sum(), residual.real, 1)  # The rays' own constant
-        missed, moved, misfit = (
-            np.linalg.norm(G @ F, 2, axis=(1, 2)) for F in (residual, self.change[ray], self.misfit[ray])
+        missed, moved, cut_off, misfit = (
+            np.linalg.norm(G @ F, 2, axis=(1, 2))
+            for F in (residual, self.change[ray], self.cut_off[ray], self.misfit[ray])
         )
-        missed = np.maximum(missed - scipy.ndimage.maximum_filter1d(moved, _NEIGHBOURS), 0)
+        missed = np.maximum(missed - cut_off - scipy.ndimage.maximum_filter1d(moved, _NEIGHBOURS), 0)
         felt = np.minimum(
             2 * np.linalg.norm(G @ damping(self.support.known(self.z[ray]) + density(self.z[ray])), 2, (1, 2)), 1
         )

@@ -13,7 +13,7 @@ def test_two_spins_one_half_make_the_singlet_of_condon_and_shortley():
     assert clebsch_gordan(1, 1, 0)[..., 0] == approx(np.array([[0, 1], [-1, 0]]) / np.sqrt(2))
 
 
-@pytest.mark.parametrize(("first", "second"), product([0, 1, 4, 7], [1, 2]))
+@pytest.mark.parametrize(("first", "second"), list(product([0, 1, 4, 7], [1, 2])))
 def test_all_total_spins_together_are_a_change_of_basis(first, second):
     matrix = np.hstack([clebsch_gordan(first, second, S).reshape(-1, S + 1) for S in couplings(first, second)])
     assert matrix @ matrix.T == approx(np.eye((first + 1) * (second + 1)), abs=1e-12)
