@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import sqrtm
 from scipy.optimize import least_squares, lsq_linear
 
 from triqs_vca.bath.hybridization import Hybridization, poles_from
 from triqs_vca.causal.poles import Poles
-from triqs_vca.numerics.linalg import Array, Samples, dagger, real_rows, square_root
+from triqs_vca.numerics.linalg import Array, Samples, dagger, real_rows, square_root, symmetric_root
 
 
 class _Line(NamedTuple):
@@ -143,7 +142,7 @@ class _Problem:
         design = (self.weight / (self.z[:, None] - levels))[axis, None] * moduli.reshape(len(levels), -1).T
         factors = lsq_linear(real_rows(design.reshape(-1, len(levels))), real_rows(self.data[axis].ravel()), (0.2, 2)).x
         real = poles_from(levels, factors[:, None, None] * moduli)
-        return ComplexBath(np.repeat(energies, self.size), np.hstack([sqrtm(w) for w in residues]), real)
+        return ComplexBath(np.repeat(energies, self.size), np.hstack([symmetric_root(w) for w in residues]), real)
 
 
 def fit_complex_bath(

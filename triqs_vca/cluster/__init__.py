@@ -1,12 +1,16 @@
 """Solving a reference system: the engines' interface, what they share, and a subfolder for each."""
 
+from collections.abc import Callable
 from functools import cached_property
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from triqs_vca.cluster.interface import Change, Cluster, Cost, Engine, Request
 from triqs_vca.cluster.selected import MOST_MODES, STAGE_RATIO
 from triqs_vca.cluster.system import Reference
+
+if TYPE_CHECKING:
+    from triqs_vca.cluster.selected.rays import RaySolution
 
 
 class _OnFirstUse:
@@ -25,6 +29,22 @@ class _OnFirstUse:
         return getattr(self._engine, member)
 
 
+def ray_solver() -> Callable[..., "RaySolution | None"]:
+    """Return `selected.rays.solve_on_rays`, which is imported as late as its engine."""
+    return import_module(f"{__name__}.selected.rays").solve_on_rays
+
+
 ENGINES: dict[str, Engine] = {name: _OnFirstUse(name) for name in ("exact", "iterative", "selected")}
 
-__all__ = ["ENGINES", "MOST_MODES", "STAGE_RATIO", "Change", "Cluster", "Cost", "Engine", "Reference", "Request"]
+__all__ = [
+    "ENGINES",
+    "MOST_MODES",
+    "STAGE_RATIO",
+    "Change",
+    "Cluster",
+    "Cost",
+    "Engine",
+    "Reference",
+    "Request",
+    "ray_solver",
+]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 
-from triqs_vca.hardware.parallel import thread_count
+from triqs_vca.hardware.parallel import is_master, thread_count
 
 _THREADED_SIZE = 150_000
 """Below this many states, waking the threads costs more than they save."""
@@ -58,6 +58,13 @@ def _locked(directory: str) -> Iterator[None]:
         yield
 
 
+@cache
+def _announce(engine: str) -> None:
+    if is_master():
+        notice = f"compiling the kernels of the {engine} engine; they are kept for later runs"
+        print(f"triqs_vca: {notice}", file=sys.__stderr__, flush=True)
+
+
 def _forgiving_cache(function: Callable[..., Any]) -> Any:
     """Return Numba's disk cache, changed so that any failure to load or save only costs a compilation."""
     from numba.core.caching import FunctionCache
@@ -65,7 +72,9 @@ def _forgiving_cache(function: Callable[..., Any]) -> Any:
     class Cache(FunctionCache):
         def load_overload(self, *arguments: Any) -> Any:
             with suppress(Exception), _locked(self.cache_path):
-                return super().load_overload(*arguments)
+                if (loaded := super().load_overload(*arguments)) is not None:
+                    return loaded
+            _announce(function.__module__.split(".")[-2])
             return None
 
         def save_overload(self, *arguments: Any) -> None:

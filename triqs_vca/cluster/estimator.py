@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-14
 _UNCOUPLED = 1e-18
 """An amplitude below this share of the largest puts no zero of G beside its pole."""
 
-_MOST_STEPS, _SETTLED = 60, 1e-9
+_MOST_STEPS, _SETTLED = 60, 1e-7
 """The search for a zero converges quadratically, so a step of this relative size leaves only round-off."""
 
 
@@ -45,10 +45,13 @@ def _zeros(energies: Array, weights: Array) -> Array:
     t, active = gaps / 2, np.arange(len(gaps))
     for _ in range(_MOST_STEPS):
         now, gap = t[active], gaps[active]
-        terms = 1 / (behind[active] + now[:, None])
-        near, far = np.maximum(terms, 0) * now[:, None], np.minimum(terms, 0) * (gap - now)[:, None]
-        b, d = near**2 @ weights, far**2 @ weights
-        C = (near - near**2) @ weights / now + (far + far**2) @ weights / (gap - now)
+        far = behind[active]
+        far += now[:, None]
+        near = np.maximum(np.reciprocal(far, out=far), 0)
+        far -= near
+        value = near @ weights + far @ weights
+        b, d = np.square(near, out=near) @ weights * now**2, np.square(far, out=far) @ weights * (gap - now) ** 2
+        C = value - b / now + d / (gap - now)
         B = b + d - C * gap
         root = np.abs(B) + np.sqrt(np.maximum(B * B + 4 * C * b * gap, 0))
         t[active] = np.where(B >= 0, 2 * b * gap, root) / np.where(B >= 0, root, 2 * C)

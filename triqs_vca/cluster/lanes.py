@@ -13,6 +13,9 @@ from numba.extending import intrinsic as _intrinsic
 
 LANES = 8
 
+TILE = 4
+"""So many rows of eight sums fit in the registers."""
+
 intrinsic: Any = _intrinsic  # Callers leave out the first argument, which no annotation can say.
 
 _DOUBLE = ir.DoubleType()
@@ -112,6 +115,36 @@ def sum_hops(
 
     index = types.intp
     return types.void(target, index, source, index, origins, values, index, index, groups), emit
+
+
+@intrinsic
+def add_tile(_: Any, target: Any, at: Any, left: Any, walk: Any, right: Any, shift: Any, width: Any, count: Any) -> Any:
+    """Add to a tile of a real matrix product; BLAS spends most of its time on copying matrices as narrow as these.
+
+    With walk = (start, down, along), target[at + i width + j] gains the sum over k < count of
+    left[start + i down + k along] * right[shift + k width + j], for i < `TILE` and j < `LANES`.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        code = _Emitter(context, builder, target)
+        into, factors, lines = (code.data(signature.args[k], arguments[k]) for k in (0, 2, 4))
+        (start, down, along), stride = cgutils.unpack_tuple(builder, arguments[3]), arguments[6]
+
+        def step(first: Any, number: Any, distance: Any) -> Any:
+            return builder.add(first, builder.mul(number, distance))
+
+        places = [step(arguments[1], stride.type(i), stride) for i in range(TILE)]
+        totals = [cgutils.alloca_once_value(builder, code.load(into, place)) for place in places]
+        with cgutils.for_range(builder, arguments[7]) as loop:
+            line, column = code.load(lines, step(arguments[5], loop.index, stride)), step(start, loop.index, along)
+            for i, total in enumerate(totals):
+                factor = builder.load(builder.gep(factors, [step(column, stride.type(i), down)]))
+                builder.store(code.plus(builder.load(total), code.times(factor, line)), total)
+        for place, total in zip(places, totals):
+            code.store(builder.load(total), into, place)
+
+    index = types.intp
+    return types.void(target, index, left, types.UniTuple(index, 3), right, index, index, index), emit
 
 
 @intrinsic

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded, qr
 
 from triqs_vca.causal.poles import Poles
@@ -47,12 +48,9 @@ def _stacked(runs: Sequence[LanczosRun]) -> tuple[Array, Array]:
     return band, start
 
 
-def _times(band: Array, x: Array) -> Array:
-    product = band[0, :, None] * x
-    for k in range(1, min(band.shape)):
-        product[k:] += band[k, :-k, None] * x[:-k]
-        product[:-k] += band[k, :-k, None].conj() * x[k:]
-    return product
+def _sparse(band: Array) -> sparse.csr_array:
+    lower = sparse.dia_array((band, -np.arange(len(band))), shape=(band.shape[1],) * 2).tocsr()
+    return sparse.csr_array(lower + sparse.tril(lower, -1).conj().T)
 
 
 def excitation_poles(runs: Sequence[LanczosRun], depth: int, floor: float, spacing: float = _SHIFT_SPACING) -> Poles:
@@ -63,16 +61,16 @@ def excitation_poles(runs: Sequence[LanczosRun], depth: int, floor: float, spaci
     is `floor`, which must make H - E positive, and the others are `spacing` apart in their logarithm.
     """
     band, start = _stacked(runs)
-    unit = start / np.maximum(np.linalg.norm(start, axis=0), np.finfo(float).tiny)
+    T, unit = _sparse(band), start / np.maximum(np.linalg.norm(start, axis=0), np.finfo(float).tiny)
     slowest = solve_shifted(band, floor, solve_shifted(band, floor, unit))
-    lowest = np.vdot(slowest, _times(band, slowest)).real / np.vdot(slowest, slowest).real + floor
+    lowest = np.vdot(slowest, T @ slowest).real / np.vdot(slowest, slowest).real + floor
     shifts = np.exp(np.arange(np.log(max(lowest / 4, floor)), np.log(2 * band[0].real.max() + lowest), spacing))
     blocks = max(depth // unit.shape[1], 3)
     if len(start) <= (len(shifts) + blocks) * unit.shape[1]:
         basis = np.eye(len(start), dtype=band.dtype)
     else:
-        powers = krylov_blocks(lambda x: _times(band, x), unit, blocks)
+        powers = krylov_blocks(lambda x: T @ x, unit, blocks)
         resolvents = [solve_shifted(band, shift, unit) for shift in (floor, *shifts)]
         basis = qr(np.hstack(powers + resolvents), mode="economic", check_finite=False)[0]
-    energies, states = np.linalg.eigh(dagger(basis) @ _times(band, basis))
+    energies, states = np.linalg.eigh(dagger(basis) @ (T @ basis))
     return Poles(energies, dagger(start) @ basis @ states)

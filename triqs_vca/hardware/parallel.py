@@ -141,15 +141,39 @@ def thread_count() -> int:
     return max(1, min(numba.get_num_threads() if numba else cores, cores, int(limit) if limit.isdigit() else cores))
 
 
+def _start_worker(spare: int) -> None:
+    _worker.threads = spare
+
+
 def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: int = ALL_THREADS) -> list[Result]:
-    """Return `[function(task) for task in tasks]`, on this rank's threads. A task gets no further threads or ranks."""
-    if min(len(tasks), most) < 2 or getattr(_worker, "busy", False) or (count := min(most, thread_count())) < 2:
+    """Return `[function(task) for task in tasks]`, on this rank's threads. A task gets no further ranks."""
+    if min(len(tasks), most) < 2 or hasattr(_worker, "threads") or (threads := thread_count()) < 2:
         return [function(task) for task in tasks]
-    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_worker, "busy", True))
+    count = min(len(tasks), most, threads)
+    pool = ThreadPoolExecutor(count, initializer=_start_worker, initargs=(threads // count,))
     try:
         return list(pool.map(function, tasks))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Return threads that stay, for work that is too short to start new ones. A forked process needs its own."""
+    return ThreadPoolExecutor(os.cpu_count())
+
+
+def with_spare_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """Do the same inside a task, with its share of the threads that `in_threads` has left idle."""
+    if len(tasks) < 2 or (count := min(len(tasks), getattr(_worker, "threads", 0) or thread_count())) < 2:
+        return [function(task) for task in tasks]
+
+    def work(first: int) -> list[Result]:
+        return [function(task) for task in tasks[first::count]]
+
+    others = [_helpers(os.getpid()).submit(work, first) for first in range(1, count)]
+    parts = [work(0), *(future.result() for future in others)]
+    return [parts[index % count][index // count] for index in range(len(tasks))]
 
 
 def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int = 1) -> list[Result]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import sqrtm
 
 Array = NDArray[Any]
 Samples = NDArray[Any]
@@ -54,6 +55,11 @@ def square_root(matrix: Array) -> Array:
     """Return the Hermitian root of the non-negative part of a Hermitian matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ dagger(vectors)
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """Return the principal root of a complex symmetric matrix, which SciPy before 1.15 gives in extended precision."""
+    return np.asarray(sqrtm(matrix), np.result_type(matrix, complex))
 
 
 def connected_groups(linked: Array) -> list[Array]:

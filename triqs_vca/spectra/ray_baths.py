@@ -12,7 +12,7 @@ from triqs_vca.bath.fit import Target
 from triqs_vca.bath.joint_fit import JointFit, fit_together
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import average
-from triqs_vca.cluster import Change, Cluster, Reference
+from triqs_vca.cluster import Change, Cluster, Reference, ray_solver
 from triqs_vca.hardware import parallel
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, largest
@@ -108,8 +108,6 @@ def _each_distinct_bath(system: Subsystem, fit: Callable[[int], Fitted]) -> dict
 def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float, kept: RaySigma | None) -> RaySigma | None:
     """Solve the cluster with a complex bath that is fitted above `w_min`; return None if its ground state is false."""
     system, cluster = _retarded(embedding.system), embedding.cluster
-    from triqs_vca.cluster.selected.rays import solve_on_rays  # It loads Numba, which most solves do without.
-
     kept = kept if kept and isinstance(kept.bath, ComplexBath) else None
     w_min, w_local = kept.w_min if kept else w_min, EnergyScales.of(system).local
 
@@ -122,7 +120,7 @@ def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float, kept: RayS
     symmetries, precision = tuple(system.symmetries), cluster.reference.precision
     reference = Reference(system.levels, bath.real, system.interaction, symmetries, precision)
     request = replace(plan.request, draft=cluster.degeneracy == 1)
-    found = solve_on_rays(reference, bath, w_local, request, kept.restart if kept else None)
+    found = ray_solver()(reference, bath, w_local, request, kept.restart if kept else None)
     if not found or (not system.is_metallic and found.degeneracy != cluster.degeneracy):
         return None
     return RaySigma(

@@ -18,6 +18,10 @@ _FIRST_STAGE, _DRAFT_STAGES = 3000, (2000, 5000)
 _MOST_DETERMINANTS, _MOST_IF_FEW, _FEW = 400_000, 125_000, 6
 """The largest space of one run at the usual effort. Up to `_FEW` spin-orbitals, the second converges as well."""
 
+_CHEAP, _CHEAP_IF_FEW = 25_000, 6000
+"""Beyond so many determinants the next stage must be worth its time: the change that is small enough to stop grows in
+proportion. A space reaches these at about the same error for a d shell, and for up to `_FEW` spin-orbitals."""
+
 _MOST_ON_RAYS, _COST_ON_RAYS = 50_000, 6
 """The same for a complex bath, and what its determinants cost beside a real bath's."""
 
@@ -52,6 +56,10 @@ def stage_sizes(reference: Reference, seeds: Sequence[int], request: Request) ->
     while len(sizes) < 3 or sizes[-1] / STAGE_RATIO >= _FIRST_STAGE * min(request.effort, 1.0):
         sizes.append(sizes[-1] / STAGE_RATIO)
     return [int(size) for size in reversed(sizes)]
+
+
+def cheap_size(reference: Reference, request: Request) -> float:
+    return request.effort * (_CHEAP_IF_FEW if reference.size <= _FEW else _CHEAP)
 
 
 def first_on_rays(reference: Reference) -> int:

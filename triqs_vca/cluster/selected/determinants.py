@@ -4,6 +4,7 @@ A determinant is an integer whose bit j is set if mode j is occupied. It stands 
 i < j < ..., and the impurity has the lowest bits. A list of determinants is searched through a hash table.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -13,6 +14,7 @@ from numba.core import cgutils
 
 from triqs_vca.cluster.compiled import compiled
 from triqs_vca.cluster.lanes import intrinsic, prefetch
+from triqs_vca.cluster.selected.workers import in_pieces
 from triqs_vca.numerics.linalg import Array
 
 _EMPTY = -1
@@ -26,9 +28,11 @@ class Operator(NamedTuple):
     """A matrix on the impurity's Fock space, plus a one-body operator on all modes.
 
     Attributes:
-        starts, images, elements: The first, in compressed columns.
+        starts, images, elements: The first, in compressed columns that begin with their largest elements.
         hopping: The second; hopping[j, i] multiplies c+_i c_j.
-        links: For each j, the bits of the i whose element is to be used.
+        links: For each level n and each j, the bits of the i whose squared element exceeds `top` / 2^n. The last
+            level has all.
+        top: The largest squared element of the second.
         widest: The most determinants that one determinant can lead to.
     """
 
@@ -37,6 +41,7 @@ class Operator(NamedTuple):
     elements: Array
     hopping: Array
     links: Array
+    top: float
     widest: int
 
 
@@ -50,6 +55,12 @@ def _count(_: Any, bits: Any) -> Any:
 def _lowest(_: Any, bits: Any) -> Any:
     """Return the position of the lowest set bit."""
     return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.true_bit)
+
+
+@intrinsic
+def _leading(_: Any, bits: Any) -> Any:
+    """Return the number of zeros above the highest set bit."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.ctlz(values[0], cgutils.false_bit)
 
 
 @_inlined
@@ -79,14 +90,18 @@ def _connect(operator: Operator, source: int, least: float, targets: Array, valu
     """List the elements <target|operator|source> whose square exceeds `least`; return how many there are."""
     local, count = source & (len(operator.starts) - 2), 0
     for k in range(operator.starts[local], operator.starts[local + 1]):
+        if _square(operator.elements[k]) <= least:
+            break
         targets[count], values[count] = source - local + operator.images[k], operator.elements[k]
-        count += _square(operator.elements[k]) > least
-    occupied = source
+        count += 1
+    occupied, level = source, len(operator.links) - 1
+    if least > 0:
+        level = min(level, 64 - _leading(np.int64(min(operator.top / least, 1e18))))
     while occupied:
         j = _lowest(occupied)
         occupied &= occupied - 1
         rest = source ^ (1 << j)
-        free, passed = operator.links[j] & ~rest, _count(rest & ((1 << j) - 1))
+        free, passed = operator.links[level, j] & ~rest, _count(rest & ((1 << j) - 1))
         while free:
             i = _lowest(free)
             free &= free - 1
@@ -122,7 +137,9 @@ def locate(index: tuple[Array, Array], wanted: Array) -> Array:
     keys, positions = index
     found = np.empty(len(wanted), np.int32)
     for k in range(len(wanted)):
-        prefetch(keys, _home(keys, wanted[min(k + _AHEAD, len(wanted) - 1)]))
+        ahead = _home(keys, wanted[min(k + _AHEAD, len(wanted) - 1)])
+        prefetch(keys, ahead)
+        prefetch(positions, ahead)
         place = _place(keys, wanted[k])
         found[k] = -1 if keys[place] == _EMPTY else positions[place]
     return found
@@ -130,78 +147,107 @@ def locate(index: tuple[Array, Array], wanted: Array) -> Array:
 
 @compiled()
 def diagonal_of(space: Array, local: Array, levels: Array) -> Array:
-    """Return the energy `local` of each determinant's impurity part, plus the `levels` of its bath modes."""
+    """Return local[impurity's bits] + sum_n levels[n, byte n] for each determinant."""
     energies = np.empty(len(space), levels.dtype)
     for k in range(len(space)):
-        energy, occupied = levels.dtype.type(local[space[k] & (len(local) - 1)]), space[k] & ~(len(local) - 1)
-        while occupied:
-            energy += levels[_lowest(occupied)]
-            occupied &= occupied - 1
+        energy = levels.dtype.type(local[np.uint64(space[k] & (len(local) - 1))])
+        for byte in range(len(levels)):
+            energy += levels[byte, np.uint8(space[k] >> 8 * byte)]
         energies[k] = energy
     return energies
 
 
-@compiled()
-def fill_rows(
-    operator: Operator, space: Array, index: tuple[Array, Array], row: int, starts: Array, columns: Array, values: Array
-) -> int:
-    """Write the compressed rows of an operator's adjoint from `row` on, while there is room; return the next row."""
-    keys, positions = index
-    targets, elements = np.empty(operator.widest + 1, np.int64), np.empty(operator.widest + 1, values.dtype)
-    filled = starts[row]
-    while row < len(space) and filled + operator.widest <= len(columns):
-        count = _connect(operator, space[row], 0.0, targets, elements)
-        for k in range(count):
-            prefetch(keys, _home(keys, targets[k]))
-        first = filled
-        for k in range(count):
-            place = _place(keys, targets[k])
-            columns[filled], values[filled] = place, elements[k].conjugate()
-            filled += keys[place] != _EMPTY
-        for k in range(first, filled):
-            columns[k] = positions[columns[k]]
-        row += 1
-        starts[row] = filled
-    return row
+@_inlined
+def _bit(sieve: Array, determinant: int) -> tuple[Any, Any]:
+    """Return a determinant's word in a sieve, and two bits in that."""
+    mixed = np.uint64(determinant) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    one, word = np.uint64(1), (mixed >> np.uint64(26)) & np.uint64(len(sieve) - 1)
+    return word, one << (mixed >> np.uint64(58)) | one << ((mixed >> np.uint64(52)) & np.uint64(63))
 
 
 @compiled()
-def _accumulate(
-    operator: Operator, space: Array, vector: Array, cut: float, coherent: bool, keys: Array, sums: Array
-) -> bool:
-    """Add the terms of operator x vector to a table; return False if that gets too full."""
+def sieve_of(space: Array) -> Array:
+    """Return Bloom's filter, which fits in the cache and rules out nearly all determinants outside a space."""
+    sieve = np.zeros(len(_empty_table(len(space) // 6)), np.uint64)
+    for determinant in space:
+        word, bits = _bit(sieve, determinant)
+        sieve[word] |= bits
+    return sieve
+
+
+@compiled()
+def rows_of(
+    operator: Operator, space: Array, index: tuple[Array, Array], sieve: Array, span: tuple[int, int]
+) -> tuple[Array, Array, Array]:
+    """Return some compressed rows of an operator's adjoint: the length of each, their columns, and their values."""
+    (keys, positions), (first, last), filled = index, span, 0
     targets, elements = np.empty(operator.widest + 1, np.int64), np.empty(operator.widest + 1, operator.hopping.dtype)
-    room = len(keys) * 2 // 3 - operator.widest
-    for row in range(len(space)):
-        weight = _square(vector[row])
-        if room < 0:
-            return False
-        if weight == 0:
-            continue
-        count = _connect(operator, space[row], cut * cut / weight, targets, elements)
-        for k in range(count):
-            prefetch(keys, _home(keys, targets[k]))
-            prefetch(sums, _home(keys, targets[k]))
-        for k in range(count):
-            place = _place(keys, targets[k])
-            room -= keys[place] == _EMPTY
-            keys[place] = targets[k]
-            sums[place] += elements[k] * vector[row] if coherent else _square(elements[k]) * weight
-    return True
+    room, ends = (last - first) * operator.widest + 1, np.empty(last - first, np.int64)
+    wanted, values = np.empty(room, np.int64), np.empty(room, elements.dtype)  # Untouched memory costs nothing.
+    for row in range(first, last):
+        for k in range(_connect(operator, space[row], 0.0, targets, elements)):
+            word, bits = _bit(sieve, targets[k])
+            wanted[np.uint64(filled)], values[np.uint64(filled)] = targets[k], elements[k].conjugate()
+            filled += sieve[word] & bits == bits
+        ends[row - first] = filled
+    columns, begin, filled = locate((keys, positions), wanted[:filled]), 0, 0
+    for row in range(len(ends)):
+        before, end = filled, int(ends[row])
+        for k in range(begin, end):
+            columns[filled], values[filled] = columns[k], values[k]
+            filled += columns[k] >= 0
+        begin, ends[row] = end, filled - before
+    return ends, columns[:filled], values[:filled].copy()
 
 
 @compiled()
-def _entries(keys: Array, sums: Array, excluded: Array) -> tuple[Array, Array]:
-    """Return a table's determinants and their sums, without the `excluded` ones and those whose sum is zero."""
-    for k in range(len(excluded)):
-        prefetch(keys, _home(keys, excluded[min(k + _AHEAD, len(excluded) - 1)]))
-        sums[_place(keys, excluded[k])] = 0
+def _entries(keys: Array, sums: Array) -> tuple[Array, Array]:
+    """Return a table's determinants and their sums, without those whose sum is zero."""
     count = 0
     for k in range(len(keys)):
         used = sums[k] != 0
         keys[count], sums[count] = keys[k], sums[k]
         count += used
     return keys[:count].copy(), sums[:count].copy()
+
+
+@compiled()
+def summed(determinants: Array, amplitudes: Array, excluded: Array) -> tuple[Array, Array]:
+    """Return each determinant once, with the sum of its amplitudes; but none of the `excluded`."""
+    keys = _empty_table(3 * len(determinants) // 2)
+    sums = np.zeros(len(keys), amplitudes.dtype)
+    for k in range(len(determinants)):
+        ahead = _home(keys, determinants[min(k + _AHEAD, len(determinants) - 1)])
+        prefetch(keys, ahead)
+        prefetch(sums, ahead)
+        place = _place(keys, determinants[k])
+        keys[place] = determinants[k]
+        sums[place] += amplitudes[k]
+    for k in range(len(excluded)):
+        prefetch(keys, _home(keys, excluded[min(k + _AHEAD, len(excluded) - 1)]))
+        sums[_place(keys, excluded[k])] = 0
+    return _entries(keys, sums)
+
+
+@compiled()
+def _applied(
+    operator: Operator, space: Array, vector: Array, cut: float, coherent: bool, span: tuple[int, int]
+) -> tuple[Array, Array]:
+    """Do the work of `apply` for a piece of the vector."""
+    room, filled = (span[1] - span[0]) * operator.widest + 1, 0
+    targets, terms = np.empty(room, np.int64), np.empty(room, vector.dtype)  # Untouched memory costs nothing.
+    for row in range(span[0], span[1]):
+        weight = _square(vector[row])
+        if weight == 0:
+            continue
+        own_targets, own_terms = targets[filled:], terms[filled:]
+        count = _connect(operator, space[row], cut * cut / weight, own_targets, own_terms)
+        for k in range(count):
+            square = _square(own_terms[k]) * weight
+            own_terms[k] = own_terms[k] * vector[row] if coherent else square
+        filled += count
+    return summed(targets[:filled], terms[:filled], space[:0])
 
 
 def apply(
@@ -217,29 +263,12 @@ def apply(
         outside: Leave out the determinants of `space`.
         coherent: If False, the terms' squares are summed in place of the terms.
     """
-    entries = (12 if outside else 3) * len(space) + 2 * operator.widest
-    while True:
-        keys = _empty_table(entries)
-        sums = np.zeros(len(keys), operator.hopping.dtype)
-        if _accumulate(operator, space, np.ascontiguousarray(vector, sums.dtype), cut, coherent, keys, sums):
-            determinants, sums = _entries(keys, sums, space if outside else space[:0])
-            return determinants, sums if coherent else sums.real
-        entries = 3 * len(keys)
-
-
-@compiled()
-def summed(determinants: Array, weights: Array) -> tuple[Array, Array]:
-    """Return each determinant once, with the sum of its weights."""
-    keys = _empty_table(3 * len(determinants) // 2)
-    sums = np.zeros(len(keys))
-    for k in range(len(determinants)):
-        ahead = _home(keys, determinants[min(k + _AHEAD, len(determinants) - 1)])
-        prefetch(keys, ahead)
-        prefetch(sums, ahead)
-        place = _place(keys, determinants[k])
-        keys[place] = determinants[k]
-        sums[place] += weights[k]
-    return _entries(keys, sums, determinants[:0])
+    vector = np.ascontiguousarray(vector, operator.hopping.dtype)
+    parts = in_pieces(partial(_applied, operator, space, vector, cut, coherent), len(space))
+    determinants, sums = parts[0]
+    if outside or len(parts) > 1:
+        determinants, sums = summed(*map(np.concatenate, zip(*parts)), space if outside else space[:0])
+    return determinants, sums if coherent else sums.real
 
 
 @compiled()

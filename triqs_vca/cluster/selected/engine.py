@@ -9,7 +9,7 @@ from triqs_vca.cluster.interface import Change, Cluster, Cost, Request
 from triqs_vca.cluster.response import ground_state_response
 from triqs_vca.cluster.selected import MOST_MODES
 from triqs_vca.cluster.selected.blocks import DistinctBlocks
-from triqs_vca.cluster.selected.budget import selected_cost, stage_sizes
+from triqs_vca.cluster.selected.budget import cheap_size, selected_cost, stage_sizes
 from triqs_vca.cluster.selected.extrapolation import contraction, extrapolated
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.measurements import Responses, impurity_density_matrix
@@ -84,15 +84,15 @@ def _grow(
         hamiltonian = stages.orbitals_for(trial)
         stages = Stages(hamiltonian, blocks, moved_to(hamiltonian, found.parts, 5 * FIRST_LOOK), stages.depth)
     done: list[Stage] = []
-    tolerance = max(request.tolerance, _FINEST) / request.effort
+    tolerance, cheap = max(request.tolerance, _FINEST) / request.effort, cheap_size(stages.model.reference, request)
     sizes = stage_sizes(stages.model.reference, [blocks.computed[run.block].n_seeds for run in stages.runs], request)
     for size in sizes:
         done.append(stages.grown(done[-1] if done else None, size, trial.spectra if trial else ()))
         if done[-1].complete:
             return stages, done[-1:]
         if len(done) > 2:
-            of_G, of_Z = stages.change(*done[-2:])
-            if of_G < _SHARE_OF_G * tolerance and of_Z < _SHARE_OF_Z * tolerance:
+            (of_G, of_Z), enough = stages.change(*done[-2:]), tolerance * max(size / cheap, 1)
+            if of_G < _SHARE_OF_G * enough and of_Z < _SHARE_OF_Z * enough:
                 break
             if size in sizes[-3:] and min(of_G, stages.change(*done[-3:-1])[0]) > _NOT_CONVERGING:
                 break

@@ -100,8 +100,11 @@ class Excitations:
         small = np.sqrt(np.partition(weights, len(space) // 5)[len(space) // 5]) * min(1.0, len(space) / size)
         new, squares = apply(self.hamiltonian.moves, space, np.sqrt(weights), unit * small, True, False)
         distance = np.abs(above(self.hamiltonian.diagonal(new) - self.energy + target.shifts[0], unit / 2))
+        outside = squares / distance**2
+        # The seeds' own weights are small, and cannot lift a determinant from far down the list.
+        likely = np.argpartition(outside, -size)[-size:] if len(new) > size else slice(None)
         notable = support[1] > small**2 / 10
-        parts = [(space, weights), (new, squares / distance**2), (support[0][notable], support[1][notable])]
+        parts = [(space, weights), (new[likely], outside[likely]), (support[0][notable], support[1][notable])]
         return heaviest(*merged(parts), size)
 
     def select(self, space: Array | None, target: Target | None, sizes: Sequence[int]) -> Array:

@@ -1,7 +1,7 @@
 """The cluster's Hamiltonian, with its bath rotated to any orbitals, and its matrix in a list of determinants."""
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +11,10 @@ from scipy.linalg import block_diag
 from triqs_vca.bath.complex_fit import ComplexBath
 from triqs_vca.cluster.charges import Charges, Sector
 from triqs_vca.cluster.compiled import compiled
-from triqs_vca.cluster.fock import FockMatrix, fock_matrix
-from triqs_vca.cluster.selected.determinants import Operator, diagonal_of, fill_rows, index_of, permuted
+from triqs_vca.cluster.fock import FockMatrix, fock_matrix, occupations
+from triqs_vca.cluster.selected.determinants import Operator, diagonal_of, index_of, permuted, rows_of, sieve_of
 from triqs_vca.cluster.selected.invariants import RESOLUTION, Invariants, bath_image
+from triqs_vca.cluster.selected.workers import in_pieces
 from triqs_vca.cluster.system import Reference, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger, largest
 from triqs_vca.numerics.symmetry import Symmetry
@@ -21,10 +22,13 @@ from triqs_vca.numerics.symmetry import Symmetry
 _NEARLY_SYMMETRIC = 0.05
 """A symmetry shapes the spaces if it keeps the rotated hoppings to this share of the largest. Any space is valid."""
 
+_LEVELS = 20
+"""Hoppings are sorted into so many factors of two in their square, so that the small ones can be skipped unseen."""
+
 
 def bit_masks(linked: Array) -> Array:
     """Return for each row the integer whose bits are its non-zero entries."""
-    return (linked != 0) @ (1 << np.arange(linked.shape[1]))
+    return (linked != 0) @ (1 << np.arange(linked.shape[-1]))
 
 
 def operator_of(local: FockMatrix, one_body: Array) -> Operator:
@@ -32,12 +36,16 @@ def operator_of(local: FockMatrix, one_body: Array) -> Operator:
     columns, dtype = sparse.csc_array(local), np.result_type(local.dtype, one_body)
     columns.data[np.abs(columns.data) <= ROUND_OFF * largest(columns.data)] = 0
     columns.eliminate_zeros()
+    order = np.lexsort((-np.abs(columns.data), np.repeat(np.arange(local.shape[1]), np.diff(columns.indptr))))
+    top = largest(one_body) ** 2
+    bounds = np.append(top / 2.0 ** np.arange(_LEVELS), 0)
     return Operator(
         starts=columns.indptr.astype(np.int64),
-        images=columns.indices.astype(np.int64),
-        elements=columns.data.astype(dtype),
+        images=columns.indices[order].astype(np.int64),
+        elements=columns.data[order].astype(dtype),
         hopping=np.ascontiguousarray(one_body.T, dtype),
-        links=bit_masks(one_body.T),
+        links=bit_masks(np.abs(one_body.T) ** 2 > bounds[:, None, None]),
+        top=top,
         widest=int(np.diff(columns.indptr).max() + np.count_nonzero(one_body)) + 1,
     )
 
@@ -179,7 +187,8 @@ class Hamiltonian:
         one_body = model.bra(orbitals).T @ model.one_body @ orbitals
         one_body[: model.size, : model.size] = 0
         self._one_body = chop(one_body, ROUND_OFF * largest(one_body)).astype(model.dtype)
-        self._levels = np.diag(self._one_body.real if model.is_hermitian else self._one_body).copy()
+        levels = np.diag(self._one_body.real if model.is_hermitian else self._one_body)
+        self._levels = np.pad(levels, (0, -len(levels) % 8)).reshape(-1, 8) @ occupations(8).T
         self.moves = operator_of(model.local_moves, self._one_body - np.diag(np.diag(self._one_body)))
         self._downward = operator_of(sparse.triu(model.local_moves), np.tril(self._one_body, -1).T.conj())
 
@@ -193,16 +202,9 @@ class Hamiltonian:
 
     def matrix(self, space: Array, index: tuple[Array, Array] | None = None) -> Matrix:
         """Return H within an ascending list of determinants, of which `index` may already be the hash table."""
-        index, starts, row = index or index_of(space), np.zeros(len(space) + 1, np.int64), 0
-        columns, values = np.zeros(0, np.int32), np.zeros(0, self.moves.elements.dtype)
-        while row < len(space):  # Memory that is never written costs nothing, so the first guess is generous.
-            room, kept = max(20 * len(space), 2 * len(columns)) + self.moves.widest, starts[row]
-            before, columns, values = (columns, values), np.empty(room, columns.dtype), np.empty(room, values.dtype)
-            columns[:kept], values[:kept] = (array[:kept] for array in before)
-            row = fill_rows(self._downward, space, index, row, starts, columns, values)
-        return Matrix(
-            self.diagonal(space), starts, columns[: starts[-1]], values[: starts[-1]], self.model.is_hermitian
-        )
+        rows = partial(rows_of, self._downward, space, index or index_of(space), sieve_of(space))
+        lengths, columns, values = map(np.concatenate, zip(*in_pieces(rows, len(space))))
+        return Matrix(self.diagonal(space), np.r_[0, lengths.cumsum()], columns, values, self.model.is_hermitian)
 
     def _relabelling(self, symmetry: Symmetry) -> Relabelling | None:
         model, image = self.model, np.arange(self.model.n_modes)

@@ -1,22 +1,26 @@
 """Block Lanczos in a list of determinants: the spectrum that a few starting vectors see.
 
 The vectors of a block are the columns of one array, so that each element of H serves eight of them at once. For the
-products with small matrices, a complex array is read as a real one with twice the columns.
+products with small matrices, a complex array is read as a real one with twice the columns. A block is stored as
+it was before its normalisation, which saves a pass through memory.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, sqrtm
+from scipy.linalg import LinAlgError
 
 from triqs_vca.causal.poles import Poles
 from triqs_vca.cluster.compiled import compiled
-from triqs_vca.cluster.lanes import LANES, prefetch, sum_hops
+from triqs_vca.cluster.lanes import LANES, TILE, add_tile, prefetch, sum_hops
 from triqs_vca.cluster.projection import LanczosRun, excitation_poles, solve_shifted
 from triqs_vca.cluster.selected.hamiltonian import Matrix
-from triqs_vca.numerics.linalg import Array, dagger, hermitian_part
+from triqs_vca.cluster.selected.workers import in_pieces
+from triqs_vca.numerics.linalg import Array, dagger, symmetric_root
 
-_ROWS = 256
+_ROWS = 64
 """Rows that pass through the first-level cache together."""
 
 _AHEAD = 96
@@ -25,21 +29,23 @@ _AHEAD = 96
 _DEPENDENT = 1e-13
 """A direction with this share of a Gram matrix is round-off, and is dropped from the block."""
 
-_SHIFT_SPACING = 0.9
+_SHIFT_SPACING = 1.2
 """Spacing in ln(shift) when runs are compressed. The error, exp(-pi^2 / spacing), is far below that of truncation."""
 
 _MOST_STEPS = 600
 
 
 @compiled()
-def _both_triangles(matrix: Matrix, stride: int) -> Matrix:
-    """Return the matrix with its upper triangle too, and with each column's number multiplied by `stride`."""
+def _whole_rows(matrix: Matrix, stride: int, length: int) -> tuple[Array, Array, Array]:
+    """Return `length` compressed rows with the diagonal and the upper triangle too, and columns times `stride`."""
     diagonal, starts, columns, values, is_hermitian = matrix
-    ends = np.zeros(len(starts), np.int64)
+    ends, whole_starts = np.zeros(len(diagonal), np.int64), np.zeros(length + 1, np.int64)
     for column in columns:
-        ends[column + 1] += 1
-    whole_starts = np.cumsum(ends) + starts
-    whole_columns, whole_values = np.empty(2 * len(columns), np.int32), np.empty(2 * len(values), values.dtype)
+        ends[column] += 1
+    for row in range(length):
+        own = ends[row] + 1 + starts[row + 1] - starts[row] if row < len(diagonal) else 0
+        whole_starts[row + 1] = whole_starts[row] + own
+    whole_columns, whole_values = np.empty(whole_starts[-1], np.int32), np.empty(whole_starts[-1], values.dtype)
     for row in range(len(diagonal)):
         at = whole_starts[row]
         for k in range(starts[row], starts[row + 1]):
@@ -49,75 +55,83 @@ def _both_triangles(matrix: Matrix, stride: int) -> Matrix:
             whole_values[ends[column]] = values[k].conjugate() if is_hermitian else values[k]
             ends[column] += 1
             at += 1
-        ends[row] = at
-    return Matrix(diagonal, whole_starts, whole_columns, whole_values, is_hermitian)
+        whole_columns[at], whole_values[at], ends[row] = row * stride, diagonal[row], at + 1
+    return whole_starts, whole_columns, whole_values
 
 
 @compiled()
-def _multiply(matrix: Matrix, current: Array, previous: Array, hopping: Array) -> Array:
-    """Set previous = matrix @ current - previous @ hopping, and return current^T previous for the real views."""
-    width, flat = current.shape[1], current.ravel()
-    source, target = current.view(np.float64), previous.view(np.float64)
-    rows, overlaps = np.empty((_ROWS, width), current.dtype), np.zeros_like(hopping)
-    line, scratch = rows.ravel(), np.empty((_ROWS, source.shape[1]))
-    for first in range(0, len(current), _ROWS):
-        last = min(first + _ROWS, len(current))
-        for row in range(first, last):
-            begin, end = matrix.starts[row], matrix.starts[row + 1]
+def _add_product(target: Array, left: Array, right: Array) -> None:
+    """Add left @ right to the target, where `right` is square."""
+    width = len(right)
+    for i in range(0, len(left), TILE):
+        for j in range(0, width, LANES):
+            add_tile(target, i * width + j, left, (i * width, width, np.int64(1)), right, j, width, width)
+
+
+@compiled()
+def _add_overlaps(target: Array, left: Array, right: Array) -> None:
+    """Add left^T @ right to the square target."""
+    width = len(target)
+    for i in range(0, width, TILE):
+        for j in range(0, width, LANES):
+            add_tile(target, i * width + j, left, (i, np.int64(1), width), right, j, width, len(left))
+
+
+@compiled()
+def _multiply(
+    rows: tuple[Array, Array, Array], current: Array, other: Array, factors: Array, span: tuple[int, int]
+) -> Array:
+    """Set other = H @ current @ factors[0] + other @ factors[1] in some rows; return current^T other of those."""
+    (starts, columns, values), width = rows, current.shape[1]
+    source, target = current.view(np.float64), other.view(np.float64)
+    images, overlaps = np.empty((_ROWS, width), current.dtype), np.zeros(factors[0].shape)
+    new, before = images.view(np.float64), np.empty((_ROWS, source.shape[1]))
+    for first in range(span[0], span[1], _ROWS):
+        for row in range(first, first + _ROWS):
+            begin, end = starts[row], starts[row + 1]
             for lane in range(0, width, LANES):
-                for k in range(begin + _AHEAD, min(end + _AHEAD, len(matrix.columns))):
-                    prefetch(flat, matrix.columns[np.uint64(k)] + lane)
-                at = (row - first) * width + lane
-                sum_hops(line, at, flat, lane, matrix.columns, matrix.values, begin, end, 1)
-            if matrix.diagonal[row].imag:
-                for k in range(width):
-                    rows[row - first, k] += (matrix.diagonal[row] - matrix.diagonal[row].real) * current[row, k]
-        new, product = rows.view(np.float64)[: last - first], scratch[: last - first]
-        np.dot(target[first:last], hopping, product)
-        for row in range(last - first):
-            energy, own, out = matrix.diagonal[first + row].real, source[first + row], target[first + row]
-            for k in range(len(own)):
-                out[k] = new[row, k] + energy * own[k] - product[row, k]
-        overlaps += np.dot(source[first:last].T, target[first:last])
+                for k in range(begin + _AHEAD, min(end + _AHEAD, len(columns))):
+                    prefetch(current, columns[np.uint64(k)] + lane)
+                sum_hops(images, (row - first) * width + lane, current, lane, columns, values, begin, end, 1)
+        own = target[first : first + _ROWS]
+        line, copy = own.reshape(-1), before.reshape(-1)
+        for k in range(len(line)):
+            copy[k], line[k] = line[k], 0.0
+        _add_product(own, new, factors[0])
+        _add_product(own, before, factors[1])
+        _add_overlaps(overlaps, source[first : first + _ROWS], own)
     return overlaps
 
 
 @compiled()
-def _orthogonalise(new: Array, current: Array, overlaps: Array) -> Array:
-    """Set new -= current @ overlaps, and return new^T new."""
-    gram, scratch = np.zeros_like(overlaps), np.empty((_ROWS, new.shape[1]))
-    for first in range(0, len(new), _ROWS):
-        rows = new[first : first + _ROWS]
-        copy = scratch[: len(rows)]
-        np.dot(current[first : first + _ROWS], overlaps, copy)
-        flat, other = rows.ravel(), copy.ravel()
-        for k in range(len(flat)):
-            flat[k] = other[k] = flat[k] - other[k]
-        gram += np.dot(rows.T, copy)  # BLAS is slower if it sees the same array twice.
+def _orthogonalise(new: Array, current: Array, factors: Array, span: tuple[int, int]) -> Array:
+    """Add current @ factors to some rows of `new`; return new^T new of those."""
+    gram = np.zeros(factors.shape)
+    for first in range(span[0], span[1], _ROWS):
+        own = new[first : first + _ROWS]
+        _add_product(own, current[first : first + _ROWS], factors)
+        _add_overlaps(gram, own, own)
     return gram
 
 
-@compiled()
-def _transform(block: Array, factors: Array) -> None:
-    """Set block = block @ factors."""
-    scratch = np.empty((_ROWS, block.shape[1]))
-    for first in range(0, len(block), _ROWS):
-        rows = block[first : first + _ROWS]
-        np.dot(rows, factors, scratch[: len(rows)])
-        flat, product = rows.ravel(), scratch.ravel()
-        for k in range(len(flat)):
-            flat[k] = product[k]
-
-
 class _Blocks:
-    """Two blocks of Lanczos vectors, padded with zero columns and aligned with the cache's lines."""
+    """Two blocks of Lanczos vectors, padded with zeros and aligned with the cache's lines.
 
-    def __init__(self, length: int, count: int, dtype: np.dtype, is_hermitian: bool) -> None:
-        self.is_hermitian = is_hermitian
+    Attributes:
+        current, other: The blocks.
+        normaliser, earlier: The matrices that make the current one orthonormal, and made the other so.
+    """
+
+    def __init__(self, matrix: Matrix, count: int) -> None:
+        self.matrix, dtype, length = matrix, matrix.values.dtype, -(-len(matrix.diagonal) // _ROWS) * _ROWS
         self.width, self.complex = -(-count // LANES) * LANES, dtype.kind == "c"
+        if length * self.width >= 2**31:
+            raise MemoryError(f"{length} determinants are more than a Lanczos run can index. Lower effort.")
         memory = np.zeros(2 * length * self.width + LANES, dtype)
         first = -memory.ctypes.data % (8 * LANES) // dtype.itemsize
         self.current, self.other = memory[first:][: 2 * length * self.width].reshape(2, length, self.width)
+        self.rows, self.normaliser = _whole_rows(matrix, self.width, length), np.zeros((0, count))
+        self.earlier = self.normaliser
 
     def real(self, factors: Array) -> Array:
         """Return the padded real matrix that multiplies a block's real view as `factors` multiplies the block."""
@@ -127,27 +141,36 @@ class _Blocks:
             np.stack([padded, 1j * padded], axis=1).view(float).reshape(2 * self.width, -1) if self.complex else padded
         )
 
-    def products(self, real: Array, rank: int, conjugate: bool) -> Array:
+    def products(self, real: Array, conjugate: bool) -> Array:
         """Return A^dagger B, or A^T B unless `conjugate`, given A^T B of the real views."""
-        if not conjugate:
-            product = (real[::2, ::2] - real[1::2, 1::2] + 1j * (real[::2, 1::2] + real[1::2, ::2]))[:rank, :rank]
-            return (product + product.T) / 2
-        if self.complex:
-            real = real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
-        return hermitian_part(real[:rank, :rank])
+        if not self.complex:
+            return real
+        sign = -1 if conjugate else 1
+        return real[::2, ::2] - sign * real[1::2, 1::2] + 1j * (real[::2, 1::2] + sign * real[1::2, ::2])
 
-    def advance(self, overlaps: Array, least: float) -> Array:
-        """Remove current @ overlaps from the other block, make it orthonormal and current, and return its factor."""
-        gram = _orthogonalise(self.other.view(float), self.current.view(float), self.real(overlaps))
-        squares, directions = np.linalg.eigh(self.products(gram, len(overlaps), True))
+    def _summed(self, kernel: Callable[..., Array], *arguments: Any) -> Array:
+        return np.sum(in_pieces(partial(kernel, *arguments), len(self.other)), axis=0)
+
+    def multiply(self, hopping: Array) -> Array:
+        """Put H Q - Q_before hopping^dagger in the other block, where Q is orthonormal; return Q^dagger times that."""
+        bra, (size, rank) = self.matrix.bra, self.normaliser.shape
+        factors = np.array([self.real(self.normaliser), self.real(-self.earlier @ bra(hopping).T)])
+        overlaps = self._summed(_multiply, self.rows, self.current, self.other, factors)
+        level = bra(self.normaliser).T @ self.products(overlaps, self.matrix.is_hermitian)[:size, :rank]
+        return (level + bra(level).T) / 2
+
+    def advance(self, level: Array, least: float) -> Array:
+        """Remove Q level from the other block and make it current; return its factor beside the orthonormal one."""
+        factors, rank = self.real(-self.normaliser @ level), len(level)
+        gram = self._summed(_orthogonalise, self.other.view(float), self.current.view(float), factors)
+        squares, directions = np.linalg.eigh(self.products(gram, True)[:rank, :rank])
         kept = squares > _DEPENDENT * max(squares[-1], least)
         lengths, directions = np.sqrt(squares[kept]), directions[:, kept]
         inverse, factor = directions / lengths, lengths[:, None] * dagger(directions)
-        if not self.is_hermitian and len(lengths):  # X^T X = 1 in place of X^dagger X = 1
-            root = sqrtm(inverse.T @ self.products(gram, len(overlaps), False) @ inverse)
+        if not self.matrix.is_hermitian and len(lengths):  # X^T X = 1 in place of X^dagger X = 1
+            root = symmetric_root(inverse.T @ self.products(gram, False)[:rank, :rank] @ inverse)
             inverse, factor = inverse @ np.linalg.inv(root), root @ factor
-        _transform(self.other.view(float), self.real(inverse))
-        self.current, self.other = self.other, self.current
+        self.current, self.other, self.normaliser, self.earlier = self.other, self.current, inverse, self.normaliser
         return factor
 
 
@@ -176,21 +199,17 @@ def block_lanczos(
     norms = np.array([np.linalg.norm(seed) for seed in seeds])
     if not norms.any():
         return None, 0
-    blocks, count = _Blocks(len(seeds[0]), len(seeds), matrix.values.dtype, matrix.is_hermitian), len(seeds)
-    for column in np.flatnonzero(norms).tolist():
-        blocks.other[:, column] = seeds[column] / norms[column]
+    blocks, count = _Blocks(matrix, len(seeds)), len(seeds)
+    blocks.other[: len(seeds[0]), :count] = (np.array(seeds) / np.where(norms, norms, 1)[:, None]).T
     start = blocks.advance(np.zeros((count, count)), 1.0) * norms
-    blocks.current, blocks.other = blocks.other, blocks.current
-    start = blocks.advance(np.zeros((len(start),) * 2), 1.0) @ start  # The second pass removes the first's round-off.
-    if blocks.current.size >= 2**31:
-        raise MemoryError(f"{len(blocks.current)} determinants are more than a Lanczos run can index. Lower effort.")
-    matrix = _both_triangles(matrix, blocks.width)
+    # A second pass removes the round-off of the first.
+    start = blocks.advance(-np.eye(len(start)), 1.0) @ start
     levels: list[Array] = []
     hoppings: list[Array] = []
-    hopping, left, folded = np.zeros((len(start), 0)), start @ checks, np.zeros((len(start),) * 2)
+    hopping = np.zeros((len(start), blocks.earlier.shape[1]))
+    left, folded = start @ checks, np.zeros((len(start),) * 2)
     while len(levels) < _MOST_STEPS:
-        overlaps = _multiply(matrix, blocks.current, blocks.other, blocks.real(matrix.bra(hopping).T))
-        levels.append(level := blocks.products(overlaps, len(hopping), matrix.is_hermitian))
+        levels.append(level := blocks.multiply(hopping))
         hoppings.append(hopping := blocks.advance(level, float(np.vdot(level, level).real)))
         # Gaussian elimination of the blocks so far gives the residual of the shifted equations.
         passed = hopping @ np.linalg.inv(1j * w * np.eye(len(level)) - level - folded)

@@ -6,13 +6,12 @@ In them most bath modes are almost full or almost empty, so few determinants hol
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import sqrtm
 from scipy.special import expit
 
 from triqs_vca.cluster.selected.determinants import density_of
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model, bit_masks
 from triqs_vca.cluster.selected.states import States
-from triqs_vca.numerics.linalg import Array, dagger, largest
+from triqs_vca.numerics.linalg import Array, dagger, largest, symmetric_root
 
 _SWEEPS = 30
 """Averaging over one symmetry after another, this many times, approaches the average over their group."""
@@ -36,7 +35,7 @@ def _orthogonal_eigenvectors(matrix: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eig(matrix)
     order = np.argsort(-values.real)
     vectors = (vectors / np.sqrt(np.sum(vectors**2, axis=0)))[:, order]
-    return values[order], vectors @ np.linalg.inv(sqrtm(vectors.T @ vectors))
+    return values[order], vectors @ np.linalg.inv(symmetric_root(vectors.T @ vectors))
 
 
 def _fullest_first(model: Model, density: Array, bath: Array) -> Array:

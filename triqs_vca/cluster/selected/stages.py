@@ -26,6 +26,9 @@ _SLOPE_RESIDUAL = 0.1
 """That of Sigma's own correction vector, in units of the lowest excitation energy. This is what Z needs, since a pole
 counts there with its weight over the square of its energy."""
 
+_HALFWAY = 1.6
+"""A space grows in two rounds, the first to the full size over this. With one, it needs twice the size for Z."""
+
 _GROUND_WEIGHT = 0.25
 """The weight of the ground states beside all excitations, in the density matrix that gives the final orbitals."""
 
@@ -149,7 +152,7 @@ class Stages:
             if before is None:
                 space = excitations.select(None, target, [size // 2, size, size])
             else:
-                space = excitations.select(before.choice.spaces[number], target, [size, size])
+                space = excitations.select(before.choice.spaces[number], target, [int(size / _HALFWAY), size])
             return space, *self._lanczos(run, excitations, space, earlier, 0)
 
         results = spread(work, range(len(self.runs)), size)

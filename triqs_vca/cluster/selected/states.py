@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import sqrtm
 
 from triqs_vca.cluster.charges import Sector
 from triqs_vca.cluster.selected.determinants import apply, index_of, locate, summed
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Matrix, above, times
-from triqs_vca.numerics.linalg import Array, dagger
+from triqs_vca.numerics.linalg import Array, dagger, symmetric_root
 
 ROUGH, FINE = 2e-3, 1e-5
 """Residuals in units of the hybridization: enough to select determinants, and for a state that Sigma is built on."""
@@ -87,6 +86,10 @@ def noise(count: int, length: int) -> Array:
     return np.random.default_rng(count).normal(size=(count, length))
 
 
+def _norm(vector: Array) -> float:
+    return np.vdot(vector, vector).real ** 0.5
+
+
 def _ritz(matrix: Matrix, projected: Array, overlaps: Array) -> tuple[Array, Array]:
     """Return the eigenpairs of H in a basis: the lowest first, or if H is not Hermitian those most like the start."""
     if matrix.is_hermitian:
@@ -115,9 +118,9 @@ def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) ->
     for step in range(_MOST_STEPS):
         for new in pending:
             while True:  # Gram-Schmidt, repeated if much was removed
-                new = new / norm if (norm := np.linalg.norm(new)) else noise(size + 1, length)[-1]
+                new = new / norm if (norm := _norm(new)) else noise(size + 1, length)[-1]
                 new = new - (basis[:size] @ new.conj()).conj() @ basis[:size]
-                if (norm := np.linalg.norm(new)) > 0.1:
+                if (norm := _norm(new)) > 0.1:
                     break
                 new = new * (norm > 1e-12)
             basis[size] = new / norm
@@ -133,9 +136,8 @@ def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) ->
         energies, lowest = energies[:roots], mixing[:, :roots]
         vectors = lowest.T @ basis[:size]
         residuals = lowest.T @ images[:size] - energies[:, None] * vectors
-        errors = [np.linalg.norm(row) for row in residuals]
-        worst = int(np.argmax(errors))
-        if errors[worst] <= residual * unit or size == length or step == _MOST_STEPS - 1:
+        error, worst = max(zip(map(_norm, residuals), range(roots)))
+        if error <= residual * unit or size == length or step == _MOST_STEPS - 1:
             break
         if size == room:  # Restart from the best states, the next one, and the last step's.
             padded = np.vstack([previous, np.zeros((size - len(previous), roots))])
@@ -146,7 +148,7 @@ def lowest_states(matrix: Matrix, start: Array, unit: float, residual: float) ->
         previous = lowest
         pending = [residuals[worst] / above(matrix.diagonal - energies[worst], SMALLEST_DENOMINATOR * unit)]
     if not matrix.is_hermitian:
-        vectors = np.linalg.solve(sqrtm(vectors @ vectors.T), vectors)
+        vectors = np.linalg.solve(symmetric_root(vectors @ vectors.T), vectors)
     return energies, vectors, step < _MOST_STEPS - 1
 
 
@@ -166,7 +168,8 @@ def started(hamiltonian: Hamiltonian, space: Array, vectors: Array) -> States:
 
 def merged(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Return the union of lists of determinants, and their weights added up."""
-    return summed(*(np.concatenate(arrays) for arrays in zip(*parts)))
+    determinants, weights = map(np.concatenate, zip(*parts))
+    return summed(determinants, weights, determinants[:0])
 
 
 def _symmetrised(hamiltonian: Hamiltonian, space: Array, sector: Sector) -> Array:
@@ -177,8 +180,7 @@ def _symmetrised(hamiltonian: Hamiltonian, space: Array, sector: Sector) -> Arra
     new = space
     while maps and len(new):
         images = np.concatenate([move(new) for move in maps])
-        new = images[locate(index_of(space), images) < 0]
-        new = summed(new, np.ones(len(new)))[0]
+        new = summed(images, np.ones(len(images)), space)[0]
         space = np.concatenate([space, new])
     return np.sort(space)
 
