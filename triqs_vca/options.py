@@ -45,7 +45,7 @@ class Options:
         reference: "fit" fits the cluster's bath to the hybridization; "chain" takes the start of its chain.
         method: "omega" makes the grand potential stationary, "sc" is self-consistent, "cpt" varies nothing.
         vary: Names out of "V", "t", "eps_f", "eps_s" and "B_x". None chooses by the problem's symmetry.
-        shifts: x' - x by those names: fixed values, or starting values of the varied ones.
+        shifts: x' - x by those names, in energy: fixed values, or starting values of the varied ones.
             Each is a number, or an array with an entry for each spin-orbital.
         engine: How the cluster is solved: "exact", "iterative", "selected", or "auto" for the one that suits each part.
         effort: The iterative and the selected engine keep this multiple of their usual number of states.

@@ -24,9 +24,9 @@ class Semicircle:
     """Delta(z) = 2 V2 / (x + sqrt(x^2 - D^2)) with x = z - centre: the end of a uniform chain.
 
     Args:
-        V2: The total weight V^2, a number or a positive matrix.
-        D: The half-bandwidth, twice the chain's hopping.
-        centre: The middle of the band.
+        V2: The total weight V^2, in energy^2: a number or a positive (n, n) matrix.
+        D: The half-bandwidth, an energy: twice the chain's hopping.
+        centre: The energy of the band's middle.
 
     >>> Semicircle(V2=0.1, D=2)(np.array([1e-12j])).imag.round(9)
     array([[[-0.1]]])
@@ -80,10 +80,11 @@ class BCS:
     Delta(z) = -(2 / pi) arctan(D / s) / s (z Gamma - gap pairing), with s = sqrt(gap^2 - z^2).
 
     Attributes:
-        Gamma: The matrix pi rho V^2 of the lead's normal state.
-        pairing: The Hermitian matrix that holds the phase: Gamma e^(i phase) between electrons and holes.
-        gap: The modulus of the pair potential.
-        D: The half-width of the normal state's flat band.
+        Gamma: The matrix pi rho V^2 of the lead's normal state. Shape (2n, 2n) for n orbitals, in energy.
+        pairing: The Hermitian matrix that holds the phase: Gamma e^(i phase) between electrons and holes. It has
+            the shape and unit of `Gamma`.
+        gap: The modulus of the pair potential, an energy.
+        D: The half-width of the normal state's flat band, an energy.
     """
 
     Gamma: Array
@@ -95,7 +96,8 @@ class BCS:
     def lead(Gamma: ArrayLike, gap: float, phase: float = 0.0, D: float = 1.0) -> "BCS":
         """Return the lead sum_k xi_k n_k + (gap e^(i phase) c+_k,up c+_-k,down + h.c.), with xi flat in [-D, D].
 
-        `Gamma` is a number, or a real matrix for several orbitals. A gap of zero gives a normal lead.
+        `Gamma` is a number, or a real (n, n) matrix for n orbitals. It, the gap and D are energies, and the phase is in
+        radians. A gap of zero gives a normal lead.
 
         >>> BCS.lead(Gamma=0.1, gap=1e-5)(np.array([1e-12j]))[:, 0, 1].real.round(5)
         array([0.1])
@@ -163,8 +165,8 @@ class Density:
     """Delta(z) = integral of rho(e) / (z - e), with rho linear between the nodes and zero outside.
 
     Attributes:
-        nodes: Increasing energies, evenly spaced or not.
-        rho: -Im Delta / pi at the nodes, as non-negative matrices; shape (nodes, n, n) or (nodes,).
+        nodes: Increasing energies, evenly spaced or not; shape (nodes,).
+        rho: -Im Delta / pi at the nodes, in energy, as non-negative matrices; shape (nodes, n, n) or (nodes,).
     """
 
     nodes: Array

@@ -69,8 +69,8 @@ class Matsubara:
     """A hybridization given at imaginary frequencies. It may include a constant, which is a level.
 
     Args:
-        w: The real numbers w_n, in any order. Negative ones are mapped by Delta(-iw) = Delta(iw)^dagger.
-        values: Delta(i w_n), with shape (len(w),) or (len(w), n, n).
+        w: The real energies w_n, in any order. Negative ones are mapped by Delta(-iw) = Delta(iw)^dagger.
+        values: Delta(i w_n) in energy, with shape (len(w),) or (len(w), n, n).
 
     Attributes:
         asymmetry: How far the values at w and -w, which are averaged, were from being conjugates.

@@ -26,7 +26,7 @@ _SATURATED = 0.1
 
 
 def susceptibility(problem: Impurity, options: Options | None = None) -> float:
-    """Return the static spin susceptibility -d(n_up - n_down)/dB, summed over orbitals.
+    """Return the static spin susceptibility -d(n_up - n_down)/dB, summed over orbitals, in 1/energy.
 
     The field shifts the levels by +-B/2 in both the physical and the reference system. It is a
     hundredth of the resonance's width. At T = 0 a free moment has an infinite susceptibility.
@@ -84,7 +84,7 @@ def _entropy(part: SolvedSubsystem) -> float:
 def entropy(problem: Impurity, options: Options | None = None) -> float:
     """Return the impurity's entropy -dOmega/dT at the problem's temperature: that of everything, less the bath's alone.
 
-    At T = 0 it is the logarithm of the ground state's degeneracy.
+    It is in units of Boltzmann's constant. At T = 0 it is the logarithm of the ground state's degeneracy.
 
     >>> from triqs_vca.bath import Poles
     >>> round(entropy(Impurity.anderson(U=2, eps_f=-1, bath=Poles.none(1), temperature=0.01)) / np.log(2).item(), 4)

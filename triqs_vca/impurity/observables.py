@@ -18,14 +18,15 @@ def _refuse_pairing(solution: Solution, name: str) -> None:
 
 
 def effective_mass(solution: Solution) -> dict[str, Array]:
-    """Return m* = 1 - d Im Sigma(iw)/dw at w = 0 for each spin-orbital, by block: the inverse of `Solution.Z`."""
+    """Return m* = 1 - d Im Sigma(iw)/dw at w = 0 by block, with the shape (n,): the inverse of `Solution.Z`."""
     return solution._diagonals(solution._propagators.mass())
 
 
 def self_energy_moments(solution: Solution, count: int = 2) -> dict[str, Array]:
     """Return the first coefficients of Sigma(z) = sum_k Sigma_k / z^k by block, with shape (count, n, n).
 
-    Sigma_0 is the Hartree-Fock term; for one orbital Sigma_1 = U^2 n (1 - n) with the cluster's n.
+    Sigma_k is in energy^(k + 1). Sigma_0 is the Hartree-Fock term; for one orbital
+    Sigma_1 = U^2 n (1 - n) with the cluster's n.
     """
     sigma = solution._propagators.sigma
     moments = [sigma.static, *(sigma.poles.moment(k) for k in range(count - 1))]
@@ -34,6 +35,8 @@ def self_energy_moments(solution: Solution, count: int = 2) -> dict[str, Array]:
 
 def bethe_ansatz_kondo_temperature(U: ArrayLike, Delta: float, gamma: float = 1.0) -> Array:
     """Return sqrt(Delta U / 2) exp(-gamma pi U / (8 Delta)), the paper's scale for the symmetric model in a wide band.
+
+    It is an energy, with the shape of U. Delta is -Im Delta(0), the level's half width without interaction.
 
     >>> round(1 / float(bethe_ansatz_kondo_temperature(U=0.8, Delta=0.1)))
     116
@@ -63,7 +66,14 @@ def friedel_residual(solution: Solution, finite_band: bool = True) -> dict[str, 
 
 
 class Peak(NamedTuple):
-    """A resonance: its full width at half maximum, and its area between the first minima on either side."""
+    """A resonance of the spectrum -Im G / pi.
+
+    Attributes:
+        position: The energy of its maximum.
+        height: The spectrum there, in 1/energy.
+        width: Its full width at half maximum, in energy.
+        weight: Its area between the first minima on either side.
+    """
 
     position: float
     height: float
@@ -75,8 +85,11 @@ def kondo_peak(solution: Solution, block: str | None = None, orbital: int = 0, b
     """Return the peak of the spectrum on whose slope the Fermi level lies.
 
     The default `broadening` is none for the paper's chain and with `spectra=True`. Otherwise a fitted reference has
-    poles of Sigma
-    inside the resonance, which would cut it into pieces, so there it is 0.8.
+    poles of Sigma inside the resonance, which would cut it into pieces, so there it is 0.8.
+
+    Returns:
+        A named tuple of numbers: the `position` and the full `width` at half maximum, in energy; the `height`, in
+        1/energy; and the `weight` between the first minima on either side.
 
     Raises:
         ValueError: If the spectrum has no weight at the Fermi level, or the peak has no half maximum.
@@ -117,13 +130,13 @@ def kondo_peak(solution: Solution, block: str | None = None, orbital: int = 0, b
 
 
 def cluster_green(solution: Solution, z: ArrayLike) -> dict[str, Samples]:
-    """Return the bare reference cluster's Green's function by block: plain exact diagonalisation."""
+    """Return the cluster's own Green's function by block, not embedded. Shape (len(z), n, n), in 1/energy."""
     own = solution._propagators
     return solution._normal(lambda z: green(z, own.cluster_levels + own.cluster_bath(z), own.sigma(z)), frequencies(z))
 
 
 def site_spectra(solution: Solution, z: ArrayLike, sites: int) -> dict[str, Array]:
-    """Return -Im tr G_jj(z) / pi along the physical chain by block, with shape (sites, len(z)).
+    """Return -Im tr G_jj(z) / pi along the physical chain by block, with shape (sites, len(z)), in 1/energy.
 
     Site 0 is the impurity. The chain may be longer than the cluster; it ends early only for a discrete bath.
     """

@@ -20,9 +20,13 @@ from triqs_vca.numerics.linalg import Array, chop, hermitian_matrix, largest
 class Interaction:
     """H_int = (1/2) sum U_abcd c+_a c+_b c_d c_c + sum one_body_ab c+_a c_b + constant.
 
-    The indices run over all spin-orbitals, block after block. The one-body part acts as a level,
-    but is reported as part of Sigma. So is `pairing`, which adds sum pairing_ab c+_a c+_b + h.c. to a superconducting
-    problem.
+    The indices run over all N spin-orbitals, block after block. Every entry is an energy.
+
+    Attributes:
+        U: The two-body part. Shape (N, N, N, N).
+        one_body: Acts as a level, but is reported as part of Sigma. Shape (N, N).
+        constant: Shifts the energies only.
+        pairing: Adds sum pairing_ab c+_a c+_b + h.c. to a superconducting problem, as part of Sigma. Shape (N, N).
     """
 
     U: Array
@@ -44,7 +48,10 @@ class Interaction:
 
     @staticmethod
     def kanamori(orbitals: int, U: float, J: float = 0.0) -> "Interaction":
-        """Return the rotationally invariant interaction with U' = U - 2J. All spin-up orbitals come first."""
+        """Return the rotationally invariant interaction with U' = U - 2J, for the energies U and J.
+
+        It acts on 2 `orbitals` spin-orbitals, of which all with spin up come first.
+        """
         tensor = np.zeros((2 * orbitals,) * 4)
         for a, b, s, t in product(range(orbitals), range(orbitals), (0, orbitals), (0, orbitals)):
             tensor[a + s, b + t, a + s, b + t] = U if a == b else U - 2 * J
@@ -80,10 +87,10 @@ class Impurity:
     """An impurity with G0^-1 = z - levels - Delta(z). The chemical potential is inside the levels.
 
     Attributes:
-        levels: A matrix for each block by name, or one matrix over all spin-orbitals.
-        baths: The hybridization of each block by name.
-        interaction: The interaction.
-        mesh: The positive Matsubara frequencies at which G is wanted, if any. The error estimate
+        levels: Energies: an (n, n) matrix for each block by name, or one (N, N) matrix over all spin-orbitals.
+        baths: The hybridization of each block by name, as a class of `triqs_vca.bath`.
+        interaction: The `Interaction` over all spin-orbitals.
+        mesh: A flat array of the positive Matsubara frequencies at which G is wanted, if any. The error estimate
             refers to them. By default they are those at which the bath was given.
         temperature: In the units of the energies. Zero gives the ground state.
         superconducting: Allows singlet pairing. `levels` then has the spin blocks by name, and may have a matrix h
@@ -153,7 +160,8 @@ class Impurity:
     ) -> "Impurity":
         """Return the one-orbital model with blocks "up" and "down", whose levels are eps_f +- B/2.
 
-        If it is `superconducting`, a 2 x 2 bath is the Nambu matrix.
+        U, eps_f, B and the temperature are energies. The bath is 1 x 1 and serves both spins; if the problem is
+        `superconducting`, a 2 x 2 bath is the Nambu matrix.
         """
         levels = {"up": eps_f + B / 2, "down": eps_f - B / 2}
         is_nambu = superconducting and getattr(bath, "size", 1) > 1

@@ -194,11 +194,11 @@ def scan(
 def grand_potential_grid(
     problem: Impurity, grid: Mapping[str, Sequence[float]], options: Options | None = None
 ) -> Array:
-    """Return Omega for every combination of shifts, with one axis for each name in `grid`.
+    """Return the energy Omega for every combination of shifts, with one axis for each name in `grid`.
 
     Args:
         problem: The impurity.
-        grid: The values of x' - x by name.
+        grid: The values of x' - x by name, in energy.
         options: Their reference system and any further fixed shifts. Nothing is varied.
     """
     base = replace(Options() if options is None else options, method="cpt", vary=None)

@@ -39,16 +39,18 @@ def _frozen(array: Array) -> Array:
 class Solution:
     """The immutable result of a solve. Quantities by block are dicts from the block's name to an array.
 
+    In the shapes, n is the size of a block. Frequencies and energies are in the problem's unit.
+
     Attributes:
-        double_occupancy: <n_up n_down> of each orbital, which is dOmega/dU.
-        grand_potential: Omega, less that of the uncoupled physical bath.
+        double_occupancy: <n_up n_down> of each orbital, which is dOmega/dU. Shape (orbitals,).
+        grand_potential: The energy Omega, less that of the uncoupled physical bath.
         cluster_energy: The ground-state energy of the reference cluster; at T > 0, its grand potential.
         converged: False if the search for the reference's parameters, or the engine, did not finish.
         error_estimate: The estimated largest relative error of G on the Matsubara mesh.
         n_bath: The bath sites per orbital that the cluster could use; for independent parts, the most.
         reference: "fit" or "chain".
         engine: The cluster solver that ran; for independent parts, that of the largest.
-        temperature: That of the problem.
+        temperature: That of the problem, as an energy.
         doubts: The text of each warning that the solve raised.
     """
 
@@ -107,7 +109,7 @@ class Solution:
         return {name: _frozen(values[place]) for name, place in block_slices(self._sizes).items()}
 
     def G(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
-        """Return the Green's function by block, shape (len(z), n, n), at complex z off the real axis.
+        """Return the Green's function by block at complex z off the real axis. Shape (len(z), n, n), in 1/energy.
 
         With `spectra=True` it is smooth up to the real axis. Otherwise Sigma has poles there, and a `broadening` of
         about 0.6 spreads each over that share of its energy, which leaves G(0) as it is.
@@ -115,14 +117,17 @@ class Solution:
         return self._normal(partial(self._propagators.G, broadening=broadening), frequencies(z))
 
     def G_an(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
-        """Return the anomalous Green's function, the transform of -<T d_up(tau) d_down>, in the form of `G`.
+        """Return the anomalous Green's function, the transform of -<T d_up(tau) d_down>.
 
-        It is element 12 of the Nambu matrix. Each block is named after its two spin blocks, as "up_down".
+        It is element 12 of the Nambu matrix. Each block is named after its two spin blocks, as "up_down", and has the
+        shape (len(z), n, n), in 1/energy.
         """
         return self._anomalous(self._propagators.G(frequencies(z), broadening))
 
     def G_error(self, z: ArrayLike) -> dict[str, Array]:
-        """Return the estimated absolute error of each element of `G`, in its form, for a solve with `spectra=True`.
+        """Return the estimated absolute error of each element of `G` by block, for a solve with `spectra=True`.
+
+        It is real, with the shape (len(z), n, n), in 1/energy.
 
         Next to the real axis, the spectrum -Im G / pi lies within G_error / pi. That holds for a resolution of 3% of
         the frequency: the height of a narrower peak means nothing.
@@ -140,30 +145,33 @@ class Solution:
         return {name: np.abs(block) for name, block in self._normal(errors, frequencies(z)).items()}
 
     def Sigma(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
-        """Return the self-energy, its Hartree term included, in the form of `G`."""
+        """Return the self-energy by block, its Hartree term included. Shape (len(z), n, n), in energy."""
         return self._normal(partial(self._propagators.Sigma, broadening=broadening), frequencies(z))
 
     def Sigma_an(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
-        """Return element 12 of the Nambu self-energy, with any pairing term of `h_int`, in the form of `G_an`."""
+        """Return element 12 of the Nambu self-energy, with any pairing term of `h_int`.
+
+        Its blocks are those of `G_an`. Shape (len(z), n, n), in energy.
+        """
         return self._anomalous(self._propagators.Sigma(frequencies(z), broadening))
 
     def Delta(self, z: ArrayLike) -> dict[str, Samples]:
-        """Return the causal hybridization that stands for the input, in the form of `G`."""
+        """Return the causal hybridization that stands for the input, by block. Shape (len(z), n, n), in energy."""
         return self._normal(self._propagators.bath, frequencies(z))
 
     @property
     def levels(self) -> dict[str, Array]:
-        """The impurity's levels by block, with any constant that the input left in Delta."""
+        """The impurity's levels by block, with any constant that the input left in Delta. Shape (n, n), in energy."""
         return self._blocks(self._spinors.moment(self._propagators.levels))
 
     @property
     def occupation(self) -> dict[str, Array]:
-        """<n> of each spin-orbital, by block."""
+        """The mean number of electrons in each spin-orbital, by block. Shape (n,)."""
         return self._diagonals(np.diag(self._electron_density).real)
 
     @property
     def Z(self) -> dict[str, Array]:
-        """The quasiparticle weight 1/m* of each spin-orbital by block, from the slope of Im Sigma at zero.
+        """The quasiparticle weight 1/m* of each spin-orbital by block, from the slope of Im Sigma at zero. Shape (n,).
 
         At T > 0 it is 1 / (1 - Im Sigma(i pi T) / pi T), which tends to that once T is well below the Kondo scale.
         """
@@ -171,11 +179,11 @@ class Solution:
 
     @property
     def Z_error(self) -> dict[str, Array]:
-        """The estimated relative error of `Z`, in its form. It is NaN for a solution that release 0.1.0 stored."""
+        """The estimated relative error of `Z` by block. Shape (n,); NaN for a solution that release 0.1.0 stored."""
         return self._diagonals(self._Z_error)
 
     def chi(self, z: ArrayLike) -> Array:
-        """Return the connected susceptibility of `measure_O_tau=(A, B)`, with the shape (len(z),).
+        """Return the connected susceptibility of `measure_O_tau=(A, B)`. Shape (len(z),), in A B / energy.
 
         chi(iv) is the integral of exp(iv tau) (<A(tau) B> - <A><B>). z may be zero, or anywhere off the real axis.
         """
@@ -187,7 +195,7 @@ class Solution:
 
     @cached_property
     def density_matrix(self) -> FockMatrix:
-        """The impurity's many-body density matrix, as a SciPy sparse array.
+        """The impurity's many-body density matrix, as a SciPy sparse array. Shape (2^N, 2^N) for N spin-orbitals.
 
         Bit a of an index says whether spin-orbital a is occupied, counting block after block. The state is
         `c+_a c+_b ... |0>` with a < b < ...
@@ -208,7 +216,7 @@ class Solution:
 
     @property
     def shifts(self) -> dict[str, Any]:
-        """x' - x by name: a number, or an entry for each spin-orbital where they differ."""
+        """x' - x by name, in energy: a number, or an entry for each spin-orbital where they differ."""
         return {name: np.array(value) if np.ndim(value) else value for name, value in self._shifts.items()}
 
     def __repr__(self) -> str:

@@ -91,12 +91,15 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @cached_property
     def G_tau(self) -> Any:
-        """The Fourier transform of G on the Matsubara mesh. Like the outputs below, it is computed when first read."""
+        """The Fourier transform of G on the Matsubara mesh. Shape (n_tau, n, n), without a unit.
+
+        Like `G_l` and the functions on the real axis, it is computed when first read.
+        """
         return self._in_time("G")
 
     @cached_property
     def G_l(self) -> Any:
-        """The Legendre coefficients of `G_tau`."""
+        """The Legendre coefficients of `G_tau`. Shape (n_l, n, n), in 1/energy."""
         mesh = MeshLegendre(beta=self.beta, statistic="Fermion", max_n=self.n_l)
         if self.solution is None:
             return zeros(mesh, self._sizes)
@@ -104,12 +107,14 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @cached_property
     def Delta_tau(self) -> Any:
-        """The hybridization in imaginary time: an input with `delta_interface`, otherwise an output."""
+        """The hybridization: an input with `delta_interface`, otherwise an output. Shape (n_tau, n, n), in energy^2."""
         return self._in_time(None if self.delta_interface else "Delta")
 
     @cached_property
     def G_w(self) -> Any:
         """The retarded Green's function, from `Sigma_w` and the exact or continued hybridization.
+
+        Shape (n_w, n, n), in 1/energy. The spectrum is -Im G_w / pi.
 
         On the axis itself, a point next to a peak that is narrower than a step holds the mean over that step, so the
         spectrum keeps its weight. With a positive `idelta` every point is G(w + i idelta).
@@ -120,7 +125,7 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     def G_w_error(self) -> Any:
         """With `spectra`, the estimated absolute error of each element of `G_w`, as its real part; otherwise None.
 
-        The spectrum's band is -Im G_w / pi +- Re G_w_error / pi.
+        Shape (n_w, n, n), in 1/energy. The spectrum's band is -Im G_w / pi +- Re G_w_error / pi.
         """
         if self.solution is None or views.largest_spectral_error(self.solution) is None:
             return None
@@ -129,27 +134,30 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @cached_property
     def Sigma_w(self) -> Any:
-        """The retarded self-energy, from its poles, or with `spectra` from its continuous density."""
+        """The retarded self-energy, from its poles, or with `spectra` from its continuous density.
+
+        Shape (n_w, n, n), in energy.
+        """
         return self._on_real_axis("Sigma")
 
     @cached_property
     def G_an_w(self) -> Any:
-        """With `superconducting`, the anomalous function that belongs to `G_w`."""
+        """With `superconducting`, the retarded anomalous Green's function. Shape (n_w, n, n), in 1/energy."""
         return self._on_real_axis("G_an")
 
     @cached_property
     def Sigma_an_w(self) -> Any:
-        """The same for `Sigma_w`."""
+        """With `superconducting`, the retarded anomalous self-energy. Shape (n_w, n, n), in energy."""
         return self._on_real_axis("Sigma_an")
 
     @cached_property
     def G_iw_raw(self) -> Any:
-        """G as it was solved, whatever a script has since done to `G_iw`. No tail is ever fitted."""
+        """`G_iw` as it was solved, whatever a script has since done to it. No tail is ever fitted."""
         return self.solution and self._on_matsubara_axis(self.solution.G)
 
     @cached_property
     def Sigma_iw_raw(self) -> Any:
-        """The same for Sigma."""
+        """`Sigma_iw` as it was solved, whatever a script has since done to it."""
         return self.solution and self._on_matsubara_axis(self.solution.Sigma)
 
     @property
@@ -159,7 +167,7 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @property
     def Delta_infty(self) -> Any:
-        """For each block, the limit of iw - 1/G0: the levels, with the chemical potential."""
+        """The limit of iw - 1/G0, as a list of (n, n) energies: each block's levels, with the chemical potential."""
         return self.solution and [levels.copy() for levels in self.solution.levels.values()]
 
     @property
@@ -177,7 +185,7 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @cached_property
     def O_tau(self) -> Any:
-        """<A(tau) B> for `measure_O_tau=(A, B)`, on a bosonic mesh; otherwise None."""
+        """<A(tau) B> for `measure_O_tau=(A, B)`; otherwise None. A bosonic Gf of shape (n_tau,), in the unit of A B."""
         if self.solution is None or not (pair := self._requested("measure_O_tau")):
             return None
         mesh = MeshImTime(beta=self.beta, statistic="Boson", n_tau=self.n_tau)
@@ -185,7 +193,10 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     @cached_property
     def chi_w(self) -> Any:
-        """The retarded, connected susceptibility of that pair on the real mesh; otherwise None."""
+        """The retarded, connected susceptibility for `measure_O_tau=(A, B)`; otherwise None.
+
+        A Gf of shape (n_w,), in the unit of A B over an energy.
+        """
         if self.solution is None or not self._requested("measure_O_tau"):
             return None
         z = self._real_axis.frequencies(mesh_points(self._mesh_w()), views.is_smooth(self.solution, "chi"))

@@ -18,10 +18,10 @@ class TPRFInputs(NamedTuple):
     """What TPRF's Bethe-Salpeter equations take, under its names. Each is one `Gf` over all spin-orbitals.
 
     Attributes:
-        g_w: The Green's function.
-        g2_wnn: G2 in the particle-hole channel.
-        L_wn: The triangle vertex of the dual equation.
-        chi_imp_w: The local susceptibility.
+        g_w: The Green's function. Shape (2 n_iw, N, N) for N spin-orbitals, in 1/energy.
+        g2_wnn: G2 in the particle-hole channel. Shape (2 n_b - 1, 2 n_f, 2 n_f, N, N, N, N), in 1/energy^3.
+        L_wn: The triangle vertex of the dual equation. Shape (2 n_b - 1, 2 n_f, N, N, N, N), in energy.
+        chi_imp_w: The local susceptibility. Shape (2 n_b - 1, N, N, N, N), in 1/energy.
     """
 
     g_w: Any
@@ -64,7 +64,10 @@ def _attribute(name: str) -> Any:
             return None
         return four_point(functions, request, solver.beta, solver._sizes, name)
 
-    read.__doc__ = f"With `measure_{name}`, CT-HYB's `Block2Gf` of that name; otherwise None. See `TwoParticle.G2`."
+    read.__doc__ = f"""With `measure_{name}`, CT-HYB's `Block2Gf` of that name; otherwise None.
+
+    Each block has the shape of `triqs_vca.two_particle.TwoParticle.G2` for "{CHANNELS[name]}", in 1/energy^3.
+    """
     return cached_property(read)
 
 
@@ -97,7 +100,10 @@ class TwoParticleAttributes:
 
     @cached_property
     def G3_iw_ph(self) -> Any:
-        """With any G2, the three-point function on (w, v), in the same window and blocks. See `TwoParticle.G3`."""
+        """With any G2, the three-point function on (w, v), as a `Block2Gf` in the same window and blocks.
+
+        Each block has the shape of `triqs_vca.two_particle.TwoParticle.G3`, in 1/energy^2.
+        """
         if self.two_particle is None or (request := self._G2_request) is None:
             return None
         G3 = partial(self.two_particle.G3, request.n_bosonic, request.n_fermionic)
@@ -105,7 +111,10 @@ class TwoParticleAttributes:
 
     @cached_property
     def chi_iw_ph(self) -> Any:
-        """With any G2, the connected local susceptibility on w, in the same blocks. See `TwoParticle.chi`."""
+        """With any G2, the connected local susceptibility on w, as a `Block2Gf` with the same blocks.
+
+        Each block has the shape of `triqs_vca.two_particle.TwoParticle.chi`, in 1/energy.
+        """
         if self.two_particle is None or (request := self._G2_request) is None:
             return None
         return _by_pairs(request, self.beta, self._sizes, ("Boson",), partial(self.two_particle.chi, request.n_bosonic))
@@ -114,7 +123,8 @@ class TwoParticleAttributes:
         """Return `(g_w, g2_wnn, L_wn, chi_imp_w)` for TPRF, with the spin-orbitals in the order of `gf_struct`.
 
         They have all elements, whichever channel, blocks and block order were measured. The window is by default that
-        of the solve; any other costs no new solve.
+        of the solve; any other costs no new solve. Each is one Gf, with the shape and unit of `G`, `G2`, `L` and `chi`
+        of `triqs_vca.two_particle.TwoParticle`.
         """
         if (functions := self.two_particle) is None or (request := self._G2_request) is None:
             raise ValueError("No two-particle function was measured. Solve with measure_G2_iw_ph=True first.")

@@ -41,9 +41,9 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = Non
     """Solve the problem that a hybridization and the local Hamiltonian pose.
 
     Args:
-        Delta_iw: A BlockGf on a Matsubara or DLR mesh.
-        h_loc0: The levels: an Operator, or a matrix for each block.
-        h_int: The interaction.
+        Delta_iw: The hybridization, in energy: a BlockGf on a Matsubara or DLR mesh.
+        h_loc0: The levels: an Operator, or an (n, n) matrix for each block of size n.
+        h_int: The interaction, an Operator.
         postprocess: CT-HYB's way to get Sigma out of a noisy G. It has no effect.
         params: Keywords of `VCASolver` and of its `solve`.
 

@@ -39,7 +39,7 @@ class WithoutSampling:
 
     @property
     def perturbation_order(self) -> dict[str, Any]:
-        """The same for each block."""
+        """For each block, a histogram with one entry, at order zero."""
         return {name: order_histogram() for name, _ in self.gf_struct}
 
     @property

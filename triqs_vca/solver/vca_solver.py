@@ -49,14 +49,17 @@ class VCASolver(Attributes):
     Fill `G0_iw`; or, with `delta_interface=True`, one of `Delta_iw`, `Delta_tau` and `Delta_w`.
     Each can also be assigned a BlockGf on a mesh of your own, or a pair (points, dict of arrays).
 
+    All energies share one unit of your choice. A Green's function is a BlockGf unless it says otherwise, and the shape
+    given is that of `data` in a block of size n.
+
     Args:
-        beta: Sets the meshes. The solution is at T = 0 unless `solve` gets `thermal=True`.
+        beta: Sets the meshes, in 1/energy. The solution is at T = 0 unless `solve` gets `thermal=True`.
         gf_struct: The blocks, as a list of (name, size).
-        n_iw: Positive Matsubara frequencies.
-        n_tau: Imaginary times.
-        n_l: Legendre coefficients.
+        n_iw: The number of positive Matsubara frequencies.
+        n_tau: The number of imaginary times, from 0 to beta.
+        n_l: The number of Legendre coefficients.
         delta_interface: Whether the input is a hybridization and `h_loc0`, not `G0_iw`.
-        n_w: Real frequencies. With `spectra` the default grows up to tenfold, if that shows the Kondo peak.
+        n_w: The number of real frequencies. With `spectra` the default grows up to tenfold to show the Kondo peak.
         w_min: The start of the real mesh. By default the window fits the spectrum, or is that of `Delta_w`.
         w_max: Its end.
         idelta: The distance from the real axis; by default two mesh steps, or next to nothing with `spectra`.
@@ -65,14 +68,23 @@ class VCASolver(Attributes):
             element 12 of the Nambu matrix on (d_up, d_down^dagger), in a block with a name such as "up_down".
 
     Attributes:
-        G_iw: The Green's function on the Matsubara mesh.
-        Sigma_iw: The self-energy, with its Hartree term and the one-body terms of `h_int`.
-        G_moments: By block, the coefficients of z^0, 1/z and 1/z^2.
-        Sigma_moments: By block, the coefficients of z^0 and 1/z.
-        Sigma_Hartree: By block, the first of those.
-        orbital_occupations: By block, <c_dag_i c_j>.
+        G0_iw: Input: the Weiss field, with the chemical potential. Shape (2 n_iw, n, n), in 1/energy.
+        Delta_iw: Input with `delta_interface`: the hybridization. Shape (2 n_iw, n, n), in energy.
+        Delta_w: Input with `delta_interface`: the retarded hybridization. Shape (n_w, n, n), in energy.
+        G_iw: The Green's function on the Matsubara mesh. Shape (2 n_iw, n, n), in 1/energy.
+        Sigma_iw: The self-energy, with its Hartree term and the one-body terms of `h_int`. Shape (2 n_iw, n, n), in
+            energy.
+        G0_an_iw: Input with `superconducting`: the anomalous Weiss field, in the shape and unit of `G0_iw`.
+        Delta_an_iw: Input with `superconducting`: the anomalous hybridization, in the shape and unit of `Delta_iw`.
+        G_an_iw: With `superconducting`, the transform of -<T d_up(tau) d_down>, in the shape and unit of `G_iw`.
+        Sigma_an_iw: With `superconducting`, the anomalous self-energy, in the shape and unit of `Sigma_iw`.
+        G_moments: By block, the coefficients of z^0, 1/z and 1/z^2. Shape (3, n, n); the last is an energy.
+        Sigma_moments: By block, the coefficients of z^0 and 1/z. Shape (2, n, n), in energy and its square.
+        Sigma_Hartree: By block, the first of those. Shape (n, n), in energy.
+        orbital_occupations: By block, <c_dag_i c_j>. Shape (n, n).
         last_solve_parameters: The arguments of the last `solve` and the defaults of the others, as a dict.
-        solution: The array-level `Solution`, or None before the first solve.
+        solution: The array-level `triqs_vca.impurity.Solution`, or None before the first solve.
+        two_particle: After a solve that measured a G2, the array-level `triqs_vca.two_particle.TwoParticle`.
     """
 
     _hdf5_format_ = "VCASolver"
@@ -147,15 +159,15 @@ class VCASolver(Attributes):
 
         Args:
             h_int: The interaction: a Hermitian Operator with one- and two-body terms.
-            h_loc0: With `delta_interface`, the levels: an Operator, or a matrix for each block.
+            h_loc0: With `delta_interface`, the levels: an Operator, or an (n, n) matrix for each block.
             spectra: By default it is on if the input is `Delta_w` and no bath size or broadening is named.
             thermal: Solve at T = 1/beta instead of zero. Measuring a G2 turns it on.
             measure_O_tau: Two number-conserving Operators (A, B), for `O_tau`, `chi_w` and `solution.chi`.
             measure_density_matrix: Whether to provide `density_matrix` and `h_loc_diagonalization`.
             broadening: If positive, `G_w` and `Sigma_w` spread each pole of Sigma over this share of its energy.
             verbosity: Zero prints nothing.
-            off_diag_threshold: Smaller off-diagonal elements of the levels are dropped.
-            imag_threshold: Smaller imaginary parts of the levels are dropped.
+            off_diag_threshold: Off-diagonal elements of the levels below this energy are dropped.
+            imag_threshold: Imaginary parts of the levels below this energy are dropped.
             cthyb_keywords: `measure_G2_iw_ph`, `measure_G2_iw_pp`, `measure_G2_iw` and their `_nfft` twins fill the
                 attributes of those names, with CT-HYB's keywords for sizes and blocks. `measure_G2_n_bath` fixes the
                 bath sites of their cluster. Keywords that only steer sampling have no effect; others are refused.

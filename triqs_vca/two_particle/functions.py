@@ -20,10 +20,10 @@ Blocks = Sequence[str] | None
 class TwoParticle:
     """The correlation functions of c+_a c_b c+_c c_d, in any window of Matsubara frequencies.
 
-    Arrays have the frequencies first, and then a, b, c, d. A window has the 2 `n_bosonic` - 1
-    bosonic frequencies w and the 2 `n_fermionic` fermionic frequencies v around zero, in increasing order. `blocks`
-    names the block of each of the four indices, as in ("up", "down", "down", "up"). By default each index runs over all
-    spin-orbitals, block after block.
+    A window has the n_w = 2 `n_bosonic` - 1 bosonic frequencies w and the n_v = 2 `n_fermionic` fermionic frequencies v
+    around zero, in increasing order. `blocks` names the block of each of the four indices, as in
+    ("up", "down", "down", "up"), and n_a to n_d are their sizes. By default each index runs over all N spin-orbitals,
+    block after block.
 
     Attributes:
         n_bath: The bath sites per orbital in the cluster; for independent parts, the most.
@@ -46,7 +46,7 @@ class TwoParticle:
         return [everything[places[name]] for name in blocks]
 
     def G(self, n_fermionic: int) -> Array:
-        """Return the Green's function that the disconnected parts are made of, on v and over all spin-orbitals."""
+        """Return the Green's function that the disconnected parts are made of. Shape (n_v, N, N), in 1/energy."""
         return self._attachment.G(windows.fermions(n_fermionic))
 
     def G2(self, n_bosonic: int, n_fermionic: int, blocks: Blocks = None, channel: str = "ph") -> Array:
@@ -57,6 +57,8 @@ class TwoParticle:
         - exp i[-v t_1 + (v + w) t_2 - (v' + w) t_3 + v' t_4] on (w, v, v') for the channel "ph",
         - exp i[-v t_1 + (w - v') t_2 - (w - v) t_3 + v' t_4] on (w, v, v') for "pp",
         - exp i[-v_1 t_1 + v_2 t_2 - v_3 t_3 + (v_1 - v_2 + v_3) t_4] on (v_1, v_2, v_3) for "fermionic".
+
+        The shape is (n_w, n_v, n_v, n_a, n_b, n_c, n_d), with n_v in place of n_w for "fermionic", in 1/energy^3.
         """
         modes, sizes = self._modes(blocks), (count("n_bosonic", n_bosonic), count("n_fermionic", n_fermionic))
         windows.check_memory([channel], *sizes, [prod(map(len, modes))])
@@ -70,6 +72,7 @@ class TwoParticle:
         """Return the three-point function on (w, v): T times the sum of G2 over all v', in the channel "ph".
 
         It is the integral of exp i[-v t_1 + (v + w) t_2] <T c+_a(t_1) c_b(t_2) (c+_c c_d)(0)> over both times.
+        Shape (n_w, n_v, n_a, n_b, n_c, n_d), in 1/energy^2.
         """
         modes, grids = self._modes(blocks), windows.three_point_phases(n_bosonic, n_fermionic)
         w = [grid.ravel() for grid in grids]
@@ -81,6 +84,7 @@ class TwoParticle:
 
         L_abcd = -T G^-1_ea(v) G^-1_bf(v + w) [G3_efcd - beta delta(w, 0) G_fe(v) <c+_c c_d>], summed over e and f.
         Without an interaction it is T delta_ad delta_bc. See van Loon and Strand, arXiv:2306.05157.
+        Shape (n_w, n_v, N, N, N, N), in energy.
         """
         modes, grids = self._modes(None), windows.three_point_phases(n_bosonic, n_fermionic)
         w, unit = [grid.ravel() for grid in grids], np.eye(len(modes[0]))
@@ -91,7 +95,10 @@ class TwoParticle:
         return total.reshape(*grids[0].shape, *total.shape[1:])
 
     def chi(self, n_bosonic: int, blocks: Blocks = None) -> Array:
-        """Return the local susceptibility: the integral of exp(i w t) <(c+_a c_b)(t) c+_c c_d>, less the means."""
+        """Return the local susceptibility: the integral of exp(i w t) <(c+_a c_b)(t) c+_c c_d>, less the means.
+
+        Shape (n_w, n_a, n_b, n_c, n_d), in 1/energy.
+        """
         modes, m = self._modes(blocks), windows.bosons(n_bosonic)
         return self._attachment.susceptibility_of_parts(modes, m) + self._attachment.bubble_between_parts(modes, m)
 
