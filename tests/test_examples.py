@@ -18,6 +18,7 @@ from triqs_vca import VCAWarning
 matplotlib.use("Agg")
 
 PAGES = [page for page in [ROOT / "README.md", *sorted((ROOT / "doc").glob("*.md"))] if "```python" in page.read_text()]
+PAGES.remove(ROOT / "doc" / "tutorial.md")  # The manual's build runs it.
 
 
 @pytest.fixture
