@@ -32,11 +32,11 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def outcome(case):
+def outcome(case, options=None):
     start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solution = solve(case.problem)
+        solution = solve(case.problem, options)
     seconds, z = time.process_time() - start, 1j * case.problem.baths["up"].w[: len(case.G)]
     Z, Z_error = (np.array(list(blocks.values())) for blocks in (solution.Z, solution.Z_error))
     of_Z = np.divide(np.abs(Z - case.Z), case.Z, out=1.0 * (Z != case.Z), where=case.Z != 0)

@@ -174,9 +174,9 @@ def materials():
     row("peak memory of all these", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB", "", "")
 
 
-def f_shell_errors(case):
+def f_shell_errors(case, options=None):
     """Return the solution for a row of `f_shell.json`, its largest error of G, and that of Z for both levels."""
-    solution = solve(shells.mixed_valent_f_shell(case["V2"]))
+    solution = solve(shells.mixed_valent_f_shell(case["V2"]), options)
     G = solution.G(1j * np.array(case["w"]))["ud"][:, [0, -1], [0, -1]]
     return solution, np.abs(G / (np.array(case["G"]) @ [1, 1j]) - 1).max(), solution.Z["ud"][[0, -1]] / case["Z"] - 1
 

@@ -30,7 +30,7 @@ def results(directory, **keywords):
 def spectrum():
     """The ranks share the interleaved grids."""
     solver = filled_solver(-0.2, PAPER_BATH, n_iw=200, n_w=101)
-    solver.solve(hubbard(0.4), spectra=True, effort=0.3, verbosity=0)
+    solver.solve(hubbard(0.4), spectra=True, thermal=True, effort=0.2, verbosity=0)
     return solver.G_w["up"].data
 
 

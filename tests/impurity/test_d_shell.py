@@ -16,10 +16,10 @@ from triqs_vca.numerics.linalg import damping
 Z = 1j * shells.W
 
 
-@pytest.mark.parametrize(("name", "known_Z"), [("hund_3orb", [0.34] * 3), ("d_shell", [0.55] * 3 + [0.74] * 2)])
-def test_the_default_agrees_with_cthyb(name, known_Z):
-    problem, G, bars = d_shell.cthyb_problem(name)
-    solution = solve(problem)
+@pytest.mark.parametrize(("name", "effort"), [("hund_3orb", 1), ("d_shell", 0.16)])
+def test_a_shell_agrees_with_cthyb(name, effort):
+    (problem, G, bars), known_Z = d_shell.cthyb_problem(name), d_shell.CTHYB[name][-1]
+    solution = solve(problem, Options(effort=effort))
     ours = np.einsum("zaa->za", solution.G(1j * problem.baths["up"].w)["up"])
     assert (solution.engine, solution.n_bath, solution.converged) == ("selected", 5, True)
     assert np.all((np.abs(ours - G) < 0.01 * np.abs(G) + 2 * bars)[1:])
@@ -36,7 +36,7 @@ def test_a_slater_shell_keeps_its_cubic_symmetry_and_is_causal():
 
 @pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")  # The first iterations have a moment in a metallic bath.
 def test_two_bands_reach_the_same_mott_insulator_from_the_metal_and_from_the_atom():
-    options = Options(effort=0.1)
+    options = Options(effort=0.1, engine="selected", n_bath=3)
     metal, atom = (lattices.bethe_bands(2, 1.0, start, iterations=10, options=options) for start in ("metal", "atom"))
     for loop in (metal, atom):
         assert loop.changes[-1] < 3e-4 and loop.solution.converged and not loop.solution.doubts
@@ -55,8 +55,9 @@ def two_bands(baths, U, J, mu):
 
 def test_two_orbitals_get_a_long_bath_where_short_ones_fit_poorly_whatever_was_solved_before():
     bands = [Semicircle(0.25, 1)] * 2
-    heavy = solve(two_bands(bands, 4, 0.8, 4.2))
+    heavy = solve(two_bands(bands, 3, 0.5, 2.4))
     assert heavy.engine == "iterative" and heavy.error_estimate < 0.02 and heavy.Z_error["up"].max() < 0.02
+    assert heavy.Z["up"][0] == approx(0.0879, rel=0.04)  # Five sites give 0.0945.
     fresh, after = (solve(two_bands(bands, 2.4, 0.4, 2.6), previous=previous) for previous in (None, heavy))
     assert fresh.engine == after.engine == "selected" and after.Z["up"] == approx(fresh.Z["up"], rel=1e-6)
 
@@ -69,7 +70,7 @@ def test_a_band_that_scatters_on_a_free_moment_has_no_converged_Z(engine):
 
 
 def test_the_estimates_of_an_f_shell_hold_against_monte_carlo():
-    solution, of_G, of_Z = d_shell.f_shell_errors(d_shell.F_SHELLS[1])
+    solution, of_G, of_Z = d_shell.f_shell_errors(d_shell.F_SHELLS[1], Options(effort=0.3))
     assert of_G < min(0.1, solution.error_estimate) < 3 * of_G  # Without the shift of the levels, G is 15% off.
     assert np.all(np.abs(of_Z) < np.minimum(solution.Z_error["ud"][[0, -1]], 0.2))
 

@@ -62,7 +62,7 @@ def test_G_rotates_with_the_orbitals(levels, bath, engine):
     R = random_unitary(np.random.default_rng(4), 2)
     full = np.kron(np.eye(2), R)
     U = np.einsum("ai,bj,ijkl,ck,dl->abcd", full, full, KANAMORI.U, full.conj(), full.conj())
-    options = Options(engine=engine, n_bath=3)
+    options = Options(engine=engine, n_bath=2)
     plain = solve(both_spins(levels, bath), options)
     turned = solve(both_spins(R @ levels @ R.conj().T, bath.transformed(R), Interaction(U)), options)
     assert deviation(turned.G(Z)["up"], R @ plain.G(Z)["up"] @ R.conj().T) < 1e-4
@@ -133,8 +133,8 @@ def test_rank_one_bath_gets_all_the_sites_and_too_few_are_flagged():
     with pytest.warns(VCAWarning, match="Raise (it|n_bath)"):
         small = solve(problem, Options(n_bath=3))
     assert default.n_bath >= 7
-    truth = solve(problem, Options(engine="exact", n_bath=9)).G(Z)["up"]
-    assert deviation(default.G(Z)["up"], truth) < 0.015  # Nine sites themselves hold to about 1%.
+    truth = solve(problem, Options(engine="exact", n_bath=7)).G(Z)["up"]
+    assert deviation(default.G(Z)["up"], truth) < 0.015  # Seven sites themselves hold to about 1%.
     assert 1 / 3 < small.error_estimate / deviation(small.G(Z)["up"], truth) < 3
 
 

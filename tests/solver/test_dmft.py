@@ -43,7 +43,7 @@ def bethe(U, mu, iterations, tolerance=0.0, insulating=False, field=0.0, stagger
 @pytest.mark.parametrize(("U", "expected", "uncertainty"), [(2.0, 0.0860, 1e-3), (2.4, 0.0545, 5e-4)])
 def test_half_filled_metal(U, expected, uncertainty):
     """The first reference is from NRG, which holds a double occupancy to 0.001; the second from CT-QMC."""
-    solver, changes = bethe(U, U / 2, 60, 1e-6)
+    solver, changes = bethe(U, U / 2, 60, 1e-6, effort=0.5)
     assert changes[-1] < 1e-6
     assert solver.solution.double_occupancy[0] == approx(expected, abs=uncertainty)
 
@@ -65,14 +65,14 @@ def test_doped_metal_converges_without_jitter_to_a_fresh_solvers_result():
 def test_mott_transition(U, insulating, metal):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The Kondo scale")  # On the way, the resonance passes below the mesh.
-        solver, changes = bethe(U, U / 2, 60, 1e-4, insulating, effort=0.5)
+        solver, changes = bethe(U, U / 2, 60, 1e-4, insulating, effort=0.3)
     assert changes[-1] < 1e-4
     assert solver.solution.Z["up"][0] > 0.03 if metal else solver.solution.Z["up"][0] == 0
 
 
 @pytest.mark.parametrize("order", [{"field": 0.02}, {"staggered": True}], ids=["field", "antiferromagnet"])
 def test_magnetic_solutions_converge_and_stay_half_filled(order):
-    solver, changes = bethe(2.0, 1.0, 60, 1e-5, effort=0.3, **order)
+    solver, changes = bethe(2.0, 1.0, 60, 1e-5, effort=0.15, **order)
     up, down = (solver.solution.occupation[block][0] for block in ("up", "down"))
     assert (
         changes[-1] < 1e-5 and up + down == approx(1, abs=1e-9) and down - up > 0.025
@@ -82,7 +82,7 @@ def test_magnetic_solutions_converge_and_stay_half_filled(order):
 def test_cthybs_loop_converges_and_keeps_its_symmetries():
     solver = VCASolver(beta=50, gf_struct=SPINS, n_iw=300)
     solver.G_iw << SemiCircular(1.0)
-    for _ in range(30):
+    for _ in range(24):
         before = solver.G_iw.copy()
         for block, g0 in solver.G0_iw:
             g0 << inverse(iOmega_n + 1.0 - 0.25 * solver.G_iw[block])

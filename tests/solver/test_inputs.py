@@ -260,7 +260,7 @@ def test_real_grid_that_misses_sharp_peaks():
     solver, w = VCASolver(100, SPINS, delta_interface=True), np.linspace(-15, 15, 2001)
     solver.Delta_w = w, dict.fromkeys(("up", "down"), 0.1 / (w + 1 + 0.005j) + 0.2 / (w - 0.7 + 0.005j))
     with pytest.warns(VCAWarning, match="resolve the whole band"):
-        solved(solver, h_loc0=-LEVELS)
+        solved(solver, h_loc0=-LEVELS, spectra=False)
 
 
 def test_mesh_that_begins_above_the_band():

@@ -68,7 +68,7 @@ def test_every_input_gives_the_same_G_and_rotates_with_the_basis(source, toleran
 )
 def test_G_w_has_weight_one_on_its_own_mesh(level, U, keywords):
     solver = filled_solver(level, Semicircle(0.1, 1), BETA, n_w=801, w_max=8.0)
-    solver.solve(hubbard(U), verbosity=0, **keywords)
+    solver.solve(hubbard(U), verbosity=0, effort=0.3, **keywords)
     spectrum = -solver.G_w["up"].data.imag.ravel() / np.pi
     assert trapezoid(spectrum, points(solver.G_w).real) == approx(1, abs=0.01)
     assert spectrum.min() > -1e-9
@@ -86,7 +86,7 @@ def test_O_tau_at_zero_temperature_starts_at_the_mean_of_the_product():
 def test_chi_below_the_temperature_is_the_bubble_of_a_free_level(V2, level):
     bath, x = Semicircle(V2, 1), np.linspace(-0.99, 0.99, 40001)
     problem = Impurity.anderson(0, level, bath, temperature=1 / BETA)
-    solution = solve(problem, Options(spectra=True), measure_O_tau=(S_Z, S_Z))
+    solution = solve(problem, Options(spectra=True, effort=0.5), measure_O_tau=(S_Z, S_Z))
 
     def A(x):
         return -(1 / (x - level - bath(x + 1e-14j).ravel())).imag / np.pi
@@ -98,7 +98,10 @@ def test_chi_below_the_temperature_is_the_bubble_of_a_free_level(V2, level):
 
 def test_chi_of_a_slow_moment_holds_all_of_its_static_value():
     problem = Impurity.anderson(1.0, -0.5, Semicircle(0.01, 1), temperature=1 / BETA)
-    solution, w = solve(problem, Options(spectra=True), measure_O_tau=(S_Z, S_Z)), np.geomspace(1e-9, 30, 2000)
+    solution, w = (
+        solve(problem, Options(spectra=True, effort=0.3), measure_O_tau=(S_Z, S_Z)),
+        np.geomspace(1e-9, 30, 2000),
+    )
     static = 2 / np.pi * trapezoid(solution.chi(w + 1e-14j).imag, np.log(w))
     assert static == approx(solution.chi(0)[0].real, rel=0.01)
 

@@ -29,7 +29,7 @@ def test_report_says_why_the_engine_ran(capsys):
 
 
 def test_default_mesh_shows_the_kondo_peak_or_the_report_says_how(capsys):
-    solver, text = report(capsys, 1.2, 400, spectra=True)
+    solver, text = report(capsys, 1.2, 400, spectra=True, effort=0.3)
     A = -solver.G_w["up"].data.imag.ravel()
     assert "too narrow" not in text and np.sum(A[abs(points(solver.G_w)) < 0.1] > 5) >= 7
     assert "logarithmic grid" in report(capsys, 2.4, 400)[1]

@@ -12,7 +12,7 @@ from scipy.integrate import trapezoid
 from triqs_vca.bath import Semicircle
 from triqs_vca.impurity import Impurity, Options, solve
 
-SPECTRA = Options(spectra=True)
+SPECTRA, QUICK = Options(spectra=True), Options(spectra=True, effort=0.2)
 HALF = np.geomspace(1e-7, 50, 1500)
 W = np.r_[-HALF[::-1], HALF]
 
@@ -53,13 +53,13 @@ def test_korringa_shiba_relation():
 
 
 def test_insulator_keeps_its_gap_and_the_pole_in_it():
-    solution = solve(Impurity.anderson(2, -0.8, GAPPED), SPECTRA)
+    solution = solve(Impurity.anderson(2, -0.8, GAPPED), QUICK)
     rho = -solution.G(np.linspace(-0.1, 0.1, 40) + 1e-9j)["up"].ravel().imag / np.pi
     assert np.abs(rho).max() < 1e-5 and solution.Z["up"][0] < 0.05
 
 
 def test_spectrum_at_a_temperature_is_damped_at_the_fermi_level():
-    solution = solve(Impurity.anderson(1.2, -0.6, PAPER_BATH, temperature=0.025), SPECTRA)
+    solution = solve(Impurity.anderson(1.2, -0.6, PAPER_BATH, temperature=0.025), Options(spectra=True, effort=0.5))
     rho, z = -solution.G(W + 1e-12j)["up"].ravel().imag / np.pi, 1j * np.pi * 0.025 * np.array([1, 3, 9])
     assert trapezoid(rho, W) == approx(1, abs=2e-3) and 0.05 < np.pi * DELTA * rho[len(HALF)] < 0.4
     assert deviation(solution.G(z)["up"], anderson(1.2, -0.6, T=0.025).G(z)["up"]) < 0.005

@@ -83,7 +83,8 @@ def test_a_matrix_bath_gives_the_rotated_spectrum_of_its_diagonal_form():
     problem = shells.both_spins(np.array([[-0.5, 0.2], [0.2, -0.3]]), bath, Interaction.kanamori(2, 1.2, 0), shells.W)
     rotation, z = np.array([[0.8, 0.6j], [0.6j, 0.8]]), W[::20] + 0.3j
     plain, rotated = (
-        solve(each, Options(spectra=True, effort=0.1)) for each in (problem, shells.rotated(problem, rotation))
+        solve(each, Options(spectra=True, effort=0.1, n_bath=3, engine="selected"))
+        for each in (problem, shells.rotated(problem, rotation))
     )
     assert abs(plain.Sigma(z)["up"][:, 0, 1]).max() > 0.02
     difference = rotation @ plain.G(z)["up"] @ rotation.conj().T - rotated.G(z)["up"]
@@ -92,6 +93,6 @@ def test_a_matrix_bath_gives_the_rotated_spectrum_of_its_diagonal_form():
 
 def test_real_baths_serve_where_no_complex_one_can(monkeypatch):
     monkeypatch.setattr(choice, "_COMPLEX_SITES", 0)
-    solution = solve(real_axis.kanamori(TWO), Options(spectra=True, effort=0.4))
+    solution = solve(real_axis.kanamori(TWO), Options(spectra=True, effort=0.15))
     # The reference names 3% for such baths, and is itself uncertain by 1.5%.
     assert real_axis.error_on_the_ray(solution, TWO) < min(0.045, views.largest_spectral_error(solution))

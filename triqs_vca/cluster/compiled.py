@@ -59,9 +59,10 @@ def _locked(directory: str) -> Iterator[None]:
 
 
 @cache
-def _announce(engine: str) -> None:
+def _announce(package: str) -> None:
+    """Say once for each engine why nothing seems to happen."""
     if is_master():
-        notice = f"compiling the kernels of the {engine} engine; they are kept for later runs"
+        notice = f"compiling {package} for this machine, which takes some seconds; later runs need not"
         print(f"triqs_vca: {notice}", file=sys.__stderr__, flush=True)
 
 
@@ -74,7 +75,7 @@ def _forgiving_cache(function: Callable[..., Any]) -> Any:
             with suppress(Exception), _locked(self.cache_path):
                 if (loaded := super().load_overload(*arguments)) is not None:
                     return loaded
-            _announce(function.__module__.split(".")[-2])
+            _announce(function.__module__.rpartition(".")[0])
             return None
 
         def save_overload(self, *arguments: Any) -> None:
