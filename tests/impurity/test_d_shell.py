@@ -16,7 +16,7 @@ from triqs_vca.numerics.linalg import damping
 Z = 1j * shells.W
 
 
-@pytest.mark.parametrize(("name", "effort"), [("hund_3orb", 1), ("d_shell", 0.16)])
+@pytest.mark.parametrize(("name", "effort"), [("hund_3orb", 1), ("d_shell", 0.4)])
 def test_a_shell_agrees_with_cthyb(name, effort):
     (problem, G, bars), known_Z = d_shell.cthyb_problem(name), d_shell.CTHYB[name][-1]
     solution = solve(problem, Options(effort=effort))
@@ -57,8 +57,8 @@ def test_two_orbitals_get_a_long_bath_where_short_ones_fit_poorly_whatever_was_s
     bands = [Semicircle(0.25, 1)] * 2
     heavy = solve(two_bands(bands, 3, 0.5, 2.4))
     assert heavy.engine == "iterative" and heavy.error_estimate < 0.02 and heavy.Z_error["up"].max() < 0.02
-    assert heavy.Z["up"][0] == approx(0.0879, rel=0.04)  # Five sites give 0.0945.
-    fresh, after = (solve(two_bands(bands, 2.4, 0.4, 2.6), previous=previous) for previous in (None, heavy))
+    assert heavy.Z["up"][0] == approx(0.0879, rel=0.04)  # Five sites give 0.0945, and seven 0.091.
+    fresh, after = (solve(two_bands(bands, 1.5, 0.2, 0.8), previous=previous) for previous in (None, heavy))
     assert fresh.engine == after.engine == "selected" and after.Z["up"] == approx(fresh.Z["up"], rel=1e-6)
 
 

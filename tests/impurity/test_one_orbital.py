@@ -73,7 +73,7 @@ def test_kondo_scale_of_cthybs_guide_example_is_resolved():
 )
 def test_iterative_engine_agrees_with_the_exact_one_on_a_short_bath(U, eps_f, bath, B):
     problem, z = Impurity.anderson(U, eps_f, bath, B), 1j * np.geomspace(1e-5, 100, 40)
-    exact, iterative = (solve(problem, Options(n_bath=7, engine=name)) for name in ("exact", "iterative"))
+    exact, iterative = (solve(problem, Options(n_bath=9, engine=name)) for name in ("exact", "iterative"))
     assert (exact.engine, iterative.engine) == ("exact", "iterative")
     assert deviation(iterative.G(z)["up"], exact.G(z)["up"]) < 0.005
 

@@ -62,7 +62,7 @@ def test_G_rotates_with_the_orbitals(levels, bath, engine):
     R = random_unitary(np.random.default_rng(4), 2)
     full = np.kron(np.eye(2), R)
     U = np.einsum("ai,bj,ijkl,ck,dl->abcd", full, full, KANAMORI.U, full.conj(), full.conj())
-    options = Options(engine=engine, n_bath=2)
+    options = Options(engine=engine, n_bath=3)
     plain = solve(both_spins(levels, bath), options)
     turned = solve(both_spins(R @ levels @ R.conj().T, bath.transformed(R), Interaction(U)), options)
     assert deviation(turned.G(Z)["up"], R @ plain.G(Z)["up"] @ R.conj().T) < 1e-4

@@ -68,7 +68,7 @@ def test_the_table(problem, options, engine, bath, reason):
 def test_history_chooses_the_engine_for_two_orbitals_only_within_the_error(now, last, last_engine, expected):
     system = system_of(now)
     plan = make_plan(system, Options())
-    form = (plan if last_engine == "selected" else plan.longer.longer).form
+    form = (plan if last_engine == "selected" else plan.longer).form
     last = last and WarmStart(
         engine=last_engine, form=form, system=system_of(last), bath=None, point=None, self_energy=None, restart=None
     )

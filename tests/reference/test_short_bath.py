@@ -46,7 +46,7 @@ def test_a_loop_solves_once_in_each_late_iteration_and_ends_where_a_new_solver_d
     calls, engine = [], ExactEngine
     monkeypatch.setattr(engine, "solve", lambda *job, real=engine.solve: calls.append(job) or real(*job))
     G, solution = Semicircle(1, 1)(1j * W), None
-    for _ in range(25):
+    for _ in range(40):
         calls.clear()
         problem = Impurity.anderson(2, -0.6, Matsubara(W, G / 4))
         solution = solve(problem, Options(n_bath=5), previous=solution)

@@ -49,8 +49,8 @@ _TYPICAL_IF_LONG, _TYPICAL_IF_WARM = 17, 7
 """The sites of a long bath whose Kondo scale or temperature is a hundredth of the band, to estimate its cost."""
 
 _POOR_FIT, _WORTH_A_LONG_BATH = 0.03, 180.0
-"""Two orbitals get seven sites if five put Z off by more than the first number. Seven may have half of that, since
-truncation then adds as much. Beyond, they get a long bath if its estimate in seconds is below the second."""
+"""Two orbitals get a long bath if five sites put Z off by more than the first number. If its estimate in seconds is
+above the second, they get seven sites."""
 
 _PAIRED_N_BATH, _PAIRED_IF_APART, _POOR_IF_PAIRED = 8, 9, 1e-3
 """A superconductor's wide gap leaves no scales to separate, so truncation costs more than a short bath does. One
@@ -198,15 +198,13 @@ def _longer(system: Subsystem, options: Options, engine: Engine) -> Plan | None:
         return None
     if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
         return None
-    longest = None
+    choices = [replace(options, engine=SELECTED.name, n_bath=_SELECTED_IF_HEAVY)]
     if costs(system, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
+        choices.insert(0, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
+    for choice in choices:
         with suppress(ValueError):  # It does not fit in memory, which grows as the square of the states kept.
-            longest = make_plan(system, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
-            longest = replace(longest, reason="two orbitals that a short bath fits poorly")
-    with suppress(ValueError):
-        plan = make_plan(system, replace(options, engine=SELECTED.name, n_bath=_SELECTED_IF_HEAVY))
-        return replace(plan, reason="two orbitals that five sites fit poorly", longer=longest)
-    return longest
+            return replace(make_plan(system, choice), reason="two orbitals that five sites fit poorly")
+    return None
 
 
 def make_plan(system: Subsystem, options: Options) -> Plan:
@@ -240,17 +238,11 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
     return plan
 
 
-def _fits_poorly(system: Subsystem, plan: Plan, fit: FittedBath | None) -> bool:
+def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
     """Tell whether a longer bath would do better. A moment that is free on the whole mesh needs none."""
     if fit is not None and _is_paired_orbital(system):
         return fit.error > _POOR_IF_PAIRED
-    most = _POOR_FIT / 2 if plan.bath.n_bath == _SELECTED_IF_HEAVY else _POOR_FIT
-    return fit is not None and fit.error_of_Z > most and not is_far_below_the_mesh(system, fit.kondo_scale)
-
-
-def _came_from(plan: Plan | None, last: WarmStart) -> bool:
-    """Tell whether the last solve followed this plan, or one that is longer still."""
-    return plan is not None and (plan.recalled(last) is not None or _came_from(plan.longer, last))
+    return fit is not None and fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
 
 
 def reconsider(
@@ -264,15 +256,15 @@ def reconsider(
     """
     if not plan.longer:
         return plan, None
-    before, was_longer = plan.recalled(last), last is not None and _came_from(plan.longer, last)
+    before, was_longer = plan.recalled(last), plan.longer.recalled(last) is not None
     if last and was_longer and last.is_near(system):
-        return reconsider(system, plan.longer, last, report)
-    if before and before.is_near(system) and not _fits_poorly(system, plan, before.bath):
+        return plan.longer, None
+    if before and before.is_near(system) and not _fits_poorly(system, before.bath):
         return plan, None
     bath = plan.bath.build(system, plan, before, report)
-    error, is_longer = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, plan, bath.fit)
+    error, is_longer = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
     if last and last.system.size == system.size:
         if is_longer and system.coupled_orbitals > 1 and last.change_of_bath(system) > error:
             return replace(plan, reason="two orbitals whose bath is still changing"), bath
         is_longer |= was_longer and last.distance(system) < error
-    return reconsider(system, plan.longer, last, report) if is_longer else (plan, bath)
+    return (plan.longer, None) if is_longer else (plan, bath)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
-from triqs_vca.causal.self_energy import average
+from triqs_vca.causal.self_energy import average, green
 from triqs_vca.cluster import Cluster
-from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.reference.plan import Plan, RealAxis, Report
 from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.spectra.causal_fit import CausalFit
@@ -28,6 +28,9 @@ _WIDTH_IF_SHORT = 0.5
 
 _STIFFER = 4
 """A rival with this multiple of the cost of curvature shows how much of a peak the data demand."""
+
+_RESOLVED, _SLOPE = 0.025, 0.15
+"""If half of the grids give a G that differs by less on the ray of this slope, a complex bath would do no better."""
 
 _CLEAR = 10
 """The fit is a standard only above this multiple of its lowest level, where its cut-off no longer shows."""
@@ -111,6 +114,15 @@ def _from_rays(embedding: Embedding, plan: Plan, solved: WarmStart, grids: Spect
     return Spectra(combined([support.known, best]), rivals=rivals, leftover=fit.leftover(best), rays=rays)
 
 
+def _is_resolved(embedding: Embedding, grids: Spectra) -> bool:
+    """Tell whether the spectrum is so smooth that interleaved grids show all of it, as for a wide flat band."""
+    system, w = embedding.system, embedding.system.w
+    z = np.r_[w * (1j * _SLOPE + 1), w * (1j * _SLOPE - 1)]
+    Sigma = grids.sigma(z)
+    G = green(z, system.levels + embedding.cluster.self_energy.static + system.bath(z), Sigma)
+    return largest(G @ (grids.rivals[0](z) - Sigma)) < _RESOLVED
+
+
 def smooth_spectra(embedding: Embedding, plan: Plan, solved: WarmStart, report: Report) -> Spectra | None:
     """Return the spectra of a solved subsystem, if they are wanted. A bath that is taken whole has discrete ones."""
     if plan.real_axis is RealAxis.UNASKED:
@@ -123,6 +135,8 @@ def smooth_spectra(embedding: Embedding, plan: Plan, solved: WarmStart, report: 
         return _from_poles(embedding, plan, solved)
     has_grids = plan.real_axis is RealAxis.INTERLEAVED and embedding.system.is_metallic
     poles = _from_poles(embedding, plan, solved) if has_grids or cluster.response else None
+    if poles and has_grids and not solved.rays and _is_resolved(embedding, poles):
+        return poles
     report("spectra on rays")
     if (rays := _from_rays(embedding, plan, solved, poles if has_grids else None)) is None:
         return poles or _from_poles(embedding, plan, solved)

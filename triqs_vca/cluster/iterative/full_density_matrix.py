@@ -17,9 +17,8 @@ from triqs_vca.cluster.iterative.shells import Counts, Shell, Sweep, applied
 from triqs_vca.cluster.system import Terms
 from triqs_vca.numerics.linalg import Array
 
-IMPROBABLE, _IMPROBABLE_IF_TRUNCATED = 1e-13, 1e-9
-"""States that have less weight than this are never the initial state. Of those that a shell keeps, a fifth have more
-than the second number, and the others change nothing that truncation does not change far more."""
+IMPROBABLE = 1e-13
+"""States that have less weight than this are never the initial state. That is most of those that a shell keeps."""
 
 Weights = dict[Label, Array]
 """Probabilities of whole multiplets by sector: a matrix on kept states, or a vector on the lowest dropped ones."""
@@ -46,16 +45,16 @@ class _Ensemble(NamedTuple):
     kept: int
 
 
-def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array, least: float) -> _Ensemble:
+def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> _Ensemble:
     count, energies, vectors = shell.kept.get(label, 0), shell.energies[label], shell.vectors[label]
     populated = slice(count, count + len(dropped))
     own = _Ensemble(energies[populated], vectors[:, populated] * np.sqrt(dropped), 0)
     if rho is None:
         return own
     weights, states = np.linalg.eigh(rho)
-    first = weights.searchsorted(least)
+    first = weights.searchsorted(IMPROBABLE)
     states = states[:, first:]
-    roots = vectors[:, :count] @ states * np.sqrt(weights[first:] - least)  # So that nothing jumps at the threshold.
+    roots = vectors[:, :count] @ states * np.sqrt(weights[first:])
     means = energies[:count] @ np.abs(states) ** 2
     return _Ensemble(np.concatenate([means, own.energies]), np.concatenate([roots, own.vectors], axis=1), len(means))
 
@@ -81,28 +80,26 @@ class FullDensityMatrix:
         """At zero temperature the last shell's lowest states share the weight, `ground[label]` of each sector."""
         self.numbers, self.shells, self.temperature = sweep.numbers, shells, temperature
         self.grand_potential = float(sum(shell.shift for shell in shells))
-        least = _IMPROBABLE_IF_TRUNCATED if any(shell.truncated for shell in shells[:-1]) else IMPROBABLE
         if temperature:
-            weights = self._boltzmann_weights(sweep, temperature, least)
+            weights = self._boltzmann_weights(sweep, temperature)
         else:
             total = sum(n * (s.spin + 1) for s, n in ground.items())
             weights = [{}] * (len(shells) - 1) + [{s: np.full(n, (s.spin + 1) / total) for s, n in ground.items()}]
         self._ensembles: list[dict[Label, _Ensemble]] = []
         kept: Weights = {}
         for shell, dropped in zip(shells[::-1], weights[::-1]):
-            labels = {s: None for s, rho in kept.items() if rho.trace().real > least} | dropped
-            found = {s: _ensemble(shell, s, kept.get(s), dropped.get(s, np.zeros(0)), least) for s in labels}
+            labels = {s: None for s, rho in kept.items() if rho.trace().real > IMPROBABLE} | dropped
+            found = {s: _ensemble(shell, s, kept.get(s), dropped.get(s, np.zeros(0))) for s in labels}
             self._ensembles.insert(0, found)
             kept = _traced(shell, found)
-        total = sum(rho.trace().real for rho in kept.values())
-        self._impurity = {label: rho / total for label, rho in kept.items()}
+        self._impurity = kept
 
     @cached_property
     def impurity(self) -> FockMatrix:
         """The density matrix with the whole bath traced out, in Fock space."""
         return self.numbers.in_fock_space(self._impurity)
 
-    def _boltzmann_weights(self, sweep: Sweep, temperature: float, least: float) -> list[Weights]:
+    def _boltzmann_weights(self, sweep: Sweep, temperature: float) -> list[Weights]:
         """Return the probability of each dropped state, and add the entropy's part to the grand potential.
 
             p(s, shell n) ~ (2 S_s + 1) exp(-E_s / T) Z_bath(all modes) / Z_bath(modes up to n)
@@ -123,7 +120,7 @@ class FullDensityMatrix:
         ]
         total = np.logaddexp.reduce(np.concatenate([x for shell in logs for x in shell.values()]))
         self.grand_potential -= temperature * total
-        bound = total + np.log(least)
+        bound = total + np.log(IMPROBABLE)
         return [{s: np.exp(x[x > bound] - total) for s, x in shell.items() if np.any(x > bound)} for shell in logs]
 
     @property

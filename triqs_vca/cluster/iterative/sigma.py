@@ -78,7 +78,6 @@ def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: fl
         truncated: Whether any state was dropped.
     """
     size, sums = joint.size // 2, joint.moment(0)
-    sums = sums * size / np.trace(sums[:size, :size]).real  # The most improbable states are missing.
     static = hermitian_part(sums[size:, :size])
     total = sums[size:, size:] - static @ dagger(static)
     poles = schur_complement(joint, size, _ON_THE_FERMI_LEVEL * lowest, negligible=0.0).poles
