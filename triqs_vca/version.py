@@ -1,6 +1,6 @@
 """Version information, under the names that TRIQS applications use."""
 
-version = "0.2.0"
+version = "0.3.0"
 
 triqs_hash = triqs_vca_hash = triqs_cthyb_hash = ""
 """Empty: the package is identified by its version. The last name is for scripts that were written for CT-HYB."""

@@ -16,10 +16,10 @@ from triqs_vca.numerics.linalg import damping
 Z = 1j * shells.W
 
 
-@pytest.mark.parametrize(("name", "effort"), [("hund_3orb", 1), ("d_shell", 0.4)])
-def test_a_shell_agrees_with_cthyb(name, effort):
+@pytest.mark.parametrize("name", ["hund_3orb", "d_shell"])
+def test_the_default_agrees_with_cthyb(name):
     (problem, G, bars), known_Z = d_shell.cthyb_problem(name), d_shell.CTHYB[name][-1]
-    solution = solve(problem, Options(effort=effort))
+    solution = solve(problem)
     ours = np.einsum("zaa->za", solution.G(1j * problem.baths["up"].w)["up"])
     assert (solution.engine, solution.n_bath, solution.converged) == ("selected", 5, True)
     assert np.all((np.abs(ours - G) < 0.01 * np.abs(G) + 2 * bars)[1:])

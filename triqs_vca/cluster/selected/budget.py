@@ -22,13 +22,16 @@ _CHEAP, _CHEAP_IF_FEW = 25_000, 6000
 """Beyond so many determinants the next stage must be worth its time: the change that is small enough to stop grows in
 proportion. A space reaches these at about the same error for a d shell, and for up to `_FEW` spin-orbitals."""
 
+_USUAL = 8
+"""Most solves end at about this multiple of those."""
+
 _MOST_ON_RAYS, _COST_ON_RAYS = 50_000, 6
 """The same for a complex bath, and what its determinants cost beside a real bath's."""
 
-_MOST_SECONDS = 50.0
+_MOST_SECONDS = 37.5
 """Many blocks or ground states share this time, as `_seconds` reckons it; the clock is never read."""
 
-_SECONDS, _BYTES = 2.4e-7, 25
+_SECONDS, _BYTES = 1.8e-7, 25
 """For each determinant of the last stage and each mode, with all stages before it; measured on d and t2g shells."""
 
 _SEARCH_SECONDS, _SEARCH_BYTES = 0.04, 2e6
@@ -76,7 +79,7 @@ def ray_stage_sizes(reference: Reference, seeds: Sequence[int], effort: float) -
 
 
 def selected_cost(outline: Reference, bath_modes: Array, request: Request) -> Cost:
-    """Estimate a solve that needs its largest spaces; the arguments are those of `Engine.cost`."""
+    """Estimate a solve of the usual size, and the memory of the largest; the arguments are those of `Engine.cost`."""
     n_modes = outline.size + bath_modes.sum()
     if request.temperature > 0 or n_modes > MOST_MODES:
         return Cost(np.inf, np.inf)
@@ -85,9 +88,10 @@ def selected_cost(outline: Reference, bath_modes: Array, request: Request) -> Co
     seeds = 2 * [np.sum(2 + bath_modes[block]) for block in Blocks(outline, charges).distinct]
     weights = [_weight(outline, n_modes, count) for count in seeds + 2 * [2] * (request.pair is not None)] or [n_modes]
     size = min(_largest_space(outline, weights, request.effort), np.exp(charges.log_largest_sector(capacity)))
+    usual = min(size, _USUAL * cheap_size(outline, request))
     return Cost(
         log_bytes=np.log(
             _SEARCH_BYTES * n_modes + _BYTES * size * max(weights) * min(len(weights), threads(int(size)))
         ),
-        log_seconds=np.log(_SEARCH_SECONDS * n_modes + _SECONDS * size * sum(weights)),
+        log_seconds=np.log(_SEARCH_SECONDS * n_modes + _SECONDS * usual * sum(weights)),
     )
