@@ -134,8 +134,9 @@ def test_the_charge_has_no_false_moment_and_no_false_slow_pole(name):
 
 
 def test_threads_do_not_change_the_result(monkeypatch):
-    serial = solved("nearly empty")[0]
-    monkeypatch.setattr(parallel, "thread_count", lambda: 3)
+    """Five threads share the two runs, and the pieces of each."""
+    serial = solved("Hund's metal")[0]
+    monkeypatch.setattr(parallel, "thread_count", lambda: 5)
     threaded = SELECTED.solve(serial.reference, Request(tolerance=0.1))
     assert np.array_equal(threaded.self_energy(Z), serial.self_energy(Z))
 

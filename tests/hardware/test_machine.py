@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import subprocess
 import sys
 
 import pytest
@@ -89,6 +90,21 @@ def test_an_upgrade_that_keeps_the_dates_runs_no_stale_kernel(kernel):
     assert kernel(1)(1) == 2
     assert (again := kernel(1))(1) == 2 and again.stats.cache_hits
     assert kernel(5)(1) == 6
+
+
+def test_a_compilation_is_announced_and_a_cached_kernel_is_not(kernel, capfd):
+    for expected in (1, 0):
+        compiled._announce.cache_clear()
+        kernel(7)(1)
+        assert capfd.readouterr().err.count("compiling") == expected
+
+
+def test_one_orbital_needs_no_compiled_kernel():
+    script = (
+        "import sys; from triqs_vca.impurity import *; from triqs_vca.bath import *; "
+        "solve(Impurity.anderson(0.8, -0.4, Semicircle(0.1, 2))); assert 'numba' not in sys.modules"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 @pytest.mark.parametrize("fault", ["no fcntl", "full disk", "another Numba"])

@@ -1,11 +1,12 @@
 import h5py
 import numpy as np
 import pytest
-from cases import ROOT, S_Z, SPINS, TWO_BANDS, deviation, filled_solver, hubbard, matsubara
+from cases import ROOT, S_Z, SPINS, TWO_BANDS, deviation, filled_solver, hubbard, matsubara, points
 from scipy.integrate import trapezoid
 
 from triqs_vca import VCASolver
-from triqs_vca.compat import HDFArchive, n
+from triqs_vca.bath import BCS
+from triqs_vca.compat import HDFArchive, c, n
 
 FUNCTIONS = ("G0_iw", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w", "Delta_tau")
 Z = np.array([1e-3j, 0.3 + 0.1j])
@@ -81,6 +82,35 @@ def test_format_2_opens_whole(writer):
     assert trapezoid(loaded.O_tau.data.real, tau) == pytest.approx(solution.chi(0)[0].real, rel=0.01)  # 21 times
     assert solution.mean(hubbard(1.0)) == pytest.approx(solution.double_occupancy[0], abs=1e-3)
     assert sum(np.trace(block) for block in loaded.density_matrix) == pytest.approx(1)
+
+
+def solver_with_a_vertex():
+    """The solver "S" of the format 3 archives. It has the spectra's error band too."""
+    solver = filled_solver(-0.5, TWO_BANDS, beta=1.5, n_iw=20, n_tau=21, n_l=6, n_w=11)
+    window = {"measure_G2_n_bosonic": 1, "measure_G2_n_fermionic": 2, "measure_G2_n_bath": 2}
+    solver.solve(hubbard(0.5), spectra=True, measure_G2_iw_ph=True, verbosity=0, **window)
+    return solver
+
+
+def paired_solver():
+    """Their solver "paired"."""
+    solver = VCASolver(100, SPINS, n_iw=200, n_tau=21, n_l=6, n_w=11, delta_interface=True, superconducting=True)
+    Delta = BCS.lead(Gamma=0.2, gap=0.2, phase=0.3)(points(solver.Delta_iw))
+    solver.Delta_iw["up"].data[:, 0, 0], solver.Delta_iw["down"].data[:, 0, 0] = Delta[:, 0, 0], -Delta[:, 1, 1].conj()
+    solver.Delta_an_iw["up_down"].data[:, 0, 0] = Delta[:, 0, 1]
+    solver.solve(hubbard(0.2), h_loc0=-0.1 * (n("up", 0) + n("down", 0)), verbosity=0)
+    return solver
+
+
+@pytest.mark.parametrize("writer", ["triqs", "builtin"])
+def test_format_3_opens_whole(writer):
+    """These files were written by release 0.3.0, on TRIQS 3.3.2 and without it. They must never be replaced."""
+    with HDFArchive(str(ROOT / "tests" / "data" / f"format_3_{writer}.h5"), "r") as archive:
+        warm, paired, G2, band, pair = (archive[key] for key in ("S", "paired", "G2", "band", "pair"))
+    assert warm.G2_iw_ph["up", "down"].data == pytest.approx(G2, rel=1e-6) and np.abs(G2).max() > 0.1
+    assert warm.G_w_error["up"].data == pytest.approx(band, rel=1e-6) and np.abs(band).min() > 0
+    assert paired.solution.mean(c("up", 0) * c("down", 0)) == pytest.approx(pair) and abs(pair) > 0.1
+    assert paired.superconducting and np.abs(paired.G_an_iw["up_down"].data).max() > 1
 
 
 def newer(group):
