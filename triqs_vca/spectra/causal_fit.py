@@ -40,6 +40,10 @@ _OF_THE_MISFIT, _OF_THE_BEND = 0.5, 0.25
 a node's step. The second is what the nodes miss of a sharp pole, which the fit would else make up for with false
 peaks."""
 
+_FOLLOWS_THE_MISFIT = 1.5
+"""In a Hubbard band Sigma is off by up to three times the bath's misfit, once for each of its three particles. About
+half of that is left when they share their energy."""
+
 _OF_THE_CUT_OFF = 2.0
 """The last level of the rays' bath lies at about this multiple of the lowest frequency of its fit."""
 
@@ -175,7 +179,7 @@ class CausalFit:
         felt = np.minimum(
             2 * np.linalg.norm(G @ damping(self.support.known(self.z[ray]) + density(self.z[ray])), 2, (1, 2)), 1
         )
-        return self.w, felt * np.hypot(missed, _OF_THE_MISFIT * misfit)
+        return self.w, felt * np.hypot(missed, _FOLLOWS_THE_MISFIT * misfit)
 
     def density(self, stiffness: float = 1.0, rough: bool = False) -> Density:
         """Return the matrix rho. Other than the default arguments give rivals, which show its error."""
