@@ -1,0 +1,49 @@
+"""What more cores would give the d shell, from the times of its tasks on one thread. Prints a table of doc/d_shell.md.
+
+The model schedules the measured tasks as the solver would. It knows nothing of memory bandwidth or of Python's lock, so
+it gives upper bounds. Run it with NUMBA_NUM_THREADS=1.
+"""
+
+import time
+from unittest.mock import patch
+
+import d_shell
+
+from triqs_vca.hardware import parallel
+from triqs_vca.impurity import solve
+
+
+class Work:
+    """A task's seconds, and the lists of tasks and of pieces that it has handed out, each with its most threads."""
+
+    running = None
+
+    def __init__(self, function, *arguments):
+        outer, Work.running, self.lists = Work.running, self, []
+        start = time.process_time()
+        self.result = function(*arguments)
+        self.seconds, Work.running = time.process_time() - start, outer
+
+    def on(self, cores):
+        """Return the seconds on so many cores."""
+        seconds = self.seconds
+        for tasks, most in self.lists:
+            loads = [0.0] * min(len(tasks), most, cores)
+            for task in tasks:
+                loads[loads.index(min(loads))] += task.on(cores // len(loads))
+            seconds += max(loads, default=0) - sum(task.seconds for task in tasks)
+        return seconds
+
+
+def recorded(function, tasks, most=parallel.ALL_THREADS):
+    done = [Work(function, task) for task in tasks]
+    Work.running.lists.append((done, most))
+    return [vars(work).pop("result") for work in done]
+
+
+d_shell.compile_kernels()
+with patch.multiple(parallel, in_threads=recorded, with_spare_threads=recorded, thread_count=lambda: 64):
+    whole = Work(solve, d_shell.cthyb_problem("d_shell")[0])
+print(f"One core takes {whole.seconds:.1f} s, of which {whole.on(10**6) / whole.seconds:.0%} cannot be shared.")
+for cores in (2, 4, 16, 64):
+    d_shell.row(str(cores), f"{whole.seconds / whole.on(cores):.1f}")
