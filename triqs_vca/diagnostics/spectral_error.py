@@ -38,6 +38,9 @@ _WITH_A_MOMENT = 4
 """In a gap Sigma follows three times the bath's change, beside its direct effect on G. A metal's Sigma averages it
 out."""
 
+_COVERAGE = 1.25
+"""Each part is a typical error, not a bound. With this factor the band holds for most of the calibration's problems."""
+
 _FEWER_DIGITS = 1e-4
 """The relative precision of the rival continuation, which is a hundred times coarser than the one in use."""
 
@@ -109,9 +112,6 @@ def spectral_error(parts: Sequence[tuple[Embedding, Spectra, float]], lowest: fl
         basis = embedding.system.basis
         G, *errors = (diagonal(basis @ F @ dagger(basis)) for F in _deviations(embedding, spectra, error_of_G, z))
         total, squares = total + G, squares + np.sum(np.abs(errors) ** 2, axis=0)
-    table = np.reshape(np.sqrt(squares) / np.abs(total), (len(_ANGLES), len(x), -1))
-    return SpectralError(
-        _ANGLES,
-        x,
-        scipy.ndimage.uniform_filter1d(scipy.ndimage.maximum_filter1d(table, _NEIGHBOURS, 1), _NEIGHBOURS // 2 + 1, 1),
-    )
+    table = np.reshape(_COVERAGE * np.sqrt(squares) / np.abs(total), (len(_ANGLES), len(x), -1))
+    envelope = scipy.ndimage.maximum_filter1d(table, _NEIGHBOURS, 1)
+    return SpectralError(_ANGLES, x, scipy.ndimage.uniform_filter1d(envelope, _NEIGHBOURS // 2 + 1, 1))
