@@ -8,13 +8,11 @@ curvature is strong only where the rays have not converged. A matrix is fitted a
 u^dagger Sigma u is causal itself.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy  # Its parts load when they are used.
 from scipy.optimize import nnls
 
-from triqs_vca.bath.hybridization import Density, Hybridization, hat_transforms
+from triqs_vca.bath.hybridization import Density, hat_transforms
 from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster import STAGE_RATIO
 from triqs_vca.numerics.linalg import Array, chop, damping, largest, real_rows, square_root
@@ -70,15 +68,7 @@ class CausalFit:
     has another Hartree term.
     """
 
-    def __init__(
-        self,
-        embedding: Embedding,
-        rays: RaySigma,
-        grids: Sequence[Hybridization],
-        support: Support,
-        error_of_the_fit: float,
-    ) -> None:
-        """`grids` is empty, or has the Sigma of interleaved grids and then that of half of them."""
+    def __init__(self, embedding: Embedding, rays: RaySigma, support: Support, error_of_the_fit: float) -> None:
         system, sigma, self.support = embedding.system, embedding.cluster.self_energy, support
         self.particle_hole = own_particle_hole(np.arange(system.size), system.symmetries)
         r = np.geomspace(support.lowest, support.top / 2, _POINTS)
@@ -92,7 +82,7 @@ class CausalFit:
         # The rays' bath ends at `lowest`. That misplaces by about as much whatever weight a metal's Sigma has below.
         below = support.known(self.z) * (support.gap is None)
         self.cut_off = below * (_OF_THE_CUT_OFF * support.lowest / np.abs(self.z[:, None, None])) ** 2
-        self.grids = [function(self.z) - support.known(self.z) for function in grids]
+        self.grids = [function(self.z) - support.known(self.z) for function in rays.grids]
         self.on_axis = sigma.poles(self.axis) - support.known(self.axis)
         self.axis_error = _LEAST_ERROR + _OF_THE_FIT * error_of_the_fit
         self.masses = np.eye(system.size) - sigma.poles(self.axis[:1])[0].imag / self.axis[0].imag

@@ -1,6 +1,6 @@
 """Two kinds of short bath that hold Delta close to the real axis, and the self-energy that each gives there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -49,6 +49,7 @@ class RaySigma:
         effort: That of the solve.
         fits: Those of the distinct channels, from which a similar problem starts.
         restart: The engine's choice of states.
+        grids: If the same problem was solved on interleaved grids, their Sigma and that of half of them.
     """
 
     best: Function
@@ -59,6 +60,7 @@ class RaySigma:
     effort: float
     fits: dict[int, Any]
     restart: Any
+    grids: Sequence[Function] = ()
 
     def holds_for(self, system: Subsystem, effort: float) -> bool:
         """Tell whether a problem of the same form has moved by less on a ray than the bath misses there anyway.

@@ -107,7 +107,9 @@ def _from_rays(embedding: Embedding, plan: Plan, solved: WarmStart, grids: Spect
         rays = with_real_baths(embedding, plan, solved.bath, kept)
     if rays is None:
         return None
-    fit = CausalFit(embedding, rays, [grids.sigma, *grids.rivals] if grids else [], support, solved.bath.error)
+    if grids and rays is not kept:
+        rays = replace(rays, grids=[grids.sigma, *grids.rivals])
+    fit = CausalFit(embedding, rays, support, solved.bath.error)
     best, *others = fit.density(), fit.density(rough=True), fit.density(stiffness=_STIFFER)
     rivals = [combined([support.known, density]) for density in others]
     rivals += [combined([support_of(embedding, rival).known, best]) for rival in (grids.rivals if grids else ())]
