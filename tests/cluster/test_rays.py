@@ -15,16 +15,16 @@ from triqs_vca.impurity import Interaction
 
 def test_nine_complex_poles_make_a_continuum():
     bath, z = Semicircle(0.25, 1), np.outer([1 + 0.3j, -1 + 0.3j], np.geomspace(0.1, 5, 50)).ravel()
-    assert fit_complex_bath(bath, 9, True, 0.05, 1.0, None).bath(z) == approx(bath(z), rel=0.03)
+    assert fit_complex_bath(bath, 9, True, 0.05, 1.0)(z) == approx(bath(z), rel=0.03)
 
 
 def test_sigma_equals_that_of_the_dense_hamiltonian():
     U, level, z = 2.0, -0.7, np.array([0.05j, 0.4 + 0.1j, 2 + 0.3j])
-    one = fit_complex_bath(Semicircle(0.25, 1), 3, True, 0.1, 1.0, None).bath
+    one = fit_complex_bath(Semicircle(0.25, 1), 3, True, 0.1, 1.0)
     real = Poles(np.tile(one.real.energies, 2), np.kron(np.eye(2), one.real.amplitudes))
     bath = ComplexBath(np.tile(one.energies, 2), np.kron(np.eye(2), one.amplitudes), real)
     reference = Reference(level * np.eye(2), real, Interaction.kanamori(1, U, 0).tensor)
-    found = solve_on_rays(reference, bath, U / 2, Request(), None)
+    found = solve_on_rays(reference, bath, U / 2, Request())
 
     sign, lower = np.diag([1.0, -1]), np.array([[0.0, 1], [0, 0]])
     c = np.array([reduce(np.kron, [sign] * a + [lower] + [np.eye(2)] * (7 - a)) for a in range(8)])

@@ -62,23 +62,12 @@ class ComplexBath:
         return np.where(left[:, None, None], values.conj(), values)
 
 
-@dataclass(frozen=True, eq=False)
-class ComplexFit:
-    """A complex bath and its weighted root-mean-square error.
-
-    Attributes:
-        sides: -1 for each pole that holds holes, and +1 for each that holds particles.
-        x: The logarithms of their distances from zero, and then their angles.
-    """
-
-    bath: ComplexBath
-    error: float
-    sides: Array
-    x: Array
-
-
 class _Problem:
-    """The least-squares problem. The residues are linear in it, and are projected out (Golub and Pereyra)."""
+    """The least-squares problem. The residues are linear in it, and are projected out (Golub and Pereyra).
+
+    `sides` is -1 for each pole that holds holes, and +1 for each that holds particles. `x` has the logarithms of their
+    distances from zero, and then their angles.
+    """
 
     def __init__(self, bath: Hybridization, is_metallic: bool, w_min: float, w_local: float) -> None:
         self.at_zero, self.size, self.w_min, self.w_local = np.zeros(int(is_metallic)), bath.size, w_min, w_local
@@ -145,9 +134,7 @@ class _Problem:
         return ComplexBath(np.repeat(energies, self.size), np.hstack([symmetric_root(w) for w in residues]), real)
 
 
-def fit_complex_bath(
-    bath: Hybridization, sites: int, is_metallic: bool, w_min: float, w_local: float, nearby: ComplexFit | None
-) -> ComplexFit:
+def fit_complex_bath(bath: Hybridization, sites: int, is_metallic: bool, w_min: float, w_local: float) -> ComplexBath:
     """Return the complex bath that best fits one channel, whose density must be a real matrix.
 
     Args:
@@ -156,9 +143,7 @@ def fit_complex_bath(
         is_metallic: Whether one of them is held at zero.
         w_min: The lowest frequency of the fit.
         w_local: The energy of a charge excitation, above which the weight fades.
-        nearby: The fit of a nearly equal bath, whose local minimum is kept.
     """
     problem = _Problem(bath, is_metallic, w_min, w_local)
-    start = (nearby.sides, nearby.x) if nearby else problem.search(sites - is_metallic)[1:]
-    error, sides, x = problem.descend(*start, 1e-9)
-    return ComplexFit(problem.bath(sides, x), error, sides, x)
+    _, sides, x = problem.search(sites - is_metallic)
+    return problem.bath(*problem.descend(sides, x, 1e-9)[1:])

@@ -1,8 +1,6 @@
 """Several real baths that are fitted together: each holds Delta on the imaginary axis, and their mean on a ray too."""
 
-from collections.abc import Sequence
 from itertools import cycle
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,18 +17,11 @@ _SPREAD = 1.0
 """The range of ln(energy) over which the first guesses are moved, about the distance of a short bath's levels."""
 
 
-class JointFit(NamedTuple):
-    """The baths, and the weighted root-mean-square error of their mean on the ray."""
+def fit_together(target: Target, w_min: float, count: int) -> list[Poles]:
+    """Fit `count` baths.
 
-    baths: Sequence[Poles]
-    error: float
-
-
-def fit_together(target: Target, w_min: float, count: int, nearby: JointFit | None) -> JointFit:
-    """Fit `count` baths, starting from the `nearby` ones if there are any.
-
-    Otherwise half start from the fit `target.sites`, and half from one with as many holes as particles, which keeps a
-    weak band on the other side in view. Their levels are moved up and down.
+    Half start from the fit `target.sites`, and half from one with as many holes as particles, which keeps a weak band
+    on the other side in view. Their levels are moved up and down.
     """
     assert isinstance(target.sites, Poles)
     axis = LeastSquares(target, w_min)
@@ -49,7 +40,6 @@ def fit_together(target: Target, w_min: float, count: int, nearby: JointFit | No
         own = block_diag(*(axis.jacobian(part).T for part in np.split(x, count))) / np.sqrt(count)
         return np.vstack([own, np.hstack([ray.jacobian(part).T for part in np.split(x, count)]) / count])
 
-    x = np.concatenate([axis.packed(start) for start in (nearby.baths if nearby else moved)])
+    x = np.concatenate([axis.packed(start) for start in moved])
     found = least_squares(residual, x, jacobian, method="lm", ftol=1e-6, max_nfev=60)
-    error = np.linalg.norm(found.fun[-ray.values.size * 2 :])
-    return JointFit([axis.unpacked(part) for part in np.split(found.x, count)], float(error))
+    return [axis.unpacked(part) for part in np.split(found.x, count)]

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.bath.complex_fit import ComplexBath, ComplexFit, fit_complex_bath
+from triqs_vca.bath.complex_fit import ComplexBath, fit_complex_bath
 from triqs_vca.bath.fit import Target
-from triqs_vca.bath.joint_fit import JointFit, fit_together
+from triqs_vca.bath.joint_fit import fit_together
 from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import average
-from triqs_vca.cluster import Change, Cluster, Reference, ray_solver
+from triqs_vca.cluster import Cluster, Reference, ray_solver
 from triqs_vca.hardware import parallel
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, largest
@@ -26,7 +26,7 @@ from triqs_vca.variational.filling import equal_filling
 from triqs_vca.variational.parameters import reference_at
 
 Function = Callable[[Array], Samples]
-Fitted = TypeVar("Fitted", ComplexFit, JointFit)
+Fitted = TypeVar("Fitted", ComplexBath, list[Poles])
 
 _SLOPE, _UNSEEN = 0.15, 5e-3
 """On this ray, a smaller relative change of Delta is within the error bars of the causal fit however good the bath
@@ -47,8 +47,6 @@ class RaySigma:
         system: The problem that this was fitted to.
         w_min: The lowest frequency of that fit.
         effort: That of the solve.
-        fits: Those of the distinct channels, from which a similar problem starts.
-        restart: The engine's choice of states.
         grids: If the same problem was solved on interleaved grids, their Sigma and that of half of them.
     """
 
@@ -58,15 +56,14 @@ class RaySigma:
     system: Subsystem
     w_min: float
     effort: float
-    fits: dict[int, Any]
-    restart: Any
     grids: Sequence[Function] = ()
 
     def holds_for(self, system: Subsystem, effort: float) -> bool:
         """Tell whether a problem of the same form has moved by less on a ray than the bath misses there anyway.
 
         Its Sigma then stays, as other choices do near a fixed point. The false poles of a new one would lie elsewhere,
-        and keep a loop on the real axis from converging.
+        and keep a loop on the real axis from converging. Otherwise nothing stays: baths that are near each other on
+        the imaginary axis can differ so much on a ray that the old determinants would blur the new Sigma.
         """
         w = np.geomspace(self.w_min, 10 * EnergyScales.of(system).local, 100)
         z, before = np.r_[w * (1j * _SLOPE + 1), w * (1j * _SLOPE - 1)], self.system
@@ -82,12 +79,12 @@ def _retarded(system: Subsystem) -> Subsystem:
     return replace(system, symmetries=[symmetry for symmetry in system.symmetries if not symmetry.particle_hole])
 
 
-def _joined(system: Subsystem, fits: dict[int, ComplexFit]) -> ComplexBath:
+def _joined(system: Subsystem, fits: dict[int, ComplexBath]) -> ComplexBath:
     """Return the bath of all modes. The channels that have no fit of their own get the image of one."""
     unit, parts = np.eye(system.size), dict[int, tuple[ComplexBath, Array]]()
     for number, source, symmetry in orbits(system.channels, system.symmetries):
         if number in fits:
-            parts[number] = fits[number].bath, np.eye(len(system.channels[number]))
+            parts[number] = fits[number], np.eye(len(system.channels[number]))
         elif source in parts and source is not None and symmetry is not None:
             parts[number] = parts[source][0], symmetry.matrix(system.channels[source]) @ parts[source][1]
     placed = [(parts[k][0], unit[:, system.channels[k]] @ parts[k][1]) for k in sorted(parts)]
@@ -103,56 +100,52 @@ def _each_distinct_bath(system: Subsystem, fit: Callable[[int], Fitted]) -> dict
     fits: dict[int, Fitted] = {}
     for k, source, _ in orbits(system.channels, system.symmetries):
         if source is None and system.damping[k].any():
-            fits[k] = next((fits[j] for j in fits if system.same_bath(j, k)), None) or fit(k)
+            twins = [j for j in fits if system.same_bath(j, k)]
+            fits[k] = fits[twins[0]] if twins else fit(k)
     return fits
 
 
-def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float, kept: RaySigma | None) -> RaySigma | None:
+def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float) -> RaySigma | None:
     """Solve the cluster with a complex bath that is fitted above `w_min`; return None if its ground state is false."""
     system, cluster = _retarded(embedding.system), embedding.cluster
-    kept = kept if kept and isinstance(kept.bath, ComplexBath) else None
-    w_min, w_local = kept.w_min if kept else w_min, EnergyScales.of(system).local
+    w_local = EnergyScales.of(system).local
 
-    def fit(k: int) -> ComplexFit:
-        metal, nearby = bool(system.metallic_rank(k)), kept.fits.get(k) if kept else None
+    def fit(k: int) -> ComplexBath:
+        metal = bool(system.metallic_rank(k))
         lowest = w_min if metal else gap(system, k) / 4
-        return fit_complex_bath(system.baths[k], plan.complex_sites, metal, lowest, w_local, nearby)
+        return fit_complex_bath(system.baths[k], plan.complex_sites, metal, lowest, w_local)
 
-    bath = _joined(system, fits := _each_distinct_bath(system, fit))
+    bath = _joined(system, _each_distinct_bath(system, fit))
     symmetries, precision = tuple(system.symmetries), cluster.reference.precision
     reference = Reference(system.levels, bath.real, system.interaction, symmetries, precision)
-    request = replace(plan.request, draft=cluster.degeneracy == 1)
-    found = ray_solver()(reference, bath, w_local, request, kept.restart if kept else None)
+    found = ray_solver()(reference, bath, w_local, replace(plan.request, draft=cluster.degeneracy == 1))
     if not found or (not system.is_metallic and found.degeneracy != cluster.degeneracy):
         return None
-    return RaySigma(
-        found.self_energy, found.rough_self_energy, bath, system, w_min, plan.request.effort, fits, found.restart
-    )
+    return RaySigma(found.self_energy, found.rough_self_energy, bath, system, w_min, plan.request.effort)
 
 
-def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath, kept: RaySigma | None) -> RaySigma:
+def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySigma:
     """Solve the cluster with several real baths, whose mean holds Delta near the real axis, and average Sigma."""
     system, sigma = _retarded(embedding.system), embedding.cluster.self_energy
-    kept, fitter = kept if kept and isinstance(kept.bath, Poles) else None, Fitter(system, None)
+    fitter = Fitter(system, None)
     fitter.set_zero_levels(bath.zero_levels)
     single = fitter.chains(bath.w_min, lambda _: plan.bath.n_bath or 0)
 
-    def fit(k: int) -> JointFit:
+    def fit(k: int) -> list[Poles]:
         first, scales = fitter.fits[k].poles, fitter.scales
         target = Target(system.baths[k], first, int(np.sum(first.energies == 0)), None, scales.w_max, scales.local)
-        return fit_together(target, bath.w_min, _REAL_BATHS, kept.fits.get(k) if kept else None)
+        return fit_together(target, bath.w_min, _REAL_BATHS)
 
     fits = _each_distinct_bath(system, fit)
     request = replace(plan.request, pair=None, effort=_EFFORT * plan.request.effort, tolerance=bath.error)
 
     def solve(number: int) -> Cluster:
         def chain(k: int) -> Chain:
-            return Chain.of(fits[k].baths[number], len(fits[k].baths[number])) if k in fits else single[k]
+            return Chain.of(fits[k][number], len(fits[k][number])) if k in fits else single[k]
 
         chains = symmetric_chains(system, chain)
         reference = reference_at(system, chains, equal_filling(system, chains, sigma) if system.is_metallic else {})
-        before = kept.restart[number] if kept else None
-        return plan.engine.solve(reference, request, before, Change.SMALL if kept else Change.LARGE)
+        return plan.engine.solve(reference, request)
 
     clusters = parallel.share(solve, range(_REAL_BATHS))
     best = average([cluster.self_energy for cluster in clusters])
@@ -160,6 +153,4 @@ def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath, kept: Ra
     mean = Poles.joined([cluster.reference.bath for cluster in clusters]).transformed(
         np.eye(system.size) / _REAL_BATHS**0.5
     )
-    return RaySigma(
-        best, rough, mean, system, bath.w_min, plan.request.effort, fits, [cluster.restart for cluster in clusters]
-    )
+    return RaySigma(best, rough, mean, system, bath.w_min, plan.request.effort)

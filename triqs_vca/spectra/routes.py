@@ -102,9 +102,9 @@ def _from_rays(embedding: Embedding, plan: Plan, solved: WarmStart, grids: Spect
     support, kept = support_of(embedding, grids.sigma if grids else None), solved.rays
     rays = kept if kept and kept.holds_for(embedding.system, plan.request.effort) else None
     if rays is None and plan.complex_sites:
-        rays = with_complex_bath(embedding, plan, support.lowest, kept)
+        rays = with_complex_bath(embedding, plan, support.lowest)
     if rays is None and plan.real_axis is RealAxis.RAYS:
-        rays = with_real_baths(embedding, plan, solved.bath, kept)
+        rays = with_real_baths(embedding, plan, solved.bath)
     if rays is None:
         return None
     if grids and rays is not kept:

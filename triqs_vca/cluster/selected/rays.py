@@ -23,9 +23,8 @@ from triqs_vca.cluster.selected.engine import ground
 from triqs_vca.cluster.selected.excitations import Excitations, Target
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.lanczos import block_lanczos
-from triqs_vca.cluster.selected.restart import Selection, form_of
 from triqs_vca.cluster.selected.sectors import FIRST_LOOK, adapted, moved_to
-from triqs_vca.cluster.selected.stages import Choice, Stage, Stages, Task
+from triqs_vca.cluster.selected.stages import Stage, Stages, Task
 from triqs_vca.cluster.selected.states import States
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import Array, Samples
@@ -165,16 +164,14 @@ class RaySolution(NamedTuple):
         self_energy: That of the last stage.
         rough_self_energy: That of the stage before, which is smaller by `budget.STAGE_RATIO`.
         degeneracy: The number of ground states.
-        restart: The orbitals and determinants.
     """
 
     self_energy: RaySelfEnergy
     rough_self_energy: RaySelfEnergy
     degeneracy: int
-    restart: Selection
 
 
-def _select(model: Model, w: Array, request: Request) -> tuple[Selection, list[Stage]]:
+def _select(model: Model, w: Array, request: Request) -> RaySolution:
     hamiltonian, found = ground(Model(model.reference), request, None)
     hamiltonian = Hamiltonian(model, hamiltonian.orbitals)
     parts = moved_to(hamiltonian, [part._replace(vectors=part.vectors + 0j) for part in found.parts], FIRST_LOOK)
@@ -193,14 +190,10 @@ def _select(model: Model, w: Array, request: Request) -> tuple[Selection, list[S
         done.append(stages.grown(done[-1] if done else None, size, spectra))
         if len(done) > 1 and stages.change_on_the_rays(*done[-2:]) < _CONVERGED / request.effort:
             break
-    choices: list[Choice] = [stage.choice for stage in done[-2:]]
-    reference, found = model.reference, found._replace(parts=stages.found)
-    return Selection(reference, form_of(model), request.effort, hamiltonian.orbitals, found, reference, choices), done
+    return RaySolution(done[-1].self_energy, done[-2].self_energy, len(found.sectors))
 
 
-def solve_on_rays(
-    reference: Reference, bath: ComplexBath, w_local: float, request: Request, kept: Selection | None
-) -> RaySolution | None:
+def solve_on_rays(reference: Reference, bath: ComplexBath, w_local: float, request: Request) -> RaySolution | None:
     """Solve a cluster with a complex bath; return None if its ground state is a false one.
 
     Args:
@@ -208,16 +201,8 @@ def solve_on_rays(
         bath: The bath of all impurity modes.
         w_local: The energy of a charge excitation.
         request: Its effort counts, and whether a draft's search for the ground state will do.
-        kept: The restart of a nearly equal cluster, whose orbitals and determinants stay.
     """
-    model, w = Model(reference, bath), w_local * _FREQUENCIES
     try:
-        if kept and (kept.form, kept.effort) == (form_of(model), request.effort):
-            stages = RayStages(Hamiltonian(model, kept.orbitals), kept.found.parts, w)
-            done = [stages.repeated(choice) for choice in kept.choices]
-            kept = kept._replace(choices=[stage.choice for stage in done])
-        else:
-            kept, done = _select(model, w, request)
+        return _select(Model(reference, bath), w_local * _FREQUENCIES, request)
     except FalseState:
         return None
-    return RaySolution(done[-1].self_energy, done[-2].self_energy, len(kept.found.sectors), kept)
