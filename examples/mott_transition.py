@@ -4,14 +4,32 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import bethe_dmft, bethe_spectrum, command_line, save
+from common import bethe_dmft, bethe_green, command_line, save
 
 from triqs_vca import VCASolver, VCAWarning
 from triqs_vca.compat import inverse, iOmega_n, mpi, n
 
 warnings.filterwarnings("ignore", "The Kondo scale", VCAWarning)  # On its way to zero it passes below the mesh.
+warnings.filterwarnings("ignore", "The spectrum", VCAWarning)  # G has a zero in the forming gap: no relative accuracy.
 arguments = command_line(__doc__).parse_args()
 couplings = [1.0, 3.2] if arguments.quick else [0.5, 1.0, 1.5, 2.0, *np.arange(2.2, 3.01, 0.1).round(1), 3.2]
+half = np.unique(np.r_[np.geomspace(1e-5, 0.2, 120), np.linspace(0.2, 4, 400)])
+w = np.r_[-half[::-1], half]
+
+
+def spectrum(h_int, U, Z):
+    """Converge on the real axis, from two Hubbard bands and a resonance of weight Z. Matsubara data would blur them."""
+    S, free = VCASolver(100, [("up", 1), ("down", 1)], delta_interface=True), np.zeros((1, 1, 1))
+    lower, upper, resonance = (bethe_green(x + 1e-12j, free) for x in (w + U / 2, w - U / 2, w / (Z or 1)))
+    G = (1 - Z) * (lower + upper) / 2 + (Z > 0) * resonance
+    for _ in range(1 if arguments.quick else 15):
+        S.Delta_w = w, {"up": G / 4, "down": G / 4}
+        S.solve(h_int, 0 * h_int, verbosity=0)
+        before, G = G, bethe_green(w + 1e-12j, S.solution.Sigma(w + 1e-12j)["up"])
+        if np.abs((G - before).imag).ravel() @ np.gradient(w) / np.pi < 0.015:
+            break
+    return -G.imag.ravel() / np.pi
+
 
 figure, (spectra, weight, pairs) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplings[::-1], "x--")):
@@ -27,9 +45,7 @@ for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplin
             + " (not converged)" * (not converged)
         )
         if (label, U) in (("rising U", 1.0), ("rising U", 2.0), ("rising U", 2.6), ("falling U", 3.2)):
-            # The bath still carries the ripples of a Sigma with few poles. Some smooth iterations remove them.
-            bethe_dmft(S, h_int, 0.0, iterations=0 if arguments.quick else 6, tolerance=0, spectra=True)
-            spectra.plot(*bethe_spectrum(S, 0.0), label=f"U = {U:g}")
+            spectra.plot(w, spectrum(h_int, *rows[-1][:2]), label=f"U = {U:g}")
     Us, Z, double = np.transpose(rows)
     weight.plot(Us, Z, style, markersize=4, label=label)
     pairs.plot(Us, double, style, markersize=4, label=label)

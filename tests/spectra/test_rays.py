@@ -10,7 +10,7 @@ from cases import GAPPED, deviation
 from pytest import approx
 from scipy.integrate import trapezoid
 
-from triqs_vca.bath import Semicircle, Sum
+from triqs_vca.bath import Density, Semicircle, Sum
 from triqs_vca.impurity import Impurity, Interaction, Options, self_energy_moments, solve, views
 from triqs_vca.numerics.linalg import damping
 from triqs_vca.reference import choice
@@ -96,3 +96,14 @@ def test_real_baths_serve_where_no_complex_one_can(monkeypatch):
     solution = solve(real_axis.kanamori(TWO), Options(spectra=True, effort=0.3))
     # The reference names 3% for such baths, and is itself uncertain by 1.5%.
     assert real_axis.error_on_the_ray(solution, TWO) < min(0.045, views.largest_spectral_error(solution))
+
+
+def test_a_bath_that_is_near_only_on_the_imaginary_axis_is_solved_afresh():
+    """The last iteration's determinants would blur the spectrum."""
+    x = np.linspace(-1, 1, 201)
+    smooth, rippled = (np.sqrt(1 - x * x) * (1 + a * np.cos(12 * x) * x * x) / (2 * np.pi) for a in (0, 0.3))
+    first, second = (Impurity.anderson(2.5, -1.25, Density(x, rho[:, None, None])) for rho in (smooth, rippled))
+    before = solve(first, QUICK)
+    assert before._warm_starts[0].is_near(solve(second)._warm_starts[0].system)
+    z = W + 0.05j
+    assert deviation(solve(second, QUICK, previous=before).G(z)["up"], solve(second, QUICK).G(z)["up"]) < 5e-3

@@ -30,9 +30,11 @@ class _Line(NamedTuple):
     ridge: float
 
 
-_IN_A_METAL, _IN_A_GAP = _Line(0.3, 60, 1e-2), _Line(0.03, 150, 3e-4)
-"""A gapped bath spans so few scales that real poles would fit on a metal's line, and leave ripples below it. Those
-would show, since a free moment's Sigma follows Delta in first order."""
+_IN_A_METAL, _IF_MANY, _IN_A_GAP = _Line(0.3, 60, 1e-2), _Line(0.15, 100, 1e-2), _Line(0.03, 150, 3e-4)
+"""The line is as low as the poles can follow, because spare poles leave ripples below it. Those show wherever a moment
+makes Sigma follow Delta in first order. A gapped bath spans so few scales that real poles would fit a metal's line."""
+
+_MANY = 10
 
 _AXIS_WEIGHT = 0.3
 """That of the imaginary axis, where G would else be 2 to 8% off."""
@@ -69,9 +71,9 @@ class _Problem:
     distances from zero, and then their angles.
     """
 
-    def __init__(self, bath: Hybridization, is_metallic: bool, w_min: float, w_local: float) -> None:
+    def __init__(self, bath: Hybridization, is_metallic: bool, line: _Line, w_min: float, w_local: float) -> None:
         self.at_zero, self.size, self.w_min, self.w_local = np.zeros(int(is_metallic)), bath.size, w_min, w_local
-        self.line = _IN_A_METAL if is_metallic else _IN_A_GAP
+        self.line = line
         r = np.geomspace(w_min, 20 * w_local, self.line.points)
         self.z = np.concatenate([sign * r * np.exp(1j * a) for a in (self.line.angle, np.pi / 2) for sign in (1, -1)])
         values = bath(self.z).reshape(len(self.z), -1)
@@ -144,6 +146,7 @@ def fit_complex_bath(bath: Hybridization, sites: int, is_metallic: bool, w_min: 
         w_min: The lowest frequency of the fit.
         w_local: The energy of a charge excitation, above which the weight fades.
     """
-    problem = _Problem(bath, is_metallic, w_min, w_local)
+    line = (_IN_A_METAL if sites < _MANY else _IF_MANY) if is_metallic else _IN_A_GAP
+    problem = _Problem(bath, is_metallic, line, w_min, w_local)
     _, sides, x = problem.search(sites - is_metallic)
     return problem.bath(*problem.descend(sides, x, 1e-9)[1:])
