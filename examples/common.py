@@ -60,12 +60,6 @@ def bethe_dmft(S, h_int, mu, iterations=60, tolerance=1e-4, **keywords):
     return False
 
 
-def bethe_spectrum(S, mu):
-    """Return the real mesh and the lattice's spectrum of the first orbital, from `S.Sigma_w`."""
-    w = frequencies(S.Sigma_w).real
-    return w, -bethe_green(w + mu + 1e-9j, S.Sigma_w["up"].data)[:, 0, 0].imag / np.pi
-
-
 def fixed_point(step, x, tolerance, iterations=60, memory=5):
     """Solve x = step(x) by Anderson's mixing; return x and whether it has converged.
 

@@ -9,6 +9,8 @@ from common import bethe_dmft, bethe_green, command_line, save
 from triqs_vca import VCASolver, VCAWarning
 from triqs_vca.compat import inverse, iOmega_n, mpi, n
 
+MIXING = 0.6  # Without it, the edges of the Hubbard bands swing from one iteration to the next.
+
 warnings.filterwarnings("ignore", "The Kondo scale", VCAWarning)  # On its way to zero it passes below the mesh.
 warnings.filterwarnings("ignore", "The spectrum", VCAWarning)  # G has a zero in the forming gap: no relative accuracy.
 arguments = command_line(__doc__).parse_args()
@@ -20,13 +22,14 @@ w = np.r_[-half[::-1], half]
 def spectrum(h_int, U, Z):
     """Converge on the real axis, from two Hubbard bands and a resonance of weight Z. Matsubara data would blur them."""
     S, free = VCASolver(100, [("up", 1), ("down", 1)], delta_interface=True), np.zeros((1, 1, 1))
-    lower, upper, resonance = (bethe_green(x + 1e-12j, free) for x in (w + U / 2, w - U / 2, w / (Z or 1)))
-    G = (1 - Z) * (lower + upper) / 2 + (Z > 0) * resonance
+    bands = sum(bethe_green(w + centre + 1e-12j, free, D=1.1) for centre in (-U / 2, U / 2)) / 2
+    G = (1 - Z) * bands + (bethe_green(w / Z + 1e-12j, free) if Z else 0)
     for _ in range(1 if arguments.quick else 15):
         S.Delta_w = w, {"up": G / 4, "down": G / 4}
         S.solve(h_int, 0 * h_int, verbosity=0)
-        before, G = G, bethe_green(w + 1e-12j, S.solution.Sigma(w + 1e-12j)["up"])
-        if np.abs((G - before).imag).ravel() @ np.gradient(w) / np.pi < 0.015:
+        change = bethe_green(w + 1e-12j, S.solution.Sigma(w + 1e-12j)["up"]) - G
+        G += MIXING * change
+        if np.abs(change.imag).ravel() @ np.gradient(w) / np.pi < 0.015:
             break
     return -G.imag.ravel() / np.pi
 
