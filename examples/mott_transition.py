@@ -20,7 +20,10 @@ w = np.r_[-half[::-1], half]
 
 
 def spectrum(h_int, U, Z):
-    """Converge on the real axis, from two Hubbard bands and a resonance of weight Z. Matsubara data would blur them."""
+    """Return A(w) and its error from a loop on the real axis, since Matsubara data would blur the Hubbard bands.
+
+    It starts from those bands and a resonance of weight Z.
+    """
     S, free = VCASolver(100, [("up", 1), ("down", 1)], delta_interface=True), np.zeros((1, 1, 1))
     bands = sum(bethe_green(w + centre + 1e-12j, free, D=1.1) for centre in (-U / 2, U / 2)) / 2
     G = (1 - Z) * bands + (bethe_green(w / Z + 1e-12j, free) if Z else 0)
@@ -29,12 +32,13 @@ def spectrum(h_int, U, Z):
         S.solve(h_int, 0 * h_int, verbosity=0)
         change = bethe_green(w + 1e-12j, S.solution.Sigma(w + 1e-12j)["up"]) - G
         G += MIXING * change
-        if np.abs(change.imag).ravel() @ np.gradient(w) / np.pi < 0.015:
+        if (moved := np.abs(change.imag).ravel() @ np.gradient(w) / np.pi) < 0.005:
             break
-    return -G.imag.ravel() / np.pi
+    mpi.report(f"The last iteration on the real axis moved {moved:.1%} of the spectral weight.")
+    return -G.imag.ravel() / np.pi, S.solution.G_error(w + 1e-12j)["up"].real.ravel() / np.pi
 
 
-figure, (spectra, weight, pairs) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+figure, (spectra, weight, pairs) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained", width_ratios=[2, 1, 1])
 for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplings[::-1], "x--")):
     S = VCASolver(beta=1000, gf_struct=[("up", 1), ("down", 1)], n_iw=3000, w_max=4.0)
     S.Sigma_iw << (label == "falling U") * sweep[0] ** 2 / 4 * inverse(iOmega_n)
@@ -48,7 +52,9 @@ for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplin
             + " (not converged)" * (not converged)
         )
         if (label, U) in (("rising U", 1.0), ("rising U", 2.0), ("rising U", 2.6), ("falling U", 3.2)):
-            spectra.plot(w, spectrum(h_int, *rows[-1][:2]), label=f"U = {U:g}")
+            A, error = spectrum(h_int, *rows[-1][:2])
+            spectra.plot(w, A, label=f"U = {U:g}")
+            spectra.fill_between(w, np.maximum(A - error, 0), A + error, alpha=0.25)
     Us, Z, double = np.transpose(rows)
     weight.plot(Us, Z, style, markersize=4, label=label)
     pairs.plot(Us, double, style, markersize=4, label=label)
@@ -57,7 +63,7 @@ for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplin
         f"the first insulator at U = {min(Us[Z == 0], default=np.nan):.2f}"
     )
 
-spectra.set(xlabel=r"$\omega / D$", ylabel=r"$D\,A(\omega)$")
+spectra.set(xlabel=r"$\omega / D$", ylabel=r"$D\,A(\omega)$", xlim=(-3, 3))
 weight.set(xlabel="$U / D$", ylabel="$Z$")
 pairs.set(xlabel="$U / D$", ylabel=r"$\langle n_\uparrow n_\downarrow \rangle$")
 spectra.legend()
