@@ -93,7 +93,7 @@ def test_a_matrix_bath_gives_the_rotated_spectrum_of_its_diagonal_form():
 
 def test_real_baths_serve_where_no_complex_one_can(monkeypatch):
     monkeypatch.setattr(choice, "_COMPLEX_SITES", 0)
-    solution = solve(real_axis.kanamori(TWO), Options(spectra=True, effort=0.3))
+    solution = solve(real_axis.kanamori(TWO), Options(spectra=True))
     # The reference names 3% for such baths, and is itself uncertain by 1.5%.
     assert real_axis.error_on_the_ray(solution, TWO) < min(0.045, views.largest_spectral_error(solution))
 
