@@ -5,6 +5,7 @@ it gives upper bounds. Run it with NUMBA_NUM_THREADS=1.
 """
 
 import time
+import warnings
 from unittest.mock import patch
 
 import d_shell
@@ -41,6 +42,7 @@ def recorded(function, tasks, most=parallel.ALL_THREADS):
     return [vars(work).pop("result") for work in done]
 
 
+warnings.simplefilter("ignore")
 d_shell.compile_kernels()
 with patch.multiple(parallel, in_threads=recorded, with_spare_threads=recorded, thread_count=lambda: 64):
     whole = Work(solve, d_shell.cthyb_problem("d_shell")[0])
