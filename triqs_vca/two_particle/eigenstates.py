@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from triqs_vca.cluster.charges import Charges
 from triqs_vca.cluster.fock import fock_matrix, occupations
@@ -65,7 +64,7 @@ class Eigenstates:
         H = fock_matrix(terms_of(reference.one_body, 1).plus(terms_of(reference.interaction, 2)), n_modes)
         members = [np.flatnonzero(sector == number) for number in range(sector.max() + 1)]
         spectra = parallel.share(
-            lambda states: eigh(H[states][:, states].toarray(), driver="evd"), members, parallel.ALL_THREADS
+            lambda states: np.linalg.eigh(H[states][:, states].toarray()), members, parallel.ALL_THREADS
         )
         steps = {}
         for code in (*range(1, reference.size + 1), *range(-reference.size, 0)):
