@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 import d_shell
 
+from triqs_vca import VCAWarning
 from triqs_vca.hardware import parallel
 from triqs_vca.impurity import solve
 
@@ -42,7 +43,7 @@ def recorded(function, tasks, most=parallel.ALL_THREADS):
     return [vars(work).pop("result") for work in done]
 
 
-warnings.simplefilter("ignore")
+warnings.simplefilter("ignore", VCAWarning)  # The clusters that compile the kernels are rough, and say so.
 d_shell.compile_kernels()
 with patch.multiple(parallel, in_threads=recorded, with_spare_threads=recorded, thread_count=lambda: 64):
     whole = Work(solve, d_shell.cthyb_problem("d_shell")[0])
