@@ -143,6 +143,14 @@ def test_mesh_too_coarse_for_the_gap_is_flagged_at_zero_temperature_only():
     S.solve(H_INT, verbosity=0, n_bath=4, thermal=True)
 
 
+@pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")
+@pytest.mark.parametrize(("gap", "flagged"), [(0.002, True), (0.03, False), (0.0, False)])
+def test_second_lead_is_flagged_if_its_gap_is_too_narrow_for_the_mesh_but_not_if_it_is_normal(gap, flagged):
+    S = solver_with(Sum([BCS.lead(0.04, 0.05), BCS.lead(0.02, gap, 1.0)]), beta=400, n_iw=500)
+    S.solve(H_INT, verbosity=0, n_bath=0)
+    assert any("too coarse for the superconducting gap" in doubt for doubt in S.solution.doubts) == flagged
+
+
 def test_pairing_without_the_flag_names_it():
     S = VCASolver(10, SPINS, delta_interface=True)
     atom, none = Interaction.kanamori(1, 1), {"up": Poles.none(1), "down": Poles.none(1)}

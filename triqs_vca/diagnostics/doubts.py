@@ -10,7 +10,7 @@ from triqs_vca.diagnostics.error_estimate import Errors, level_error
 from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array, damping, largest
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, damping, largest
 from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan
@@ -40,6 +40,9 @@ _FAR_BELOW = 0.1
 _RESOLVED_GAP, _SEEN_GAP = 10, 0.7
 """Matsubara values show a superconductor's gap if it is the first multiple of 1/beta; at half of that, G can be 1% off.
 A band that is not wide makes the gap look smaller, down to the second share, 1/sqrt(2), for a single level."""
+
+_ONE_GAP = 0.02
+"""A single lead's gap comes out the same to this share from the first two frequencies and from the next two."""
 
 
 def _remedy(system: Subsystem, plan: Plan, errors: Errors) -> str:
@@ -193,18 +196,27 @@ def input_doubts(one_body: OneBody, levels: Array, bath: Hybridization) -> Itera
         )
 
 
+def _gaps(w: Array, squares: Array) -> Array:
+    """Return for each two neighbouring w the gap with which `squares` would fall as 1 / (gap^2 + w^2)."""
+    fall = np.maximum(-np.diff(squares), ROUND_OFF * squares[1:])
+    return np.sqrt(np.maximum(np.diff(squares * w**2) / fall, 0))
+
+
 def gap_doubts(one_body: OneBody, levels: Array, holes: Array) -> Iterator[str]:
     """Warn if the first Matsubara frequency is too high to show a superconductor's gap.
 
-    The anomalous part of Delta falls as 1 / sqrt(gap^2 + w^2), so its first two values give the gap.
+    The anomalous part of Delta falls as gap / sqrt(gap^2 + w^2), which gives the gap. Of several leads that shows the
+    widest gap, and -Im Delta / w the narrowest. The latter alone would take a normal lead for one with a tiny gap.
     """
     if one_body.given is None or not holes.any():
         return
-    w, Delta = one_body.w[:2], one_body.values[:2] - levels
+    w, Delta = one_body.w[:3], one_body.values[:3] - levels
     squares = np.sum(np.abs(Delta[:, ~holes][:, :, holes]) ** 2, axis=(1, 2))
-    if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]) or squares[0] <= squares[1]:
+    if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]):
         return
-    gap = np.sqrt(max(np.diff(squares * w**2).item() / (squares[0] - squares[1]), 0))
+    gap, next_gap = _gaps(w, squares)
+    if abs(gap - next_gap) > _ONE_GAP * gap:
+        gap = min(gap, _gaps(w, np.abs(np.trace(damping(Delta), axis1=1, axis2=2) / w) ** 2)[0])
     if gap < _RESOLVED_GAP * _SEEN_GAP * w[0] / np.pi:
         size = f"about {gap:.2g}" if gap > w[0] / 3 else "below the first frequency"
         yield (
