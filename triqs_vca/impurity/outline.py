@@ -72,6 +72,5 @@ def solve_subsystem(system: Subsystem, plan: Plan, last: WarmStart | None, repor
     embedding, warm_start = resumed or _vary(
         system, plan, bath or plan.bath.build(system, plan, before, report), before, report
     )
-    spectra = smooth_spectra(embedding, plan, replace(warm_start, rays=near and near.rays), report)
-    restarts = {"grids": spectra.grids, "rays": spectra.rays} if spectra else {}
-    return SolvedSubsystem(embedding, plan, replace(warm_start, **restarts), spectra)
+    spectra = smooth_spectra(embedding, plan, warm_start.bath, near.spectra if near else None, report)
+    return SolvedSubsystem(embedding, plan, replace(warm_start, spectra=spectra.restart if spectra else None), spectra)

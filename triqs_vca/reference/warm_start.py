@@ -8,20 +8,41 @@ solve is only a first guess. History can thus move a result by no more than the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.causal.self_energy import SelfEnergy
+from triqs_vca.causal.self_energy import SelfEnergy, green
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, largest
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.variational.conditions import StationaryPoint
+from triqs_vca.variational.embedding import Embedding
 
 _NEAR = 5e-3, 3e-2
 """The bounds on the error that counts as near. A jump of the engine's truncation stays below the first however good the
 fit is. Beyond the second, derivatives by the reference's parameters no longer hold."""
+
+
+class SpectraStart(NamedTuple):
+    """What the spectra of a nearly equal problem can reuse.
+
+    Attributes:
+        self_energy: That of the Matsubara solve for which these were first chosen.
+        grids: The engine's restarts for the interleaved grids.
+        rays: The self-energy on rays above the real axis, if the spectra came from there.
+    """
+
+    self_energy: SelfEnergy
+    grids: Sequence[Any] = ()
+    rays: Any = None
+
+    def holds_for(self, embedding: Embedding) -> bool:
+        """Tell whether the result is as near as the input. A tiny field can turn a moment over, and all of Sigma."""
+        system, z = embedding.system, embedding.integrate.z
+        before = green(z, system.levels + system.Delta_at_nodes, self.self_energy(z))
+        return largest(before - embedding.G) <= _NEAR[0] * largest(embedding.G)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,8 +57,7 @@ class WarmStart:
         point: The reference's parameters, unless the search failed.
         self_energy: The result.
         restart: That of an engine that truncates, whose choice of states is costly and should not jump.
-        grids: The same for the interleaved grids of the spectra.
-        rays: The self-energy on rays above the real axis, if the spectra came from there.
+        spectra: The same for the spectra, if there were any.
     """
 
     engine: str
@@ -47,8 +67,7 @@ class WarmStart:
     point: StationaryPoint | None
     self_energy: SelfEnergy
     restart: Any
-    grids: Sequence[Any] = ()
-    rays: Any = None
+    spectra: SpectraStart | None = None
 
     @property
     def z(self) -> Array:

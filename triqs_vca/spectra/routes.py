@@ -6,7 +6,6 @@ multiplets need a bath that holds Delta close to the real axis, and a causal fit
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,9 @@ from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.causal.self_energy import average, green
 from triqs_vca.cluster import Cluster
 from triqs_vca.numerics.linalg import Array, largest
+from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.plan import Plan, RealAxis, Report
-from triqs_vca.reference.warm_start import WarmStart
+from triqs_vca.reference.warm_start import SpectraStart
 from triqs_vca.spectra.causal_fit import CausalFit
 from triqs_vca.spectra.interleaved import interleaved
 from triqs_vca.spectra.ray_baths import with_complex_bath, with_real_baths
@@ -45,15 +45,14 @@ class Spectra:
         response: The susceptibility as minus a hybridization, if one was asked for.
         rivals: Other self-energies, in the same form, each of which differs from it by one of its errors.
         leftover: Some w, and the relative error of G at w + 0.15i|w| that no rival shows.
-        grids, rays: What a similar problem can reuse of the interleaved grids, and of the solve on rays.
+        restart: What a nearly equal problem can reuse.
     """
 
     sigma: Hybridization
     response: Density | None = None
     rivals: Sequence[Hybridization] = ()
     leftover: tuple[Array, Array] | None = None
-    grids: Sequence[Any] = ()
-    rays: Any = None
+    restart: SpectraStart | None = None
 
 
 def _smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> Spectra:
@@ -85,35 +84,38 @@ def _smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) ->
     return Spectra(sigma(grids, 1.0), response, [rival])
 
 
-def _from_poles(embedding: Embedding, plan: Plan, solved: WarmStart) -> Spectra:
+def _from_poles(embedding: Embedding, plan: Plan, bath: FittedBath | None, start: SpectraStart) -> Spectra:
     """Return the spectra that the main solve's kind of bath gives."""
-    if plan.real_axis is RealAxis.INTERLEAVED and solved.bath:
-        grids, widths = interleaved(embedding, plan, solved.bath, solved.grids)
-        return replace(_smoothed(embedding, grids, widths), grids=[grid.restart for grid in grids])
+    if plan.real_axis is RealAxis.INTERLEAVED and bath:
+        grids, widths = interleaved(embedding, plan, bath, start.grids)
+        restart = SpectraStart(start.self_energy, [grid.restart for grid in grids])
+        return replace(_smoothed(embedding, grids, widths), restart=restart)
     return _smoothed(embedding, [embedding.cluster], lambda energies: np.full(len(energies), _WIDTH_IF_SHORT))
 
 
-def _from_rays(embedding: Embedding, plan: Plan, solved: WarmStart, grids: Spectra | None) -> Spectra | None:
+def _from_rays(
+    embedding: Embedding, plan: Plan, bath: FittedBath, start: SpectraStart, grids: Spectra | None
+) -> Spectra | None:
     """Return Sigma from a complex bath, or else from real ones, or None if neither serves.
 
     The low energies are those of the `grids`, if there are any.
     """
-    assert solved.bath is not None
-    support, kept = support_of(embedding, grids.sigma if grids else None), solved.rays
+    support, kept = support_of(embedding, grids.sigma if grids else None), start.rays
     rays = kept if kept and kept.holds_for(embedding.system, plan.request.effort) else None
     if rays is None and plan.complex_sites:
         rays = with_complex_bath(embedding, plan, support.lowest)
     if rays is None and plan.real_axis is RealAxis.RAYS:
-        rays = with_real_baths(embedding, plan, solved.bath)
+        rays = with_real_baths(embedding, plan, bath)
     if rays is None:
         return None
     if grids and rays is not kept:
         rays = replace(rays, grids=[grids.sigma, *grids.rivals])
-    fit = CausalFit(embedding, rays, support, solved.bath.error)
+    fit = CausalFit(embedding, rays, support, bath.error)
     best, *others = fit.density(), fit.density(rough=True), fit.density(stiffness=_STIFFER)
     rivals = [combined([support.known, density]) for density in others]
     rivals += [combined([support_of(embedding, rival).known, best]) for rival in (grids.rivals if grids else ())]
-    return Spectra(combined([support.known, best]), rivals=rivals, leftover=fit.leftover(best), rays=rays)
+    restart = start._replace(rays=rays)
+    return Spectra(combined([support.known, best]), rivals=rivals, leftover=fit.leftover(best), restart=restart)
 
 
 def _is_resolved(embedding: Embedding, grids: Spectra) -> bool:
@@ -125,7 +127,9 @@ def _is_resolved(embedding: Embedding, grids: Spectra) -> bool:
     return largest(G @ (grids.rivals[0](z) - Sigma)) < _RESOLVED
 
 
-def smooth_spectra(embedding: Embedding, plan: Plan, solved: WarmStart, report: Report) -> Spectra | None:
+def smooth_spectra(
+    embedding: Embedding, plan: Plan, bath: FittedBath | None, start: SpectraStart | None, report: Report
+) -> Spectra | None:
     """Return the spectra of a solved subsystem, if they are wanted. A bath that is taken whole has discrete ones."""
     if plan.real_axis is RealAxis.UNASKED:
         return None
@@ -133,13 +137,17 @@ def smooth_spectra(embedding: Embedding, plan: Plan, solved: WarmStart, report: 
     cluster = embedding.cluster
     if plan.real_axis is RealAxis.DISCRETE or not (len(cluster.self_energy.poles) or cluster.response):
         return Spectra(cluster.self_energy.poles)
-    if not (solved.bath and len(cluster.self_energy.poles) and (plan.complex_sites or plan.real_axis is RealAxis.RAYS)):
-        return _from_poles(embedding, plan, solved)
+    if not (start and start.holds_for(embedding)):
+        start = SpectraStart(cluster.self_energy)
+    if not (bath and len(cluster.self_energy.poles) and (plan.complex_sites or plan.real_axis is RealAxis.RAYS)):
+        return _from_poles(embedding, plan, bath, start)
     has_grids = plan.real_axis is RealAxis.INTERLEAVED and embedding.system.is_metallic
-    poles = _from_poles(embedding, plan, solved) if has_grids or cluster.response else None
-    if poles and has_grids and not solved.rays and _is_resolved(embedding, poles):
+    poles = _from_poles(embedding, plan, bath, start) if has_grids or cluster.response else None
+    if poles and has_grids and not start.rays and _is_resolved(embedding, poles):
         return poles
     report("spectra on rays")
-    if (rays := _from_rays(embedding, plan, solved, poles if has_grids else None)) is None:
-        return poles or _from_poles(embedding, plan, solved)
-    return replace(rays, response=poles.response, grids=poles.grids) if poles else rays
+    if poles and poles.restart:
+        start = poles.restart._replace(rays=start.rays)
+    if (rays := _from_rays(embedding, plan, bath, start, poles if has_grids else None)) is None:
+        return poles or _from_poles(embedding, plan, bath, start)
+    return replace(rays, response=poles.response) if poles else rays
