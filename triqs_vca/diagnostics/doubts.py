@@ -6,7 +6,7 @@ import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, leads_in
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.diagnostics.error_estimate import Errors, level_error
+from triqs_vca.diagnostics.error_estimate import Errors, in_gap_level
 from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
@@ -74,9 +74,10 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
             f"none. Z and the width of the resonance do not hold. Above w = {4 * bath.w_min:.2g}, G is off by "
             f"about {max(errors.G, 1e-3):.1%}.{remedy}"
         )
-    if cluster.gap * (_POOR if errors.G > _POOR else 1) < (uncertainty := level_error(embedding, bath)):
+    level, uncertainty = in_gap_level(embedding, bath)
+    if level * (_POOR if errors.G > _POOR else 1) < uncertainty:
         yield (
-            f"An in-gap level lies {cluster.gap:.2g} from zero and is uncertain by {uncertainty:.2g}, so this is close "
+            f"An in-gap level lies {level:.2g} from zero and is uncertain by {uncertainty:.2g}, so this is close "
             "to a change of the ground state, as from singlet to doublet. G at lower frequencies is unreliable, and "
             "within that uncertainty the other state may be the lower one."
         )

@@ -18,9 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import green
 from triqs_vca.diagnostics.sum_rules import violations
-from triqs_vca.numerics.linalg import Array, diagonal
+from triqs_vca.numerics.linalg import Array, dagger, diagonal
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
 from triqs_vca.variational.embedding import Embedding
@@ -197,13 +198,22 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
     return errors * system.interaction.any(axis=(1, 2, 3))
 
 
-def level_error(embedding: Embedding, bath: FittedBath | None) -> float:
-    """Return the uncertainty of the lowest excitation in a superconductor's gap at T = 0, or zero for other cases."""
+def in_gap_level(embedding: Embedding, bath: FittedBath | None) -> tuple[float, float]:
+    """Return the lowest pole of G in a superconductor's gap at T = 0, and its uncertainty; in other cases none.
+
+    It may lie far above the cluster's lowest excitation, which in a small field only turns a doublet's spin.
+    """
     system, cluster = embedding.system, embedding.cluster
     if bath is None or system.temperature or not system.has_pair_gap:
-        return 0.0
+        return np.inf, 0.0
+    reference, sigma = cluster.reference, cluster.self_energy
+    poles = Poles.joined([reference.bath, sigma.poles])
+    matrix = np.block(
+        [[reference.levels + sigma.static, poles.amplitudes], [dagger(poles.amplitudes), np.diag(poles.energies)]]
+    )
     share = np.hypot(_LEVEL_PER_FIT * bath.error, _UNNOTICED if cluster.measured_green else 0.0)
-    return float(share * np.abs(cluster.reference.bath.energies).min())
+    level = max(np.abs(np.linalg.eigvalsh(matrix)).min(), cluster.gap)
+    return float(level), float(share * np.abs(reference.bath.energies).min())
 
 
 def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Variation) -> Errors:
@@ -224,7 +234,8 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Va
         of_G = np.hypot(
             of_G, 2 * (np.sqrt(1 + np.hypot(of_Z[0], np.minimum(of_Z[1], _LARGEST_LOG_ERROR))) - 1) * x / (1 + x) ** 2
         )
-    of_G = np.hypot(of_G, level_error(embedding, bath) / np.hypot(w, cluster.gap)[:, None])
+    level, uncertainty = in_gap_level(embedding, bath)
+    of_G = np.hypot(of_G, uncertainty / np.hypot(w, level)[:, None])
     if cluster.rough_self_energy or cluster.measured_green:
         truncation, of_Z[3] = _from_truncation(embedding, on)
     if system.temperature:
