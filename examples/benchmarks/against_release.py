@@ -128,6 +128,7 @@ def in_checkout(checkout, job):
     """Return a job's CPU seconds and its error, with the package of that checkout."""
     limits = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     environment = os.environ | limits | {"PYTHONPATH": str(Path(checkout).resolve())}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
     command = [sys.executable, __file__, "--job", job]
     return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])
 

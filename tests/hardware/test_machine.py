@@ -22,9 +22,9 @@ def job(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "allowed_cores", lambda: frozenset(range(64)))
-    machine._quota.cache_clear()
-    yield write
-    machine._quota.cache_clear()
+    monkeypatch.setattr(machine, "_quota", machine._quota.__wrapped__)
+    monkeypatch.setattr(machine, "memory", machine.memory.__wrapped__)
+    return write
 
 
 def test_limits_of_an_enclosing_group_in_version_2(job):

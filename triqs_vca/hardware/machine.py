@@ -27,6 +27,7 @@ def _limits(controller: str, *names: str) -> Iterator[list[str]]:
                     yield [word for name in names for word in (folder / name).read_text().split()]
 
 
+@cache
 def memory() -> float:
     """Return the bytes that the machine has, or the job's limit if that is less."""
     limits = [math.inf]

@@ -30,7 +30,7 @@ _RATIO, _RATIO_IF_SEVERAL = 4.5, 6.0
 _BELOW_THE_RESONANCE = 1 / 150
 """w_min over w*. The cut-off lowers m* by about 0.4 w_min / w*, which then equals the fit's error."""
 
-_DRAFT_RATIO, _DRAFT_EFFORT, _DRAFT_PROBE = 9.0, 0.2, 0.1
+_DRAFT_RATIO, _DRAFT_EFFORT, _DRAFT_PROBE = 25.0, 0.2, 0.1
 """A draft need only find w* within a factor of two. It reads Z at a tenth of w*, where that has nearly saturated.
 Beside a free moment it never does, and Z at zero would make the bath longer to no purpose."""
 
