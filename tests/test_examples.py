@@ -36,33 +36,39 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.validation
 def test_compare_cthyb_agrees_within_its_error_bars(run):
     example = run("compare_cthyb")
     G = example.ours["T = 1/beta"][0].G_iw["up"].data[example.SHOWN, 0, 0].imag
     assert np.abs((G - example.qmc) / example.error).max() < 3
 
 
+@pytest.mark.validation
 def test_mott_transition_has_an_insulator_with_few_pairs(run):
     example = run("mott_transition")
     assert example.Us[0] == 3.2 and example.Z[0] == 0
     assert example.double[0] == approx(1 / (8 * 3.2**2), rel=0.2)  # Second order in the hopping: D^2 / 8 U^2.
 
 
+@pytest.mark.validation
 def test_phase_diagram_stays_near_the_critical_coupling(run):
     example = run("phase_diagram")
     assert np.all(np.abs(example.U - 2.35) < 0.3) and np.all((example.double > 0.02) & (example.double < 0.09))
 
 
+@pytest.mark.validation
 def test_real_axis_dmft_keeps_the_spectrums_weight(run):
     example = run("real_axis_dmft")
     assert example.A.min() > -1e-9 and trapezoid(example.A, example.w) == approx(1, abs=0.01)
 
 
+@pytest.mark.validation
 def test_hund_coupling_starts_as_a_weakly_correlated_metal(run):
     example = run("hund_coupling")
     assert 0.95 < example.Z[0] < 1 and 0.2 < example.double[0] < 0.25
 
 
+@pytest.mark.validation
 def test_srvo3_has_one_electron_and_a_mass_of_about_two(run):
     example = run("srvo3")
     solution = example.solution
@@ -70,6 +76,7 @@ def test_srvo3_has_one_electron_and_a_mass_of_about_two(run):
     assert trapezoid(example.A_k, example.w, axis=0) == approx(3, abs=0.3)  # The window cuts off the tails.
 
 
+@pytest.mark.validation
 def test_five_orbitals_are_cubic_and_keep_their_weight(run):
     example = run("five_orbitals")
     A = np.einsum("waa->wa", example.A)
@@ -77,16 +84,19 @@ def test_five_orbitals_are_cubic_and_keep_their_weight(run):
     assert trapezoid(A, example.w, axis=0) == approx(1, abs=0.15)  # The window cuts off the highest multiplets.
 
 
+@pytest.mark.validation
 def test_lattice_susceptibility_finds_the_neel_temperature(run):
     temperature = run("lattice_susceptibility").T_N
     assert temperature == approx(0.230, rel=0.01)  # From DMFT in a staggered field.
 
 
+@pytest.mark.validation
 def test_superconducting_dot_turns_from_0_to_pi(run):
     example = run("superconducting_dot")
     assert example.J[0] > 0 > example.J[1] and -1 < example.E[0] < 0
 
 
+@pytest.mark.validation
 def test_bcs_to_bec_ends_in_local_pairs(run):
     example = run("bcs_to_bec")
     assert example.order[0] == approx(0.5 - 1 / (4 * 6**2), abs=2e-3)  # Second order in the hopping.

@@ -21,6 +21,7 @@ from triqs_vca.variational.embedding import Embedding
 CASES = {case.name[:7]: case for case in stored()}
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("key", "of_G", "of_Z"),
     [

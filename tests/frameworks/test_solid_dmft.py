@@ -80,6 +80,7 @@ def run_on_mock(folder, version, *arguments):
     return subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("version", ["3.2.3", "4.0.0"])
 def test_loop_gets_the_solvers_own_results(version, tmp_path):
     result = run_on_mock(tmp_path, version, "seen.json", "--n_bath", "3")
@@ -97,6 +98,7 @@ def test_loop_gets_the_solvers_own_results(version, tmp_path):
     assert np.allclose(seen["G_freq_unsym"], S.G_iw["up"].data.imag.ravel(), atol=1e-6)
 
 
+@pytest.mark.validation
 def test_spectra_go_into_the_archive_on_its_real_mesh(tmp_path):
     result = run_on_mock(tmp_path, "3.3.5", "seen.json", "--spectra", "--n_bath", "5")
     assert result.returncode == 0, result.stderr

@@ -16,6 +16,7 @@ from triqs_vca.numerics.linalg import damping
 Z = 1j * shells.W
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("name", ["hund_3orb", "d_shell"])
 def test_the_default_agrees_with_cthyb(name):
     (problem, G, bars), known_Z = d_shell.cthyb_problem(name), d_shell.CTHYB[name][-1]
@@ -34,6 +35,7 @@ def test_a_slater_shell_keeps_its_cubic_symmetry_and_is_causal():
     assert np.linalg.eigvalsh(damping(Sigma)).min() > -1e-10
 
 
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")  # The first iterations have a moment in a metallic bath.
 def test_two_bands_reach_the_same_mott_insulator_from_the_metal_and_from_the_atom():
     options = Options(effort=0.1, engine="selected", n_bath=3)
@@ -53,6 +55,7 @@ def two_bands(baths, U, J, mu):
     return shells.both_spins(-mu * np.eye(2), shells.diagonal(baths), Interaction.kanamori(2, U, J), shells.W)
 
 
+@pytest.mark.validation
 def test_two_orbitals_get_a_long_bath_where_short_ones_fit_poorly_whatever_was_solved_before():
     bands = [Semicircle(0.25, 1)] * 2
     heavy = solve(two_bands(bands, 3, 0.5, 2.4))
@@ -69,6 +72,7 @@ def test_a_band_that_scatters_on_a_free_moment_has_no_converged_Z(engine):
         solve(problem, Options(engine=engine, effort=0.2))
 
 
+@pytest.mark.validation
 def test_the_estimates_of_an_f_shell_hold_against_monte_carlo():
     solution, of_G, of_Z = d_shell.f_shell_errors(d_shell.F_SHELLS[1], Options(effort=0.3))
     assert of_G < min(0.1, solution.error_estimate) < 3 * of_G  # Without the shift of the levels, G is 15% off.
@@ -85,6 +89,7 @@ def test_equal_filling_finds_the_level_at_which_the_exact_engine_is_stationary()
     assert deviation(again.G(Z)["up"], ours.G(Z)["up"]) < min(ours.error_estimate / 10, 2e-3)
 
 
+@pytest.mark.validation
 @pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")  # On the way, the Kondo scale falls out of reach.
 def test_a_crystal_field_picks_the_same_orbital_all_the_way_into_the_mott_insulator():
     w, levels = shells.matsubara(50, 400), np.diag([-2.0, -1.9])

@@ -51,6 +51,7 @@ def test_default_agrees_with_the_fine_reference_and_knows_its_error(row):
         assert miss < 0.015 and miss / 2 < solution.Z_error["up"][0] < 0.02
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("U", [0.2, 0.8, 2.0, 5.0])
 def test_wide_band_has_the_bethe_ansatz_mass_susceptibility_and_width(U):
     solution = solve(Impurity.anderson(U, -U / 2, flat_band(1e5, DELTA)), measure_O_tau=(S_Z, S_Z))
@@ -68,6 +69,7 @@ def test_kondo_scale_of_cthybs_guide_example_is_resolved():
     assert solution.G([1e-16j])["up"].item() == approx(-1j / (0.02 * np.pi), rel=1e-3)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("U", "eps_f", "bath", "B"), [(2, -1, PAPER_BATH, 0), (1.5, -0.5, TWO_BANDS, 0.02), (2, -0.7, GAPPED, 0)]
 )
@@ -184,6 +186,7 @@ def random_problem(seed, unit=1.0, sign=1):
     return Impurity(dict(zip("ab", levels)), baths, Interaction.kanamori(1, U * unit))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("seed", range(3))
 def test_random_problems_obey_the_general_laws(seed):
     options, z = Options(n_bath=5), 1j * matsubara(60, 20)

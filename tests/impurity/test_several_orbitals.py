@@ -48,6 +48,7 @@ def test_discrete_baths_equal_dense_diagonalisation(kind):
 MIXED = Sum([diagonal(Semicircle(0.3, 1.5), Semicircle(0.2, 1, 0.3)), Semicircle(np.full((2, 2), 0.05), 1, -0.4)])
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("levels", "bath"),
     [
@@ -79,6 +80,7 @@ def test_orbitals_that_do_not_interact_are_separate_problems():
         assert joint.double_occupancy[k] == approx(single.double_occupancy[0], abs=1e-6)
 
 
+@pytest.mark.validation
 def test_su4_occupation_agrees_with_nrg():
     bath = flat_band(1, 0.1)
     solution = solve(both_spins(-0.4 * np.eye(2), diagonal(bath, bath), Interaction.kanamori(2, 1.0)))
@@ -127,6 +129,7 @@ def test_sigma_between_blocks_warns():
     assert deviation(solution.G(Z)["a"], (along_z["up"] + along_z["down"]) / 2) < 1e-6
 
 
+@pytest.mark.validation
 def test_rank_one_bath_gets_all_the_sites_and_too_few_are_flagged():
     problem = both_spins(np.diag([-1, -0.7]), Semicircle(np.full((2, 2), 0.3), 2))
     default = solve(problem)

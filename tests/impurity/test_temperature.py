@@ -80,6 +80,7 @@ def test_f_atom_is_the_boltzmann_sum(level, options):
     assert solution.G(z)["f"][0, 0, 0] == approx(exact, rel=1e-6)
 
 
+@pytest.mark.validation
 def test_f_atom_with_slater_terms_and_spin_orbit_coupling_obeys_hunds_rules():
     """Two electrons have J = 4, with nine states."""
     problem = Impurity(

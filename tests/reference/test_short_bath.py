@@ -42,6 +42,7 @@ def test_shifts_far_from_zero_are_followed_from_half_filling(U, eps_f):
     assert solve(Impurity.anderson(U, eps_f, PAPER_BATH), chain(2)).converged
 
 
+@pytest.mark.validation
 def test_a_loop_solves_once_in_each_late_iteration_and_ends_where_a_new_solver_does(monkeypatch):
     calls, engine = [], ExactEngine
     monkeypatch.setattr(engine, "solve", lambda *job, real=engine.solve: calls.append(job) or real(*job))

@@ -35,6 +35,7 @@ def compared(name, **keywords):
     return solver, stored, ((abs(ours - theirs) - 2 * abs(bars)) / abs(theirs)).max(axis=0)
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("name", list(MODELS)[:5])
 def test_at_cthybs_temperature_G_agrees_from_the_first_frequency(name):
     solver, stored, miss = compared(name, thermal=True)

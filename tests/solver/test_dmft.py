@@ -40,6 +40,7 @@ def bethe(U, mu, iterations, tolerance=0.0, insulating=False, field=0.0, stagger
     return solver, changes
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("U", "expected", "uncertainty"), [(2.0, 0.0860, 1e-3), (2.4, 0.0545, 5e-4)])
 def test_half_filled_metal(U, expected, uncertainty):
     """The first reference is from NRG, which holds a double occupancy to 0.001; the second from CT-QMC."""
@@ -48,6 +49,7 @@ def test_half_filled_metal(U, expected, uncertainty):
     assert solver.solution.double_occupancy[0] == approx(expected, abs=uncertainty)
 
 
+@pytest.mark.validation
 def test_doped_metal_converges_without_jitter_to_a_fresh_solvers_result():
     solver, changes = bethe(2.0, 0.40919, 16)
     assert max(changes[-3:]) < 1e-6
@@ -59,6 +61,7 @@ def test_doped_metal_converges_without_jitter_to_a_fresh_solvers_result():
     assert deviation(fresh.G_iw["up"].data, solver.G_iw["up"].data) < 1e-4
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("U", "insulating", "metal"), [(2.0, True, True), (2.6, True, False), (2.6, False, True), (3.2, False, False)]
 )
@@ -70,6 +73,7 @@ def test_mott_transition(U, insulating, metal):
     assert solver.solution.Z["up"][0] > 0.03 if metal else solver.solution.Z["up"][0] == 0
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("order", [{"field": 0.02}, {"staggered": True}], ids=["field", "antiferromagnet"])
 def test_magnetic_solutions_converge_and_stay_half_filled(order):
     solver, changes = bethe(2.0, 1.0, 60, 1e-5, effort=0.15, **order)

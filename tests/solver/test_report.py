@@ -28,6 +28,7 @@ def test_report_says_why_the_engine_ran(capsys):
     assert "Why this engine: one orbital." in report(capsys, 0.4, 20)[1]
 
 
+@pytest.mark.validation
 def test_default_mesh_shows_the_kondo_peak_or_the_report_says_how(capsys):
     solver, text = report(capsys, 1.2, 400, spectra=True, effort=0.3)
     A = -solver.G_w["up"].data.imag.ravel()

@@ -22,6 +22,7 @@ def symmetric(U):
     return solve(Impurity.anderson(U, -U / 2, PAPER_BATH), SPECTRA, measure_O_tau=(S_Z, S_Z))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "row", [row for row in reference_rows("anderson_fine.json") if "ray" in row], ids=lambda row: row["U"]
 )
@@ -52,6 +53,7 @@ def test_korringa_shiba_relation():
     assert solution.chi(w + 1e-14j).imag / w == approx(2 * np.pi * solution.chi(0)[0].real ** 2, rel=0.1)
 
 
+@pytest.mark.validation
 def test_insulator_keeps_its_gap_and_the_pole_in_it():
     solution = solve(Impurity.anderson(2, -0.8, GAPPED), QUICK)
     rho = -solution.G(np.linspace(-0.1, 0.1, 40) + 1e-9j)["up"].ravel().imag / np.pi

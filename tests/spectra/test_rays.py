@@ -56,7 +56,7 @@ def test_without_spectra_there_is_no_band():
 def test_a_loop_near_its_fixed_point_keeps_the_rays_unless_more_effort_is_asked(monkeypatch):
     before, calls = solved("two_orbitals"), []
     monkeypatch.setattr("triqs_vca.spectra.routes.with_complex_bath", lambda *job: calls.append(job))
-    monkeypatch.setattr("triqs_vca.spectra.routes.with_real_baths", lambda *job: before._warm_starts[0].rays)
+    monkeypatch.setattr("triqs_vca.spectra.routes.with_real_baths", lambda *job: before._warm_starts[0].spectra.rays)
     problem = real_axis.kanamori(TWO | {"V2": TWO["V2"] * (1 + 1e-4)})
     after = solve(problem, QUICK, previous=before)
     assert not calls and deviation(after.G(W + 0.01j)["up"], before.G(W + 0.01j)["up"]) < 2e-3
@@ -64,6 +64,13 @@ def test_a_loop_near_its_fixed_point_keeps_the_rays_unless_more_effort_is_asked(
     assert len(calls) == 1
 
 
+def test_a_tiny_field_that_turns_the_moment_over_is_solved_afresh():
+    before = solve(Impurity.anderson(3, -1.3, GAPPED, B=1e-4), QUICK)
+    after = solve(Impurity.anderson(3, -1.3, GAPPED, B=-1e-4), QUICK, previous=before)
+    assert deviation(after.G(W + 0.1j)["up"], before.G(W + 0.1j)["down"]) < 0.02
+
+
+@pytest.mark.validation
 def test_a_nearly_atomic_shell_has_the_atoms_multiplets_and_a_clean_gap():
     """One electron in two orbitals can add another at U - 3J, U - J and U + J, with the weights 3 : 2 : 1."""
     U, J, mu = 6.0, 0.6, 2.0
@@ -77,6 +84,7 @@ def test_a_nearly_atomic_shell_has_the_atoms_multiplets_and_a_clean_gap():
     assert np.abs(solution.G(np.linspace(-0.9, 1.1, 50) + 1e-9j)["up"].imag).max() < 1e-6
 
 
+@pytest.mark.validation
 def test_a_matrix_bath_gives_the_rotated_spectrum_of_its_diagonal_form():
     """With J = 0 the interaction keeps its form, but the levels then mix the orbitals that the bath tells apart."""
     bath = shells.diagonal([Semicircle(0.25, 1), Semicircle(0.2, 1.2, 0.2)])
@@ -91,6 +99,7 @@ def test_a_matrix_bath_gives_the_rotated_spectrum_of_its_diagonal_form():
     assert np.abs(difference).max() < views.largest_spectral_error(plain) * np.abs(plain.G(z)["up"]).max()
 
 
+@pytest.mark.validation
 def test_real_baths_serve_where_no_complex_one_can(monkeypatch):
     monkeypatch.setattr(choice, "_COMPLEX_SITES", 0)
     solution = solve(real_axis.kanamori(TWO), Options(spectra=True))
@@ -98,6 +107,7 @@ def test_real_baths_serve_where_no_complex_one_can(monkeypatch):
     assert real_axis.error_on_the_ray(solution, TWO) < min(0.045, views.largest_spectral_error(solution))
 
 
+@pytest.mark.validation
 def test_a_bath_that_is_near_only_on_the_imaginary_axis_is_solved_afresh():
     """The last iteration's determinants would blur the spectrum."""
     x = np.linspace(-1, 1, 201)

@@ -72,6 +72,7 @@ def test_transition_lies_within_its_uncertainty_and_is_flagged():
     assert below < 0 < above
 
 
+@pytest.mark.validation
 def test_spectrum_has_one_level_an_empty_gap_and_its_weight():
     solution, gap = closed_form(*parameters(DOUBLET), spectra=True), DOUBLET["gap"]
     levels, weights = in_gap_levels(solution, gap)
@@ -82,6 +83,7 @@ def test_spectrum_has_one_level_an_empty_gap_and_its_weight():
     assert max(errors_of_functions(solution, DOUBLET)) < 0.01
 
 
+@pytest.mark.validation
 def test_attractive_hubbard_loop_converges_to_the_reference():
     row = rows("attractive_hubbard_bethe")[2]
     loop = AttractiveHubbard(row["abs_U"], row["mu"], beta=50, seed=0.7, n_iw=300)
@@ -149,6 +151,11 @@ def test_second_lead_is_flagged_if_its_gap_is_too_narrow_for_the_mesh_but_not_if
     S = solver_with(Sum([BCS.lead(0.04, 0.05), BCS.lead(0.02, gap, 1.0)]), beta=400, n_iw=500)
     S.solve(H_INT, verbosity=0, n_bath=0)
     assert any("too coarse for the superconducting gap" in doubt for doubt in S.solution.doubts) == flagged
+
+
+def test_deep_doublet_in_a_small_field_is_not_taken_for_a_transition():
+    solution = solve(Impurity.anderson(0.6, -0.25, BCS.lead(0.03, 0.05), B=1e-5, superconducting=True))
+    assert solution.error_estimate < 0.02 and not solution.doubts
 
 
 def test_pairing_without_the_flag_names_it():

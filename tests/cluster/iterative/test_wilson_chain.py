@@ -40,6 +40,7 @@ def test_levels_in_the_hubbard_bands_form_a_star_and_the_hoppings_of_the_rest_fa
     assert np.all(np.diff(np.abs(h[sites[:-1], sites[1:]])) < 0)
 
 
+@pytest.mark.validation
 def test_few_states_solve_two_orbitals_on_such_a_bath():
     reference, z = on_each_mode(DMFT, 2, -1.6), 1j * np.geomspace(0.08, 10, 12)
     sigmas = (ENGINES[name].solve(reference, Request(effort=0.15)).self_energy for name in ("iterative", "selected"))
