@@ -117,3 +117,15 @@ def test_a_bath_that_is_near_only_on_the_imaginary_axis_is_solved_afresh():
     assert before._warm_starts[0].is_near(solve(second)._warm_starts[0].system)
     z = W + 0.05j
     assert deviation(solve(second, QUICK, previous=before).G(z)["up"], solve(second, QUICK).G(z)["up"]) < 5e-3
+
+
+@pytest.mark.validation
+def test_a_matrix_sigma_keeps_its_first_moment_and_matsubara_values_when_it_is_made_causal():
+    gaps = shells.diagonal([shells.gapped(0.3, -1.5, 1.6, 0.9), shells.gapped(0.2, -1.8, 1.3, 0.7)])
+    bath = Sum([gaps, Semicircle(0.06 * np.outer([1, 0.6], [1, 0.6]), 0.7, -1.6)])
+    problem = shells.both_spins(np.array([[-1.2, 0.15], [0.15, -1]]), bath, Interaction.kanamori(2, 3.5, 0.5), shells.W)
+    plain = solve(problem)
+    smooth, (hartree, weight) = solve(problem, Options(spectra=True)), self_energy_moments(plain, 2)["up"]
+    assert np.linalg.eigvalsh(damping(smooth.Sigma(W + 1e-12j)["up"])).min() > -1e-12
+    assert deviation(smooth.G(1j * shells.W)["up"], plain.G(1j * shells.W)["up"]) < plain.error_estimate
+    assert 1e5j * (smooth.Sigma(1e5j)["up"][0] - hartree) == approx(weight, abs=1e-3 * abs(weight).max())

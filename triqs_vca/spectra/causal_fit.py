@@ -18,6 +18,7 @@ from triqs_vca.cluster import STAGE_RATIO
 from triqs_vca.numerics.linalg import Array, chop, damping, largest, real_rows, square_root
 from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.spectra.ray_baths import RaySigma
+from triqs_vca.spectra.smoothing import adjusted
 from triqs_vca.spectra.support import Support
 from triqs_vca.variational.embedding import Embedding
 
@@ -195,4 +196,9 @@ class CausalFit:
             matrix = self.particle_hole.matrix(np.arange(size))
             rho = (rho + Density(nodes, rho).particle_hole_image().transformed(matrix).rho) / 2
         root = square_root(chop(rho, 0.0))
-        return Density(nodes, root @ root)
+        fitted, causal = Density(nodes, rho), Density(nodes, root @ root)
+        if not np.triu(present, 1).any():
+            return causal
+        # Separate fits leave small negative eigenvalues. Dropping them adds weight, which Matsubara frequencies feel.
+        z, G = self.axis[1:], self.G[1 - len(self.axis) :]
+        return adjusted(causal, z, fitted(z), self.total, G, self.support.scale)

@@ -30,6 +30,16 @@ Widths = Callable[[Array], Array]
 """The Gaussian's relative width for poles of these energies."""
 
 
+def adjusted(
+    density: Density, z: Array, values: Samples, total: Array, G: Samples, unit: float, slow: float = _SLOW
+) -> Density:
+    """Return a self-energy's density with the `total` weight, and nearer to the `values` at z where G feels it."""
+    nodes = poles_from(density.nodes, density.rho * np.gradient(density.nodes)[:, None, None])
+    target, shapes = values - (density(z) - nodes(z)), slow_shapes(nodes.energies, unit, slow)
+    factors = weight_factors(nodes, shapes, z, target, G, _STIFFNESS, total)[:: density.size]
+    return Density(density.nodes, factors @ density.rho @ dagger(factors))
+
+
 def _smoothed(
     poles: Poles,
     standard: Poles,
@@ -43,10 +53,7 @@ def _smoothed(
     """Spread the grids' poles of a self-energy, and make them agree with the `standard` at z where G feels it."""
     lines = poles.energies, poles.residues, widths(poles.energies)
     density = spread_beyond(gap, *lines) if gap else spread(*lines, unit)
-    nodes = poles_from(density.nodes, density.rho * np.gradient(density.nodes)[:, None, None])
-    target, shapes = standard(z) - (density(z) - nodes(z)), slow_shapes(nodes.energies, unit, slow)
-    factors = weight_factors(nodes, shapes, z, target, G, _STIFFNESS, standard.moment(0))[:: poles.size]
-    return Density(density.nodes, factors @ density.rho @ dagger(factors))
+    return adjusted(density, z, standard(z), standard.moment(0), G, unit, slow)
 
 
 def smooth_self_energy(
