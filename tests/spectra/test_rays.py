@@ -91,7 +91,7 @@ def test_a_matrix_bath_gives_the_rotated_spectrum_of_its_diagonal_form():
     problem = shells.both_spins(np.array([[-0.5, 0.2], [0.2, -0.3]]), bath, Interaction.kanamori(2, 1.2, 0), shells.W)
     rotation, z = np.array([[0.8, 0.6j], [0.6j, 0.8]]), W[::20] + 0.3j
     plain, rotated = (
-        solve(each, Options(spectra=True, effort=0.1, n_bath=3, engine="selected"))
+        solve(each, Options(spectra=True, effort=0.2, n_bath=3, engine="selected"))
         for each in (problem, shells.rotated(problem, rotation))
     )
     assert abs(plain.Sigma(z)["up"][:, 0, 1]).max() > 0.02
