@@ -71,6 +71,15 @@ def test_a_tiny_field_that_turns_the_moment_over_is_solved_afresh():
 
 
 @pytest.mark.validation
+@pytest.mark.parametrize("B", [4e-3, 3e-2])
+def test_a_kondo_singlet_in_a_field_keeps_its_matsubara_values(B):
+    """A complex bath ends above the Kondo scale, so the smaller field polarises it far too much."""
+    problem = Impurity.anderson(1.6, -0.8, Semicircle(0.1, 2), B=B)
+    plain, smooth = solve(problem), solve(problem, Options(spectra=True))
+    assert deviation(smooth.G(AXIS)["up"], plain.G(AXIS)["up"]) < smooth.error_estimate < 0.01
+
+
+@pytest.mark.validation
 def test_a_nearly_atomic_shell_has_the_atoms_multiplets_and_a_clean_gap():
     """One electron in two orbitals can add another at U - 3J, U - J and U + J, with the weights 3 : 2 : 1."""
     U, J, mu = 6.0, 0.6, 2.0

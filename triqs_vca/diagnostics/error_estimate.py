@@ -12,6 +12,8 @@ The bath's effect on the Kondo scale. In the scaling equations ln Z is an integr
 Delta' is wrong around the resonance, if it ends too early, or if the input's mesh leaves Delta itself open there.
 
 Truncation, which `sum_rules` checks, and for which an engine may also supply a rougher self-energy.
+
+A Sigma that was made continuous for the real axis adds its own difference from the cluster's.
 """
 
 from typing import NamedTuple
@@ -24,6 +26,7 @@ from triqs_vca.diagnostics.sum_rules import violations
 from triqs_vca.numerics.linalg import Array, dagger, diagonal
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
+from triqs_vca.spectra.routes import Spectra
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation
 
@@ -216,8 +219,10 @@ def in_gap_level(embedding: Embedding, bath: FittedBath | None) -> tuple[float, 
     return float(level), float(share * np.abs(reference.bath.energies).min())
 
 
-def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Variation) -> Errors:
-    """Estimate the errors of a solved subsystem. `bath` is its fit, if it has one."""
+def estimate_errors(
+    embedding: Embedding, bath: FittedBath | None, variation: Variation, spectra: Spectra | None
+) -> Errors:
+    """Estimate the errors of a solved subsystem. `bath` is its fit, and any `spectra` replace its Sigma."""
     system, cluster = embedding.system, embedding.cluster
     if not system.interaction.any():
         return Errors(0.0, np.zeros(system.size), 0.0, 0.0)
@@ -236,6 +241,8 @@ def estimate_errors(embedding: Embedding, bath: FittedBath | None, variation: Va
         )
     level, uncertainty = in_gap_level(embedding, bath)
     of_G = np.hypot(of_G, uncertainty / np.hypot(w, level)[:, None])
+    if spectra:
+        of_G = np.hypot(of_G, np.abs(on.G * (diagonal(spectra.sigma(1j * w)) - on.dynamic)))
     if cluster.rough_self_energy or cluster.measured_green:
         truncation, of_Z[3] = _from_truncation(embedding, on)
     if system.temperature:

@@ -100,7 +100,10 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
     propagators = _propagators(problem, form, parts)
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
     double_occupancy = np.array([wick(density, a, b) for a, b in pairs])
-    errors = [estimate_errors(part.embedding, part.warm_start.bath, part.plan.scheme.variation) for part in parts]
+    errors = [
+        estimate_errors(part.embedding, part.warm_start.bath, part.plan.scheme.variation, part.spectra)
+        for part in parts
+    ]
     levels = propagators.levels + interaction.static
     doubts = [*form.doubts, *input_doubts(one_body, levels, propagators.bath)]
     if not problem.temperature and not isinstance(propagators.bath, Poles):

@@ -76,6 +76,7 @@ class CausalFit:
         self.w, self.axis = np.r_[-r[::-1], r], 1j * np.r_[support.scale / 100, r[::3]]
         self.z = np.concatenate([*(self.w + 1j * slope * np.abs(self.w) for slope in _SLOPES), self.axis[1:]])
         self.least = _LEAST_ERROR * np.maximum(1, _SLOPES[0] * np.abs(self.z) / self.z.imag)
+        self.least_of_rays = self.least * np.hypot(1, rays.mismatch / _LEAST_ERROR)
         best = rays.best(self.z)
         self.G = green(self.z, system.levels + system.bath(self.z), best)
         self.values, self.change = best - sigma.static - support.known(self.z), best - rays.rough(self.z)
@@ -104,7 +105,7 @@ class CausalFit:
         unresolved += _OF_THE_MISFIT * np.linalg.norm(self.misfit @ u, axis=1)
         unresolved += np.linalg.norm(self.cut_off @ u, axis=1)
         blurred = scipy.ndimage.maximum_filter1d(size * unresolved, _NEIGHBOURS // 2)
-        weight = size / (self.least + blurred + moved + moved**2 / _UNCONVERGED)
+        weight = size / (self.least_of_rays + blurred + moved + moved**2 / _UNCONVERGED)
         constants = np.tile([1, -1], (len(self.z), 1))
         return real_rows(weight[:, None] * np.c_[self.kernel, constants, values + change * (-1 if rough else ahead)])
 

@@ -32,6 +32,10 @@ _SLOPE, _UNSEEN = 0.15, 5e-3
 """On this ray, a smaller relative change of Delta is within the error bars of the causal fit however good the bath
 is."""
 
+_OTHER_STATE = 0.03
+"""A short bath misses a low Kondo scale, and so the moment that a small field induces. With a larger mismatch than
+this, its Hubbard bands are worse than those of any other route."""
+
 _REAL_BATHS, _EFFORT = 6, 0.3
 """How many real baths are fitted together. Their errors of truncation average out, so each needs fewer states."""
 
@@ -47,6 +51,7 @@ class RaySigma:
         system: The problem that this was fitted to.
         w_min: The lowest frequency of that fit.
         effort: That of the solve.
+        mismatch: How far its spins or orbitals are polarised otherwise than in the Matsubara solve, in electrons.
         grids: If the same problem was solved on interleaved grids, their Sigma and that of half of them.
     """
 
@@ -56,6 +61,7 @@ class RaySigma:
     system: Subsystem
     w_min: float
     effort: float
+    mismatch: float
     grids: Sequence[Function] = ()
 
     def holds_for(self, system: Subsystem, effort: float) -> bool:
@@ -105,6 +111,13 @@ def _each_distinct_bath(system: Subsystem, fit: Callable[[int], Fitted]) -> dict
     return fits
 
 
+def _mismatch(embedding: Embedding, static: Array) -> float:
+    """Return the difference of a Hartree term from the Matsubara solve's, less a common shift, in units of U."""
+    system, difference = embedding.system, static - embedding.cluster.self_energy.static
+    interacting = np.diag(system.interaction.any(axis=(1, 2, 3)))
+    return largest(difference - interacting * np.trace(difference) / interacting.sum()) / system.pair_energy
+
+
 def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float) -> RaySigma | None:
     """Solve the cluster with a complex bath that is fitted above `w_min`; return None if its ground state is false."""
     system, cluster = _retarded(embedding.system), embedding.cluster
@@ -121,7 +134,9 @@ def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float) -> RaySigm
     found = ray_solver()(reference, bath, w_local, replace(plan.request, draft=cluster.degeneracy == 1))
     if not found or (not system.is_metallic and found.degeneracy != cluster.degeneracy):
         return None
-    return RaySigma(found.self_energy, found.rough_self_energy, bath, system, w_min, plan.request.effort)
+    if (mismatch := _mismatch(embedding, found.self_energy.static)) > _OTHER_STATE:
+        return None
+    return RaySigma(found.self_energy, found.rough_self_energy, bath, system, w_min, plan.request.effort, mismatch)
 
 
 def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySigma:
@@ -153,4 +168,4 @@ def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySi
     mean = Poles.joined([cluster.reference.bath for cluster in clusters]).transformed(
         np.eye(system.size) / _REAL_BATHS**0.5
     )
-    return RaySigma(best, rough, mean, system, bath.w_min, plan.request.effort)
+    return RaySigma(best, rough, mean, system, bath.w_min, plan.request.effort, _mismatch(embedding, best.static))
