@@ -6,11 +6,13 @@ import warnings
 
 import numpy as np
 import pytest
+import shells
 from cases import PAPER_BATH, SPINS, filled_solver, hubbard, operator_of, points
 from dense import kanamori_tensor
 
 from triqs_vca import VCASolver, VCAWarning
-from triqs_vca.impurity import solving
+from triqs_vca.bath import Semicircle
+from triqs_vca.impurity import Interaction, Options, solve, solving
 
 
 def report(capsys, U, beta, **keywords):
@@ -36,16 +38,26 @@ def test_default_mesh_shows_the_kondo_peak_or_the_report_says_how(capsys):
     assert "logarithmic grid" in report(capsys, 2.4, 400)[1]
 
 
-def test_a_long_solve_is_announced_before_it_starts(capsys, monkeypatch):
-    def stop(*_):
-        raise KeyboardInterrupt
+def stop(*_):
+    raise KeyboardInterrupt
 
+
+def test_a_long_solve_is_announced_before_it_starts(capsys, monkeypatch):
     monkeypatch.setattr(solving, "solve_subsystem", stop)
     solver = filled_solver(-6 * np.eye(7), lambda z: PAPER_BATH(z) * np.eye(7), 20, [("up", 7), ("down", 7)], n_iw=100)
     h_int = operator_of(kanamori_tensor(7, 3, 0.4), [(block, a) for block in ("up", "down") for a in range(7)])
     with pytest.raises(KeyboardInterrupt):
         solver.solve(h_int, effort=10)
     assert "may take minutes" in capsys.readouterr().out
+
+
+def test_a_long_bath_that_replaces_a_short_one_is_announced(capsys, monkeypatch):
+    monkeypatch.setattr(solving, "solve_subsystem", stop)
+    bath = shells.diagonal([Semicircle(0.25, 1), Semicircle(0.0625, 0.5)])
+    problem = shells.both_spins(-1.5 * np.eye(2), bath, Interaction.kanamori(2, 1.3, 0.2), shells.W)
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem, Options(spectra=True))
+    assert "five sites fit poorly" in capsys.readouterr().err
 
 
 def test_a_warning_that_is_an_error_leaves_the_outputs():

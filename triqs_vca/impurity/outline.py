@@ -6,7 +6,6 @@ import numpy as np
 
 from triqs_vca.cluster import Cluster
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.reference.choice import reconsider
 from triqs_vca.reference.plan import ClusterBath, Plan, Report
 from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.spectra.routes import Spectra, smooth_spectra
@@ -63,9 +62,10 @@ def _vary(
     )
 
 
-def solve_subsystem(system: Subsystem, plan: Plan, last: WarmStart | None, report: Report) -> SolvedSubsystem:
-    """Solve one independent part, starting from what the `last` solve has left."""
-    plan, bath = reconsider(system, plan, last, report)
+def solve_subsystem(
+    system: Subsystem, plan: Plan, bath: ClusterBath | None, last: WarmStart | None, report: Report
+) -> SolvedSubsystem:
+    """Solve one independent part, starting from what the `last` solve has left. Its `bath` may be built already."""
     before = plan.recalled(last)
     near = before if before and before.is_near(system) else None
     resumed = plan.bath.resume(system, plan, near) if near and not bath else None

@@ -23,14 +23,14 @@ from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options
-from triqs_vca.reference.choice import make_plan
+from triqs_vca.reference.choice import make_plan, reconsider
 from triqs_vca.reference.plan import Plan
 
 MOST_SPIN_ORBITALS = 14
 
 _LONG, _LONG_IF_REPEATED = 30.0, 120.0
 """A solve that is estimated to take more seconds is announced; in DMFT, after the first, only above the second number.
-The estimate is good to a factor of about three."""
+The estimate is good to a factor of three to five."""
 
 _libraries = cache(ThreadpoolController)
 
@@ -107,10 +107,11 @@ def solve_parts(
     systems = subsystems(one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired)
     systems = systems if field is None else [system.in_field(form.spinors.moment(field)) for system in systems]
     plans = [make_plan(system, options) for system in systems]
-    _announce(plans, _LONG_IF_REPEATED if previous else _LONG, progress)
     starts = previous._warm_starts if previous and len(previous._warm_starts) == len(systems) else [None] * size
-    jobs = zip(systems, plans, starts)
-    parts = [solve_subsystem(system, plan, start, progress.step) for system, plan, start in jobs]
+    chosen = [reconsider(*job, progress.step) for job in zip(systems, plans, starts)]
+    _announce([plan for plan, _ in chosen], _LONG_IF_REPEATED if previous else _LONG, progress)
+    jobs = zip(systems, chosen, starts)
+    parts = [solve_subsystem(system, plan, bath, start, progress.step) for system, (plan, bath), start in jobs]
     return parts, form
 
 
