@@ -16,8 +16,8 @@ from triqs_vca.numerics.linalg import Array
 _FIRST_STAGE, _DRAFT_STAGES = 3000, (2000, 5000)
 
 _ORBITAL_STAGES = 1600, 4000, 10_000
-"""The stages whose excitations choose the orbitals of a full solve. Larger ones change them very little, and up to
-`_FEW` spin-orbitals those of a draft do as well."""
+"""The stages whose excitations choose the orbitals of a full solve. Larger ones change them very little. For two
+orbitals those of a draft do as well; for a t2g Hund's metal they would put Z another 2% off."""
 
 _SMALL_CLUSTER = 24
 """Two orbitals with no more modes reach the same error a stage sooner, so they begin and end one stage lower."""
@@ -61,7 +61,7 @@ def _draft_sizes(reference: Reference) -> Sequence[int]:
 
 
 def orbital_stage_sizes(reference: Reference) -> Sequence[int]:
-    return _draft_sizes(reference) if reference.size <= _FEW else _ORBITAL_STAGES
+    return _draft_sizes(reference) if reference.size < _FEW else _ORBITAL_STAGES
 
 
 def _largest_space(reference: Reference, weights: Sequence[float], effort: float) -> float:
