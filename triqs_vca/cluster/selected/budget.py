@@ -15,13 +15,6 @@ from triqs_vca.numerics.linalg import Array
 
 _FIRST_STAGE, _DRAFT_STAGES = 3000, (2000, 5000)
 
-_ORBITAL_STAGES = 1600, 4000, 10_000
-"""The stages whose excitations choose the orbitals of a full solve. Larger ones change them very little. For two
-orbitals those of a draft do as well; for a t2g Hund's metal they would put Z another 2% off."""
-
-_SMALL_CLUSTER = 24
-"""Two orbitals with no more modes reach the same error a stage sooner, so they begin and end one stage lower."""
-
 _MOST_DETERMINANTS, _MOST_IF_FEW, _FEW = 400_000, 125_000, 6
 """The largest space of one run at the usual effort. Up to `_FEW` spin-orbitals, the second converges as well."""
 
@@ -51,19 +44,6 @@ def _weight(reference: Reference, n_modes: float, seeds: float) -> float:
     return float(n_modes * (1 + np.ceil(seeds / LANES)) / 2 * (1 + is_complex))
 
 
-def _share(reference: Reference) -> float:
-    """Return the factor on the usual sizes."""
-    return 1 / STAGE_RATIO if reference.size < _FEW and len(reference.one_body) <= _SMALL_CLUSTER else 1.0
-
-
-def _draft_sizes(reference: Reference) -> Sequence[int]:
-    return [int(_share(reference) * size) for size in _DRAFT_STAGES]
-
-
-def orbital_stage_sizes(reference: Reference) -> Sequence[int]:
-    return _draft_sizes(reference) if reference.size < _FEW else _ORBITAL_STAGES
-
-
 def _largest_space(reference: Reference, weights: Sequence[float], effort: float) -> float:
     most = _MOST_IF_FEW if reference.size <= _FEW else _MOST_DETERMINANTS
     affordable = _MOST_SECONDS / (_SECONDS * max(sum(weights), 1.0))
@@ -73,16 +53,16 @@ def _largest_space(reference: Reference, weights: Sequence[float], effort: float
 def stage_sizes(reference: Reference, seeds: Sequence[int], request: Request) -> Sequence[int]:
     """Return the determinants of each run in successive stages, given the number of seeds of each run."""
     if request.draft:
-        return _draft_sizes(reference)
+        return _DRAFT_STAGES
     weights = [_weight(reference, len(reference.one_body), count) for count in seeds]
     sizes = [_largest_space(reference, weights, request.effort)]
-    while len(sizes) < 3 or sizes[-1] / STAGE_RATIO >= _share(reference) * _FIRST_STAGE * min(request.effort, 1.0):
+    while len(sizes) < 3 or sizes[-1] / STAGE_RATIO >= _FIRST_STAGE * min(request.effort, 1.0):
         sizes.append(sizes[-1] / STAGE_RATIO)
     return [int(size) for size in reversed(sizes)]
 
 
 def cheap_size(reference: Reference, request: Request) -> float:
-    return request.effort * _share(reference) * (_CHEAP_IF_FEW if reference.size <= _FEW else _CHEAP)
+    return request.effort * (_CHEAP_IF_FEW if reference.size <= _FEW else _CHEAP)
 
 
 def first_on_rays(reference: Reference) -> int:

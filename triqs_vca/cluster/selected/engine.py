@@ -9,7 +9,7 @@ from triqs_vca.cluster.interface import Change, Cluster, Cost, Request
 from triqs_vca.cluster.response import ground_state_response
 from triqs_vca.cluster.selected import MOST_MODES
 from triqs_vca.cluster.selected.blocks import DistinctBlocks
-from triqs_vca.cluster.selected.budget import cheap_size, orbital_stage_sizes, selected_cost, stage_sizes
+from triqs_vca.cluster.selected.budget import cheap_size, selected_cost, stage_sizes
 from triqs_vca.cluster.selected.extrapolation import contraction, extrapolated
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian, Model
 from triqs_vca.cluster.selected.measurements import Responses, impurity_density_matrix
@@ -34,8 +34,8 @@ _COMPARED, _COMPARED_IN_A_DRAFT = 27 * FIRST_LOOK, 3 * FIRST_LOOK
 
 _MOST_SEARCHES = 3
 
-_LEAST_FOR_A_RESPONSE = 10_000
-"""A response is computed in one stage, with no check. It gets Sigma's determinants, and at least so many."""
+_ORBITAL_STAGES = 1600, 4000, 10_000
+"""The stages whose excitations choose the orbitals of a full solve. Larger ones change them very little."""
 
 _SHARE_OF_G, _SHARE_OF_Z = 1 / 40, 1 / 8
 """Growth stops when the last stage has changed G and Z by less than these shares of the bath fit's error. About twice
@@ -77,7 +77,7 @@ def _grow(
 ) -> tuple[Stages, list[Stage]]:
     """Return the last stage alone if it has no error to show, and else the last three."""
     stages, trial = Stages(hamiltonian, blocks, found.parts, request.real_axis_poles), None
-    for size in () if request.draft else orbital_stage_sizes(hamiltonian.model.reference):
+    for size in () if request.draft else _ORBITAL_STAGES:
         if (trial := stages.grown(trial, size)).complete:
             return stages, [trial]
     if trial is not None:
@@ -170,7 +170,7 @@ class SelectedEngine:
         if request.pair is not None:
             hamiltonian = Hamiltonian(model, selection.orbitals)
             inner = found.spin.inner_states(hamiltonian, multiplet) if found.spin else []
-            size, depth = max(last.choice.size, _LEAST_FOR_A_RESPONSE), request.real_axis_poles
+            size, depth = max(last.choice.size, _ORBITAL_STAGES[-1]), request.real_axis_poles
             spectra = Responses(hamiltonian, [*multiplet, *inner], density_matrix, found.gap, size, depth)
             response = ground_state_response(request.pair, model.charges, spectra)
         return Cluster(
