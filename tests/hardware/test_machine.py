@@ -102,7 +102,8 @@ def test_a_compilation_is_announced_and_a_cached_kernel_is_not(kernel, capfd):
 def test_one_orbital_needs_no_compiled_kernel():
     script = (
         "import sys; from triqs_vca.impurity import *; from triqs_vca.bath import *; "
-        "solve(Impurity.anderson(0.8, -0.4, Semicircle(0.1, 2))); assert 'numba' not in sys.modules"
+        "solve(Impurity.anderson(0.8, -0.4, Semicircle(0.1, 2))); "
+        "assert not {'numba', 'scipy.optimize'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ive
+import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
@@ -96,7 +96,7 @@ class Lehmann:
         """Return TRIQS's coefficients, sqrt(2l + 1) times the integral of P_l(2 tau / beta - 1) F(tau)."""
         x = np.maximum(self.beta * np.abs(self.energies) / 2, 1e-30)
         l = np.arange(min(count, 40 + int(np.sqrt(80 * x.max()))))[:, None]  # The rest fall as exp(-l^2 / 2x).
-        bessel = np.sqrt(np.pi / (2 * x)) * ive(l + 0.5, x)  # exp(-x) i_l(x)
+        bessel = np.sqrt(np.pi / (2 * x)) * scipy.special.ive(l + 0.5, x)  # exp(-x) i_l(x)
         kernel = (
             -self.beta * np.sqrt(2 * l + 1) * np.where(self.energies > 0, -1, 1) ** l * bessel / (1 + np.exp(-2 * x))
         )

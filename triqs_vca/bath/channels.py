@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # Its parts load when they are used.
 from scipy.linalg import polar
-from scipy.optimize import linear_sum_assignment
 
 from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, dagger, hermitian_basis, hermitian_rows
 
@@ -52,14 +52,13 @@ def find_channels(samples: Samples, tolerance: Array, preferences: Sequence[Arra
     linked = (np.abs(generators) > 1).any(axis=0) | (np.abs(constant) > tolerance[-1])
     for matrix in preferences:
         linked |= np.abs(matrix) > _DISTINCT * np.linalg.norm(matrix)
-    spaces = [
-        space
-        for group in connected_groups(linked)
-        for space in _split(np.eye(size)[:, group], generators, choices, resolution)
-    ]
+    groups = connected_groups(linked)
+    spaces = [space for group in groups for space in _split(np.eye(size)[:, group], generators, choices, resolution)]
+    if len(spaces) == len(groups):  # The caller's basis shows the channels already.
+        return np.eye(size), groups
     owner = np.repeat(np.arange(len(spaces)), [space.shape[1] for space in spaces])
     overlap = np.array([np.sum(np.abs(spaces[k]) ** 2, axis=1) for k in owner])
-    owner = owner[linear_sum_assignment(overlap.T.round(6), maximize=True)[1]]
+    owner = owner[scipy.optimize.linear_sum_assignment(overlap.T.round(6), maximize=True)[1]]
     basis = np.zeros((size, size), complex)
     for k, space in enumerate(spaces):
         basis[:, owner == k] = space @ polar(dagger(space[owner == k]))[0]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares, lsq_linear
+import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.hybridization import Hybridization, poles_from
 from triqs_vca.causal.poles import Poles
@@ -102,7 +102,7 @@ class _Problem:
     def descend(self, sides: Array, x: Array, tolerance: float) -> tuple[float, Array, Array]:
         """Return the error at the nearest minimum, and its `sides` and `x`."""
         bounds = np.repeat([[np.log(self.w_min) - 1, 0], [np.log(30 * self.w_local), _STEEPEST]], len(sides), axis=1)
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             lambda x: real_rows(self._linear(sides, x)[2].ravel()),
             np.clip(x, *bounds),
             lambda x: self._jacobian(sides, x),
@@ -131,7 +131,9 @@ class _Problem:
         residues, levels = residues.reshape(-1, self.size, self.size), np.sign(energies.real) * np.abs(energies)
         moduli, axis = square_root((residues @ dagger(residues)).real), slice(2 * self.line.points, None)
         design = (self.weight / (self.z[:, None] - levels))[axis, None] * moduli.reshape(len(levels), -1).T
-        factors = lsq_linear(real_rows(design.reshape(-1, len(levels))), real_rows(self.data[axis].ravel()), (0.2, 2)).x
+        factors = scipy.optimize.lsq_linear(
+            real_rows(design.reshape(-1, len(levels))), real_rows(self.data[axis].ravel()), (0.2, 2)
+        ).x
         real = poles_from(levels, factors[:, None, None] * moduli)
         return ComplexBath(np.repeat(energies, self.size), np.hstack([symmetric_root(w) for w in residues]), real)
 

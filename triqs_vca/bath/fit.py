@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy.optimize import leastsq
 
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import Array, Samples, chop, dagger, damping, largest
+from triqs_vca.numerics.minimise import minimise_squares
 
 _GRID_POINTS, _POINTS_PER_SITE = 48, 3
 """The grid has at least the first number of points. A long bath's error oscillates once for each pair of levels."""
@@ -34,6 +34,8 @@ _STALE = 0.1
 
 _PERFECT = 1e-6
 """A relative error that more sites need not improve."""
+
+_MOST_STEPS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,13 +148,10 @@ class LeastSquares:
         return self._rows(np.concatenate([by_level, by_amplitude.reshape(-1, *self.values.shape)]))
 
     def polish(self, start: Poles, tolerance: float = 1e-13) -> Fit:
-        """Descend to the nearest minimum, by Levenberg and Marquardt's method."""
+        """Descend to the nearest minimum."""
         if not len(start):
             return Fit(start, 1.0, start)
-        x, limits = self.packed(start), {"ftol": tolerance, "xtol": tolerance, "maxfev": 300, "factor": 1}
-        with np.errstate(all="ignore"):  # SciPy also computes a covariance, which may overflow and is not used.
-            found = leastsq(self.residual, x, Dfun=self.jacobian, col_deriv=True, full_output=True, **limits)[0]
-        x = found if np.isfinite(found).all() else x  # Older SciPy can diverge from a level without weight.
+        x = minimise_squares(self.residual, self.jacobian, self.packed(start), tolerance, _MOST_STEPS)
         free = self.unpacked(x)
         return Fit(self._complete(free), float(np.linalg.norm(self.residual(x))), free)
 

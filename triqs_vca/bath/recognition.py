@@ -1,7 +1,7 @@
 """Finding a closed form behind samples: a semicircle, a wide flat band, a BCS lead, or a few poles."""
 
 import numpy as np
-from scipy.optimize import least_squares as minimise_squares
+import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.hybridization import BCS, Density, Semicircle
 from triqs_vca.causal.poles import Poles
@@ -72,7 +72,9 @@ def as_semicircle(z: Array, values: Samples, error: Array) -> tuple[Array, Semic
     if largest(fit(x)[2]) > 1e4:
         return None
     if largest(fit(x)[2]) > 1e-3:
-        x = minimise_squares(lambda x: _flat(fit(x)[2]), x, bounds=(-1, 1), x_scale=1e-3, xtol=1e-14, max_nfev=20).x
+        x = scipy.optimize.least_squares(
+            lambda x: _flat(fit(x)[2]), x, bounds=(-1, 1), x_scale=1e-3, xtol=1e-14, max_nfev=20
+        ).x
     constant, (weights,), residual = fit(x)
     if largest(residual) > 1 or np.trace(weights).real <= 0:
         return None
@@ -105,7 +107,7 @@ def as_lead(z: Array, values: Samples, error: Array) -> tuple[Array, BCS] | None
     height = rates * np.sqrt(square + w**2)
     start = [np.log(square) / 2, max(np.tan(np.pi / 2 * (1 - height[-1] / height.max())), 1 / _WIDE)]
     with np.errstate(all="ignore"):  # For any other bath the steps may run off.
-        x = minimise_squares(misfit, start, method="lm", xtol=1e-14, ftol=1e-14, max_nfev=60).x
+        x = scipy.optimize.least_squares(misfit, start, method="lm", xtol=1e-14, ftol=1e-14, max_nfev=60).x
         if not largest(misfit(x)) < 1e-3:
             return None
     gap, D = float(np.exp(x[0])), w[-1] / max(abs(x[1]), 1 / _WIDE)
@@ -159,7 +161,9 @@ def as_poles(z: Array, values: Samples, error: Array) -> tuple[Array, Poles] | N
     x = np.zeros(len(energies))
     if largest(fit(x)[2]) > 1e6:
         return None
-    x = minimise_squares(lambda x: _flat(fit(x)[2]), x, method="lm", xtol=1e-14, max_nfev=20 * (len(x) + 1)).x
+    x = scipy.optimize.least_squares(
+        lambda x: _flat(fit(x)[2]), x, method="lm", xtol=1e-14, max_nfev=20 * (len(x) + 1)
+    ).x
     constant, residues, residual = fit(x)
     weights, directions = np.linalg.eigh(residues)
     if largest(residual) > 1 or weights.min() < -1e-8 * weights.max():

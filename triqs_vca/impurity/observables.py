@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its parts load when they are used.
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
 from triqs_vca.causal.self_energy import green
@@ -122,7 +122,7 @@ def kondo_peak(solution: Solution, block: str | None = None, orbital: int = 0, b
     if max(rho[left], rho[right]) > rho[top] / 2:
         raise ValueError("The peak at the Fermi level merges with its neighbours above half of its height.")
     edges = [
-        brentq(lambda x: spectrum(np.array([x]))[0] - rho[top] / 2, w[end], w[top], xtol=half[0] / 100)
+        scipy.optimize.brentq(lambda x: spectrum(np.array([x]))[0] - rho[top] / 2, w[end], w[top], xtol=half[0] / 100)
         for end in (left, right)
     ]
     weight = np.gradient(w)[left:right] @ rho[left:right]

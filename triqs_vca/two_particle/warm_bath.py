@@ -1,7 +1,7 @@
 """A few bath levels that stand for a hybridization at one temperature."""
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit import Target, fit_bath
@@ -55,7 +55,9 @@ def _refined(start: Poles, target: Target, w: Array) -> tuple[Poles, float]:
         return real_rows((weight * (model - Delta)).ravel())
 
     x = np.concatenate([start.energies[moving], *((start.amplitudes / phase).real.ravel() for phase in phases)])
-    found = least_squares(misfit, x / w[0], x_scale="jac", ftol=1e-6, xtol=1e-10, gtol=None, max_nfev=200)
+    found = scipy.optimize.least_squares(
+        misfit, x / w[0], x_scale="jac", ftol=1e-6, xtol=1e-10, gtol=None, max_nfev=200
+    )
     return bath(found.x * w[0]), float(np.linalg.norm(found.fun))
 
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from triqs_vca.cluster.fock import FockMatrix, fock_matrix, occupations
 from triqs_vca.cluster.iterative.full_density_matrix import IMPROBABLE, Transitions
@@ -25,7 +24,7 @@ def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatr
     diagonal = H.diagonal().real
     bounds = diagonal + np.abs(diagonal) - abs(H).sum(axis=1)
     populated = particles[bounds < diagonal.min() - temperature * np.log(IMPROBABLE)]
-    sector = connected_components(H != 0, directed=False)[1]
+    sector = sparse.csgraph.connected_components(H != 0, directed=False)[1]
     states = np.flatnonzero((particles >= populated.min() - 1) & (particles <= populated.max() + 1))
     states = states[np.argsort(sector[states], kind="stable")]
     sizes = np.bincount(sector)[sector[states]]
