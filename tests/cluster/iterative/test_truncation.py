@@ -8,7 +8,7 @@ LADDER = np.arange(100.0)
 
 
 def cut(energies, scale=1e-3, before=None, frozen=False):
-    truncation = Truncation(20, np.array([scale]), before, frozen)
+    truncation = Truncation(20, np.array([scale]), 16, before, frozen)
     return truncation, truncation(energies)
 
 

@@ -22,6 +22,10 @@ _STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below
 a given energy by about five; the last number is what half a minute and a gigabyte allow."""
 
+_REACH, _REACH_IF_ONE, _FEW_POLES = 24, 16, 100
+"""States are wanted up to the first multiple of the energies that are still to come. For one orbital the second is as
+accurate, unless the real axis is to show more than the third number of excitations."""
+
 _DEGENERATE = 1e-7
 """Final states this close, relative to the chain's lowest scale, are degenerate."""
 
@@ -78,7 +82,8 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
     frozen, sweep = similar and change is Change.INFINITESIMAL, Sweep(reference, numbers)
     scales = np.maximum(chain.scales, temperature)
     usual = states * (1 if numbers.rank else WITHOUT_SPIN_SYMMETRY)
-    truncation = Truncation(usual, scales, restart.truncation if similar else None, frozen)
+    reach = _REACH_IF_ONE if reference.size <= 2 and request.real_axis_poles <= _FEW_POLES else _REACH
+    truncation = Truncation(usual, scales, reach, restart.truncation if similar else None, frozen)
     shells = list(sweep.shells(truncation))
 
     lowest = chain.scales[-2] if len(shells) > 1 else reference.scale

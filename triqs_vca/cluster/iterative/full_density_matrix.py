@@ -69,6 +69,20 @@ def _traced(shell: Shell, ensembles: dict[Label, _Ensemble]) -> Weights:
     return result
 
 
+def _read(shell: Shell, final: Label, initial: _Ensemble, image: Array) -> Iterator[Transitions]:
+    """Yield the transitions into a sector, given what the operators make of the initial states.
+
+    Where both states are kept, a later shell reads the element.
+    """
+    kept, energies, bras = shell.kept.get(final, 0), shell.energies[final], shell.vectors[final].conj().T
+    if kept < len(energies):
+        A = (bras[kept:] @ image).reshape(len(energies) - kept, -1, len(initial.energies)).swapaxes(0, 1)
+        yield Transitions((initial.energies - energies[kept:, None]).ravel(), A.reshape(len(A), -1))
+    if kept and initial.kept < len(initial.energies):
+        A = bras[:kept] @ image.reshape(len(image), -1, len(initial.energies)).swapaxes(0, 1)[:, :, initial.kept :]
+        yield Transitions((initial.energies[initial.kept :] - energies[:kept, None]).ravel(), A.reshape(len(A), -1))
+
+
 class FullDensityMatrix:
     """The state of a chain at one temperature.
 
@@ -90,6 +104,7 @@ class FullDensityMatrix:
         for shell, dropped in zip(shells[::-1], weights[::-1]):
             labels = {s: None for s, rho in kept.items() if rho.trace().real > IMPROBABLE} | dropped
             found = {s: _ensemble(shell, s, kept.get(s), dropped.get(s, np.zeros(0))) for s in labels}
+            found = {s: ensemble for s, ensemble in found.items() if len(ensemble.energies)}
             self._ensembles.insert(0, found)
             kept = _traced(shell, found)
         self._impurity = kept
@@ -142,15 +157,11 @@ class FullDensityMatrix:
         """
         for shell, ensembles in zip(self.shells, self._ensembles):
             roots, terms = {label: found.vectors for label, found in ensembles.items()}, shell.terms(operator)
-            for adjoint in (False, True):
-                for (final, initial), images in applied(terms, roots, shell.vectors, adjoint).items():
-                    (energies, _, mixed), kept = ensembles[initial], shell.kept.get(final, 0)
-                    # The sums over the members of both multiplets give this factor on the weight.
-                    factor = (1 if adjoint else (final.spin + 1) / (initial.spin + 1)) / (operator.rank + 1)
-                    # Where both states are kept, a later shell reads the element.
-                    for rows, columns in ((slice(kept, None), slice(None)), (slice(kept), slice(mixed, None))):
-                        if (lost := energies[columns] - shell.energies[final][rows, None]).size:
-                            A = shell.vectors[final][:, rows].conj().T @ images[:, :, columns]
-                            A = factor**0.5 * A.reshape(len(A), -1)
-                            yield Transitions(-lost.ravel(), A.conj()) if adjoint else Transitions(lost.ravel(), A)
+            for (final, initial), image in applied(terms, roots, shell.sizes).items():
+                # The sums over the members of both multiplets give this factor on the weight.
+                factor = (final.spin + 1) / (initial.spin + 1) / (operator.rank + 1)
+                yield from _read(shell, final, ensembles[initial], factor**0.5 * image)
+            for (final, initial), image in applied(shell.terms(operator, adjoint=True), roots, shell.sizes).items():
+                for lost, A in _read(shell, final, ensembles[initial], (operator.rank + 1) ** -0.5 * image):
+                    yield Transitions(-lost, A.conj())
             operator = shell.between_kept(operator.rank, terms)

@@ -123,14 +123,19 @@ class Histogram:
 
         A bound state below the bath's `gap` stays sharp. On two nodes it would put a false pole of Sigma between them.
         """
-        centre, size = len(self.weights) // 2, self.weights.shape[-1]
+        centre, size, length = len(self.weights) // 2, self.weights.shape[-1], round(_WINDOW / self.spacing)
         roots, (lines, used) = np.zeros_like(self.weights), self._lines(gap)
         roots[used] = square_root(self.weights[used])
-        start = np.delete(roots, centre, axis=0).reshape(-1, round(_WINDOW / self.spacing) * size, size)
-        energies = np.repeat(np.delete(self.nodes, centre), size).reshape(len(start), -1, 1)
-        start, energies = (x[start.any(axis=(1, 2))] for x in (start, energies))
-        x = 2 * (energies - energies.mean(axis=1, keepdims=True)) / np.ptp(energies, axis=1, keepdims=True)
-        powers = np.polynomial.chebyshev.chebvander(x, order - 1) * start[..., None]
+        nodes = np.delete(np.arange(len(used)), centre).reshape(-1, length)
+        nodes = nodes[used[nodes].any(axis=1)]
+        low, high = (self.nodes[nodes[:, k], None, None] for k in (0, -1))
+        # Most nodes of a discrete spectrum are empty. They go to the end of each window, which is then cut off.
+        firsts = np.argsort(~used[nodes], axis=1, kind="stable")[:, : used[nodes].sum(axis=1).max(initial=1)]
+        nodes = np.take_along_axis(nodes, firsts, axis=1)
+        start = roots[nodes].reshape(len(nodes), nodes.shape[1] * size, size)
+        energies = np.repeat(self.nodes[nodes], size, axis=1)[..., None]
+        powers = np.polynomial.chebyshev.chebvander((2 * energies - low - high) / (high - low), order - 1)
+        powers = powers * start[..., None]
         basis, singular, _ = np.linalg.svd(powers.reshape(*start.shape[:2], size * order), full_matrices=False)
         basis *= singular[:, None] > _INDEPENDENT * singular[:, None, :1]
         levels, states = np.linalg.eigh(dagger(basis) @ (energies * basis))

@@ -38,7 +38,7 @@ class Operator(NamedTuple):
     """Several operators of one rank (doubled) that add the same charges.
 
     Attributes:
-        blocks: Their reduced elements by (target, source), with the shape (operators, rows, columns).
+        blocks: Their reduced elements by (target, source), with the shape (rows, operators, columns).
     """
 
     rank: int
@@ -157,7 +157,7 @@ class QuantumNumbers:
                         sum(weights[m, n] * (bras[n].T @ (matrix @ kets[m])).toarray() for m, n in np.argwhere(weights))
                         for matrix in matrices
                     ]
-                    blocks[target, source] = np.array(block) / np.sum(weights**2)
+                    blocks[target, source] = np.stack(block, axis=1) / np.sum(weights**2)
         return Operator(rank, blocks)
 
     def components(self, *operators: Terms) -> Iterator[Operator]:
@@ -166,7 +166,7 @@ class QuantumNumbers:
         for kind in sorted(set(parts[0]).intersection(*parts)):
             for rank in range(abs(kind[-1]), self.rank * self.size + 1, 2):
                 blocks = self.reduced([part[kind] for part in parts], rank).blocks
-                sizes = np.max([np.abs(block).max(axis=(1, 2)) for block in blocks.values()] or [0], axis=0)
+                sizes = np.max([np.abs(block).max(axis=(0, 2)) for block in blocks.values()] or [0], axis=0)
                 if np.all(sizes > ROUND_OFF * np.array([largest(part[kind].coefficients) for part in parts])):
                     yield Operator(rank, blocks)
 

@@ -34,25 +34,24 @@ class Place(NamedTuple):
 
 
 Term = tuple[Place, Place, float, Array | None]
-"""A part of some operators in a shell's product basis: its target, its source, a factor, and its blocks between the
-old states. None stands for the unit matrix."""
+"""A part of some operators in a shell's product basis: its target, its source, a factor, and its block between the
+old states, whose rows run over the operators within each state. None stands for the unit matrix."""
 
 
-def applied(
-    terms: Iterable[Term], vectors: dict[Label, Array], targets: dict[Label, Array], adjoint: bool = False
-) -> dict[tuple[Label, Label], Array]:
-    """Return operators, or their adjoints, times the columns in `vectors`, in the sectors that are in `targets`."""
+def applied(terms: Iterable[Term], vectors: dict[Label, Array], targets: Counts) -> dict[tuple[Label, Label], Array]:
+    """Return operators times the columns in `vectors`, in the sectors whose sizes are in `targets`.
+
+    The columns of each image run over the vectors within each operator.
+    """
     images: dict[tuple[Label, Label], Array] = {}
-    for target, source, factor, block in terms:
-        if adjoint:
-            target, source = source, target
-        if source.label in vectors and target.label in targets:
-            term = vectors[source.label][None, source.rows]
+    for (target, rows, _), (source, columns, _), factor, block in terms:
+        if source in vectors and target in targets:
+            term = vectors[source][columns] if factor == 1 else factor * vectors[source][columns]
             if block is not None:
-                term = (block.conj().swapaxes(1, 2) if adjoint else block) @ term
-            if (image := images.get(key := (target.label, source.label))) is None:
-                image = images[key] = np.zeros((len(term), len(targets[target.label]), term.shape[2]), term.dtype)
-            image[:, target.rows] += term if factor == 1 else factor * term
+                term = block.dot(term).reshape(rows.stop - rows.start, -1)
+            if (image := images.get((target, source))) is None:
+                image = images[target, source] = np.zeros((targets[target], term.shape[1]), term.dtype)
+            image[rows] += term
     return images
 
 
@@ -81,21 +80,30 @@ class Shell:
         return sum(self.kept.values()) < sum(map(len, self.energies.values()))
 
     @cached_property
-    def _kept_vectors(self) -> dict[Label, Array]:
-        return {label: self.vectors[label][:, :count] for label, count in self.kept.items()}
+    def sizes(self) -> Counts:
+        return {label: len(energies) for label, energies in self.energies.items()}
 
-    def terms(self, operator: Operator) -> list[Term]:
-        """Return operator x 1, for operators of the shell before."""
-        return [
-            (self.places[row][state][t], self.places[column][state][s], factor, block)
-            for (row, column), block in operator.blocks.items()
-            for state, t, s, factor in _recoupled(operator.rank, row.spin, column.spin, self.spins)
-        ]
+    @cached_property
+    def _kept_vectors(self) -> dict[Label, Array]:
+        return {label: self.vectors[label][:, :count].copy() for label, count in self.kept.items()}
+
+    def terms(self, operator: Operator, adjoint: bool = False) -> list[Term]:
+        """Return operator x 1 or its adjoint, for operators of the shell before."""
+        terms: list[Term] = []
+        for (row, column), block in operator.blocks.items():
+            block = block.conj().T if adjoint else block
+            matrix, rows, columns = block.reshape(-1, block.shape[-1]), self.places[row], self.places[column]
+            for state, t, s, factor in _recoupled(operator.rank, row.spin, column.spin, self.spins):
+                target, source = rows[state][t], columns[state][s]
+                terms.append((source, target, factor, matrix) if adjoint else (target, source, factor, matrix))
+        return terms
 
     def between_kept(self, rank: int, terms: Iterable[Term]) -> Operator:
         """Return the operators' elements between the kept eigenstates."""
-        kept = self._kept_vectors
-        return Operator(rank, {key: kept[key[0]].conj().T @ x for key, x in applied(terms, kept, kept).items()})
+        kept, blocks = self._kept_vectors, {}
+        for (row, column), image in applied(terms, kept, {label: self.sizes[label] for label in kept}).items():
+            blocks[row, column] = kept[row].conj().T.dot(image).reshape(self.kept[row], -1, self.kept[column])
+        return Operator(rank, blocks)
 
     def link(self, old: Operator, site: Site, hoppings: Array) -> Operator:
         """Return between kept states an old operator plus the new modes' annihilators times their `hoppings`."""
@@ -193,7 +201,7 @@ class Sweep:
                 element = -move.element if sum(row.charges) % 2 else move.element
                 for target, source in product(places[row][move.source], places[column][move.target]):
                     if target.label == source.label:
-                        term = element * transfer(self.numbers.rank, source.spins, target.spins) * blocks[0]
+                        term = element * transfer(self.numbers.rank, source.spins, target.spins) * blocks[:, 0]
                         if target.rows.start > source.rows.start:  # LAPACK reads the lower triangle.
                             matrices[target.label][target.rows, source.rows] += term
                         else:
@@ -207,7 +215,8 @@ class Sweep:
     def shells(self, keep: Callable[[dict[Label, Array]], Counts]) -> Iterator[Shell]:
         """Yield the shells. `keep(energies)` says how many states of each sector go on."""
         reference, numbers, h = self.reference, self.numbers, self.chain.one_body
-        before = {label: block[0] for (label, _), block in numbers.reduced([reference.local_terms], 0).blocks.items()}
+        local = numbers.reduced([reference.local_terms], 0)
+        before = {label: block[:, 0] for (label, _), block in local.blocks.items()}
         needed, none = np.flatnonzero(numbers.independent).tolist(), Operator(numbers.rank, {})
         couplings_to = {b: terms_of(h[b, : reference.size], 0) for b in needed if b >= reference.size}
         links = {b: numbers.reduced([F], numbers.rank) for b, F in couplings_to.items() if F.monomials}

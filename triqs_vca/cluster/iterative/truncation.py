@@ -9,9 +9,8 @@ from triqs_vca.cluster.iterative.multiplets import Label
 from triqs_vca.cluster.iterative.shells import Counts
 from triqs_vca.numerics.linalg import Array
 
-_ABOVE_THE_SCALE, MOST = 24, 2.0
-"""States up to the first multiple of the energies that are still to come are kept, if that takes no more than the
-second multiple of the usual number. It adds states where the scales are not separated, and truncation costs most."""
+MOST = 2.0
+"""Where the scales are not separated, and truncation costs most, up to this multiple of the usual number is kept."""
 
 WITHOUT_SPIN_SYMMETRY = 2.2
 """A multiplet has about this many members, which have to be kept one by one in a field."""
@@ -30,6 +29,7 @@ class Truncation:
     Attributes:
         states: The usual number to keep.
         scales: For each step, the largest energy that is still to come, or the temperature if that is larger.
+        reach: More than the usual number are kept, if they lie below this multiple of that.
         before: The truncation of an earlier sweep on a very similar chain, if there was one.
         frozen: Whether to repeat that exactly.
         kept: The counts of each step so far.
@@ -38,6 +38,7 @@ class Truncation:
 
     states: float
     scales: Array
+    reach: float
     before: "Truncation | None"
     frozen: bool
     kept: list[Counts] = field(default_factory=list)
@@ -57,7 +58,7 @@ class Truncation:
         return counts
 
     def _cutoff(self, energies: Array, scale: float, earlier: int, history: History) -> float:
-        wanted = np.clip(energies.searchsorted(_ABOVE_THE_SCALE * scale), self.states, MOST * self.states)
+        wanted = np.clip(energies.searchsorted(self.reach * scale), self.states, MOST * self.states)
         if _WINDOW * wanted >= len(energies):
             return np.inf
         gaps, first = np.diff(energies, prepend=0, append=np.inf), int(wanted)  # gaps[k] follows the first k states.
