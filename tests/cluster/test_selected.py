@@ -91,6 +91,17 @@ def test_kept_spaces_make_sigma_smooth():
     assert np.abs(below + above - 2 * centre.self_energy(Z)).max() < 0.02 * np.abs(above - below).max()
 
 
+def test_a_fermi_liquid_that_has_moved_a_little_is_as_accurate_without_a_new_search(monkeypatch):
+    """The step is too long for the old determinants to stay."""
+    before, request = solved("Hund's metal")[0], Request(tolerance=0.1)
+    system = replace(before.reference, levels=before.reference.levels + 0.08 * np.eye(6))
+    fresh = SELECTED.solve(system, request)
+    monkeypatch.delattr("triqs_vca.cluster.selected.engine.ground")
+    warm = SELECTED.solve(system, request, before.restart)
+    assert warm.restart.full.reference is system and warm.quantum_numbers == fresh.quantum_numbers
+    assert deviation(green(warm), green(fresh)) < deviation(green(fresh, fresh.rough_self_energy), green(fresh)) / 2
+
+
 def test_a_small_step_across_a_level_crossing_is_noticed():
     """A crystal field of about 3 J turns the triplet of two electrons into a singlet."""
 

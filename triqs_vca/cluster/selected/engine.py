@@ -111,20 +111,23 @@ def _has_lower_neighbour(model: Model, stage: Stage) -> bool:
 
 
 def _select(model: Model, request: Request, restart: Restart, change: Change) -> tuple[Selection, list[Stage]]:
-    """Return the self-energy's stages, in the spaces of the last solve if the system has hardly moved since."""
+    """Return the self-energy's stages. The less the system has moved since the last solve, the more of that stays."""
     reference, blocks, depth = model.reference, DistinctBlocks(model), request.real_axis_poles
     kept = restart.within(model, np.inf if change is Change.INFINITESIMAL else FROZEN, request)
-    searched = None
+    searched, is_stale = None, False
     searching = change is Change.LARGE and not request.draft
-    if kept and searching and largest_shift(kept.searched, reference) > kept.found.gap / 2:  # Levels may have crossed.
-        searched = ground(model, request, kept)
+    if (near := restart.within(model, np.inf, request)) and near.is_same_liquid(model):
+        kept, is_stale = near, not (kept or request.draft)
+    elif kept and searching and largest_shift(kept.searched, reference) > kept.found.gap / 2:
+        searched = ground(model, request, kept)  # Levels may have crossed.
         same = searched[1].sectors == kept.found.sectors and bool(searched[1].spin) == bool(kept.found.spin)
         kept = kept._replace(searched=reference, found=searched[1]._replace(parts=kept.found.parts)) if same else None
     if kept:
         stages = Stages(Hamiltonian(model, kept.orbitals), blocks, kept.found.parts, depth)
-        done = [stages.repeated(choice) for choice in kept.choices]
+        done = [stages.repeated(choice, reselect=is_stale) for choice in kept.choices]
         if change is Change.INFINITESIMAL or _still_degenerate(model, done[-1].choice.multiplet):
-            return kept._replace(choices=[stage.choice for stage in done]), done
+            kept = kept._replace(choices=[stage.choice for stage in done])
+            return kept._replace(reference=reference) if is_stale else kept, done
         restart = Restart()
     hamiltonian, found = searched or ground(model, request, restart.within(model, SIMILAR))
     stages, done = _grow(hamiltonian, blocks, found, request)

@@ -8,12 +8,17 @@ import numpy as np
 from triqs_vca.cluster.interface import Request
 from triqs_vca.cluster.selected.hamiltonian import Model
 from triqs_vca.cluster.selected.multiplet import Multiplet
+from triqs_vca.cluster.selected.sectors import closed_shell, energy_error
 from triqs_vca.cluster.selected.stages import Choice
 from triqs_vca.cluster.system import Reference
 from triqs_vca.numerics.linalg import Array, largest
 
 FROZEN = 0.05
 """Up to this distance the orbitals and spaces stay. The error grows by its square, while selecting anew adds noise."""
+
+_NEAR = 0.3
+"""Up to this distance a Fermi liquid keeps its sector, its orbitals and the size of its spaces. Their determinants are
+selected once more, except in a draft. The result then differs from a fresh one as two fresh ones do."""
 
 SIMILAR = 0.7
 """Up to this distance the orbitals and the ground state are a better start than a fresh guess."""
@@ -66,6 +71,15 @@ class Selection(NamedTuple):
     searched: Reference
     choices: Sequence[Choice]
     contraction: float = 0.0
+
+    def is_same_liquid(self, model: Model) -> bool:
+        """Tell whether the ground state is a Fermi liquid beyond doubt, and was searched for in a system near this one.
+
+        Its gap is small, but the bath's levels at zero keep any quasiparticle level from crossing the Fermi energy.
+        """
+        found = self.found
+        is_clear = found.certain and found.gap > energy_error(model, *found.parts)
+        return is_clear and found.sectors == (closed_shell(model),) and _distance(self.searched, model) <= _NEAR
 
 
 class Restart(NamedTuple):

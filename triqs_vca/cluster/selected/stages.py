@@ -8,11 +8,11 @@ import numpy as np
 from triqs_vca.causal.self_energy import green
 from triqs_vca.cluster.projection import LanczosRun
 from triqs_vca.cluster.selected.blocks import Block, DistinctBlocks, Spectrum, hartree
-from triqs_vca.cluster.selected.excitations import Excitations
+from triqs_vca.cluster.selected.excitations import Excitations, Target
 from triqs_vca.cluster.selected.hamiltonian import Hamiltonian
 from triqs_vca.cluster.selected.lanczos import block_lanczos
 from triqs_vca.cluster.selected.orbitals import natural_orbitals, vectors_of
-from triqs_vca.cluster.selected.states import FINE, States, reselected, settled, solved
+from triqs_vca.cluster.selected.states import FINE, ROUGH, States, reselected, settled, solved
 from triqs_vca.cluster.selected.workers import spread
 from triqs_vca.numerics.linalg import Array
 
@@ -78,6 +78,11 @@ class Stage(NamedTuple):
         return all(len(space) < size for space in spaces) and not any(part.corrections.any() for part in multiplet)
 
 
+def _columns(results: Sequence[tuple[Array, LanczosRun | None, int]]) -> list[list[Any]]:
+    """Return the spaces, the Lanczos runs and their steps. Without an interaction there are none."""
+    return [[result[k] for result in results] for k in range(3)]
+
+
 class Stages:
     """Computes Sigma in growing lists of determinants, all in the same natural orbitals.
 
@@ -98,6 +103,9 @@ class Stages:
     def _excitations(self, run: Task, multiplet: Sequence[States], static: Array) -> Excitations:
         block = self.blocks.computed[run.block]
         return block.excitations(self.hamiltonian, multiplet[run.part], run.root, static, run.adding)
+
+    def _target(self, run: Task, earlier: Sequence[Spectrum]) -> Target | None:
+        return earlier[run.block].target(run.adding) if earlier else None
 
     def _lanczos(
         self, run: Task, excitations: Excitations, space: Array, earlier: Sequence[Spectrum], steps: int
@@ -148,31 +156,37 @@ class Stages:
         def work(number: int) -> tuple[Array, LanczosRun | None, int]:
             run = self.runs[number]
             excitations = self._excitations(run, multiplet, static)
-            target = earlier[run.block].target(run.adding) if earlier else None
+            target = self._target(run, earlier)
             if before is None:
                 space = excitations.select(None, target, [size // 2, size, size])
             else:
                 space = excitations.select(before.choice.spaces[number], target, [int(size / _HALFWAY), size])
             return space, *self._lanczos(run, excitations, space, earlier, 0)
 
-        results = spread(work, range(len(self.runs)), size)
-        choice = Choice(
-            size, multiplet, [space for space, _, _ in results], [steps for _, _, steps in results], earlier
-        )
-        return self._stage(choice, static, [matrix for _, matrix, _ in results])
+        spaces, krylov, steps = _columns(spread(work, range(len(self.runs)), size))
+        return self._stage(Choice(size, multiplet, spaces, steps, earlier), static, krylov)
 
-    def repeated(self, choice: Choice) -> Stage:
-        """Return the stage in the spaces that were chosen for a slightly different system."""
-        multiplet = spread(lambda states: solved(self.hamiltonian, states), choice.multiplet, choice.size)
+    def repeated(self, choice: Choice, reselect: bool) -> Stage:
+        """Return the stage in the spaces that were chosen for a slightly different system, or in one new selection."""
+
+        def ground(states: States) -> States:
+            if not reselect:
+                return solved(self.hamiltonian, states)
+            size = choice.size // GROUND_SHARE * len(states.vectors)
+            return reselected(self.hamiltonian, solved(self.hamiltonian, states, ROUGH), size, FINE)
+
+        multiplet = spread(ground, choice.multiplet, choice.size)
         static = hartree(self.model, multiplet)
 
-        def work(number: int) -> tuple[LanczosRun | None, int]:
+        def work(number: int) -> tuple[Array, LanczosRun | None, int]:
             run, space, steps = self.runs[number], choice.spaces[number], choice.steps[number]
-            return self._lanczos(run, self._excitations(run, multiplet, static), space, choice.earlier, steps)
+            excitations = self._excitations(run, multiplet, static)
+            if reselect:
+                space = excitations.select(space, self._target(run, choice.earlier), [choice.size])
+            return space, *self._lanczos(run, excitations, space, choice.earlier, steps)
 
-        results = spread(work, range(len(self.runs)), choice.size)
-        choice = choice._replace(multiplet=multiplet, steps=[steps for _, steps in results])
-        return self._stage(choice, static, [matrix for matrix, _ in results])
+        spaces, krylov, steps = _columns(spread(work, range(len(self.runs)), choice.size))
+        return self._stage(choice._replace(multiplet=multiplet, spaces=spaces, steps=steps), static, krylov)
 
     def orbitals_for(self, stage: Stage) -> Hamiltonian:
         """Return the Hamiltonian in natural orbitals that suit a stage's excitations as well as its ground states.
