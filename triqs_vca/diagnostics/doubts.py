@@ -81,7 +81,7 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
             "to a change of the ground state, as from singlet to doublet. G at lower frequencies is unreliable, and "
             "within that uncertainty the other state may be the lower one."
         )
-    screened = all(system.metallic_rank(k) or indirect for k, indirect in enumerate(system.indirectly_coupled()))
+    screened = all(system.metallic_rank(k) or indirect for k, indirect in enumerate(system.indirectly_coupled))
     if cluster.degeneracy > 1 and screened and not system.temperature and largest(errors.Z) > _POOR:
         yield (
             f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free "

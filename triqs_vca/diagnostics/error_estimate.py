@@ -168,7 +168,7 @@ def _kondo_scale(embedding: Embedding, on: _Samples, channel: int, bath: FittedB
     from_mismatch = np.expm1(np.minimum(_AROUND_THE_RESONANCE * correlated * uncancelled, _LARGEST_LOG_ERROR))
 
     levels = np.abs(cluster.reference.bath.energies[cluster.reference.bath.amplitudes[modes].any(axis=0)])
-    last_level, indirect = min(levels[levels > 0], default=0.0), system.indirectly_coupled()[channel]
+    last_level, indirect = min(levels[levels > 0], default=0.0), system.indirectly_coupled[channel]
     with np.errstate(invalid="ignore"):
         growth = np.nan_to_num(on.sigma.mass() / on.sigma.mass(last_level / 2) - 1, nan=np.inf, posinf=np.inf)
     growth = growth[system.hopping_group(channel)].max() if indirect else growth[modes]
@@ -194,7 +194,7 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
         if system.damping[channel].any():
             errors[:, modes], coupled[modes] = _kondo_scale(embedding, on, channel, bath), True
     errors[:, ~coupled] = errors.max(axis=1, keepdims=True)
-    indirect = system.indirectly_coupled()
+    indirect = system.indirectly_coupled
     screened = np.array([bool(system.metallic_rank(k)) or indirect[k] for k in system.channel_of])
     errors[1, screened & (on.Z == 0)] = np.inf
     errors[:, ~screened & (on.Z == 0)] = 0  # A free moment in a gap has Z = 0 exactly.

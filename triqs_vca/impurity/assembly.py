@@ -82,9 +82,11 @@ def _spectral_error(
 ) -> SpectralError | None:
     """Return the error of the spectra, from well below the problem's lowest `scale` on; or None without any."""
     smooth = [(part.embedding, part.spectra, error.G) for part, error in zip(parts, errors) if part.spectra]
+    if not smooth:
+        return None
     top = propagators.extent()
     lowest = np.clip(max(scale, np.pi * propagators.temperature) / 30, 1e-14 * top, top / 300)
-    return spectral_error(smooth, lowest, top) if smooth else None
+    return spectral_error(smooth, lowest, top)
 
 
 def _output_blocks(problem: Impurity) -> list[Array]:

@@ -182,8 +182,9 @@ class Subsystem:
         linked = (self.levels != 0) | (self.channel_of[:, None] == self.channel_of)
         return next(group for group in connected_groups(linked) if self.channels[channel][0] in group)
 
+    @cached_property
     def indirectly_coupled(self) -> list[bool]:
-        """Tell for each channel whether its hopping group has both orbitals with a metallic bath and without."""
+        """For each channel, whether its hopping group has both orbitals with a metallic bath and without."""
         ranks = np.array([self.metallic_rank(k) for k in range(len(self.channels))])
         groups = map(self.hopping_group, range(len(self.channels)))
         return [0 < ranks[np.unique(self.channel_of[group])].sum() < len(group) for group in groups]

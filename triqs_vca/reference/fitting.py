@@ -118,7 +118,7 @@ class Fitter:
 
     def _choices(self) -> Iterator[ZeroLevels]:
         """Yield the ways to leave out levels at zero in the channels that hop to an orbital with no metallic bath."""
-        alike, indirect = self.system.partners(), self.system.indirectly_coupled()
+        alike, indirect = self.system.partners(), self.system.indirectly_coupled
         groups = [[k for k in group if self.metallic.get(k) and indirect[k]] for group in connected_groups(alike)]
         groups = [group for group in groups if group]
         for fewer in product(*(range(min(self.metallic[group[0]], 2) + 1) for group in groups)):

@@ -47,7 +47,7 @@ def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy, prob
     Sigma = sigma(1j * (probe * w if probe else w[:1]))
     masses = 1 - diagonal(Sigma).imag / (probe * w[:, None]) if probe else np.minimum(sigma.mass(), 1e60)[None]
     energy = system.levels + hermitian_part(Sigma) + system.Delta
-    if system.indirectly_coupled()[channel]:
+    if system.indirectly_coupled[channel]:
         modes = system.hopping_group(channel)
         renormalised = energy[:, modes[:, None], modes] / np.sqrt(masses[:, modes, None] * masses[:, None, modes])
         return _crossing(np.log(w / np.maximum(np.linalg.svd(renormalised, compute_uv=False)[:, -1], 1e-300)), w)

@@ -144,20 +144,21 @@ class Correlators:
         return total
 
     def _lines(self, w: Sequence[Array], bosons: Array) -> Iterator[_Line]:
-        """Tabulate R(w_1), -R(w_2) and R(-w_4), -R(-w_3), at the points where w_1 + w_2 is each of `bosons`."""
+        """Tabulate R(w_1), R(w_2) and R(-w_4), R(-w_3), at the points where w_1 + w_2 is each of `bosons`."""
         between, top = w[0] + w[1], max(np.abs(frequencies).max() for frequencies in w)
         R = self._fermionic(np.arange(-top, top + 1, 2))
         for boson in bosons:
             points = np.flatnonzero(between == boson)
             (firsts, row), (lasts, column) = (np.unique(n, return_inverse=True) for n in (w[0][points], -w[3][points]))
-            bras, kets = (np.hstack([R[(top + n) // 2], -R[(top + boson - n) // 2]]) for n in (firsts, lasts))
+            places = (np.column_stack([top + n, top + boson - n]) // 2 for n in (firsts, lasts))
+            bras, kets = (R.take(pairs, axis=0).reshape(len(pairs), -1) for pairs in places)
             yield _Line(points, bras, row, kets, column)
 
     def _four_orderings(self, orders: Sequence[Monomial], w: Sequence[Array], bosons: Array) -> tuple[Array, Array]:
         """Return the points where w_1 + w_2 is among `bosons`, and there ABCD - BACD - ABDC + BADC for each order."""
-        resolvents, lines, rows = self._bosonic(bosons), list(self._lines(w, bosons)), []
+        resolvents, lines, rows, T = self._bosonic(bosons), list(self._lines(w, bosons)), [], self._tensor
         for A, B, C, D in orders:
-            tensor = np.block([[self._tensor(*bra, *ket) for ket in ((C, D), (D, C))] for bra in ((A, B), (B, A))])
+            tensor = np.block([[T(A, B, C, D), -T(A, B, D, C)], [-T(B, A, C, D), T(B, A, D, C)]])
             real, imaginary = (np.tensordot(part, tensor, 1) for part in (resolvents.real, resolvents.imag))
             rows.append(np.concatenate([line.values(x + 1j * y) for line, x, y in zip(lines, real, imaginary)]))
         return np.concatenate([line.points for line in lines]), np.array(rows)
