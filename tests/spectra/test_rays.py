@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import real_axis
 import shells
+import spectra_set
 from cases import GAPPED, deviation
 from pytest import approx
 from scipy.integrate import trapezoid
+from scipy.signal import find_peaks
 
 from triqs_vca.bath import Density, Semicircle, Sum
 from triqs_vca.impurity import Impurity, Interaction, Options, self_energy_moments, solve, views
@@ -88,8 +90,10 @@ def test_a_nearly_atomic_shell_has_the_atoms_multiplets_and_a_clean_gap():
     A = -solution.G(W + 0.02j)["up"][:, 0, 0].imag / np.pi
     for line, weight in zip(U + J * np.array([-3, -1, 1]) - mu, np.array([3, 2, 1]) / 8):
         near = np.abs(W - line) < J
-        assert W[near][A[near].argmax()] == approx(line, abs=0.1)
+        assert W[near][A[near].argmax()] == approx(line, abs=0.05)
         assert trapezoid(A[near], W[near]) == approx(weight, abs=0.015)
+        # Sigma has a sharp pole between two lines. Too few nodes there would show it as a peak of its own.
+        assert np.count_nonzero(near[find_peaks(A, prominence=0.005)[0]]) == 1
     assert np.abs(solution.G(np.linspace(-0.9, 1.1, 50) + 1e-9j)["up"].imag).max() < 1e-6
 
 
@@ -114,6 +118,16 @@ def test_real_baths_serve_where_no_complex_one_can(monkeypatch):
     solution = solve(real_axis.kanamori(TWO), Options(spectra=True))
     # The reference names 3% for such baths, and is itself uncertain by 1.5%.
     assert real_axis.error_on_the_ray(solution, TWO) < min(0.045, views.largest_spectral_error(solution))
+
+
+@pytest.mark.validation
+def test_real_baths_agree_with_a_complex_one_in_an_insulator(monkeypatch):
+    """They should hold to 5%, and the complex bath has a band of 3%. The plain mean of their Sigma is 15% off."""
+    (case,) = (case for case in spectra_set.stored() if case.name == "t2g Mott insulator")
+    monkeypatch.setattr(choice, "_COMPLEX_SITES", 0)
+    solution = solve(case.problem, Options(spectra=True))
+    error = np.abs(spectra_set.diagonal(solution.G(spectra_set.RAY)) / case.G[: len(spectra_set.RAY)] - 1).max()
+    assert error < views.largest_spectral_error(solution) and error < 0.08
 
 
 @pytest.mark.validation

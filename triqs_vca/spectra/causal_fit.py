@@ -10,16 +10,14 @@ u^dagger Sigma u is causal itself.
 
 import numpy as np
 import scipy  # Its parts load when they are used.
-from scipy.optimize import nnls
 
 from triqs_vca.bath.hybridization import Density, hat_transforms
 from triqs_vca.causal.self_energy import green
-from triqs_vca.cluster import STAGE_RATIO
 from triqs_vca.numerics.linalg import Array, chop, damping, largest, real_rows, square_root
 from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.spectra.ray_baths import RaySigma
 from triqs_vca.spectra.smoothing import adjusted
-from triqs_vca.spectra.support import Support
+from triqs_vca.spectra.support import Support, sharp_peaks
 from triqs_vca.variational.embedding import Embedding
 
 _SLOPES = 0.3, 0.15, 0.06
@@ -62,6 +60,11 @@ _ROUNDS = 3
 """Curvature is measured against the last round's rho, so that a faint band is smoothed like a strong one."""
 
 
+def _triangular(equations: list[Array]) -> Array:
+    """Return as many equations as there are columns, with the same sum of squares as all of these."""
+    return np.asarray(np.linalg.qr(np.vstack(equations), "r"))
+
+
 class CausalFit:
     """The data for one subsystem, from which the density of any direction is fitted.
 
@@ -80,7 +83,7 @@ class CausalFit:
         best = rays.best(self.z)
         self.G = green(self.z, system.levels + system.bath(self.z), best)
         self.values, self.change = best - sigma.static - support.known(self.z), best - rays.rough(self.z)
-        self.misfit = rays.bath(self.z) - system.bath(self.z)
+        self.misfit, self.ahead = rays.bath(self.z) - system.bath(self.z), rays.ahead
         # The rays' bath ends at `lowest`. That misplaces by about as much whatever weight a metal's Sigma has below.
         below = support.known(self.z) * (support.gap is None)
         self.cut_off = below * (_OF_THE_CUT_OFF * support.lowest / np.abs(self.z[:, None, None])) ** 2
@@ -89,19 +92,21 @@ class CausalFit:
         self.axis_error = _LEAST_ERROR + _OF_THE_FIT * error_of_the_fit
         self.masses = np.eye(system.size) - sigma.poles(self.axis[:1])[0].imag / self.axis[0].imag
         self.total = sigma.poles.moment(0) - support.known.discretised().moment(0)
+        # The nodes' step where each point lies, in units of the points' own.
+        steps = np.gradient(np.arcsinh(support.nodes / support.lowest)) / np.log(r[1] / r[0])
+        self._steps = np.interp(self.z.real, support.nodes, steps)
         self.kernel, self.axis_kernel = (hat_transforms(support.nodes, z) * support.shape for z in (self.z, self.axis))
 
     def _ray_rows(self, u: Array, moved: Array, rough: bool) -> Array:
         """Return the equations of the rays, with their right side as the last column.
 
-        The values are extrapolated to many determinants as N^(-1/2), or else are the `rough` ones.
+        The values are extrapolated to many determinants, or else are the `rough` ones.
         """
         values, change = (matrices @ u @ u.conj() for matrices in (self.values, self.change))
-        ahead = 1 / (np.sqrt(STAGE_RATIO) - 1) / (1 + (moved / _UNCONVERGED) ** 2)
+        ahead = self.ahead / (1 + (moved / _UNCONVERGED) ** 2)
         size, bends = np.linalg.norm(self.G @ u, axis=1), np.zeros((len(_SLOPES) * 2, _POINTS))
-        steps = np.log(self.support.nodes[-1] / self.support.nodes[-2]) / np.log(self.w[-1] / self.w[-2])
-        bends[:, 1:-1] = steps**2 * np.abs(np.diff(values[: bends.size].reshape(bends.shape), 2))
-        unresolved = _OF_THE_BEND * np.pad(bends.ravel(), (0, len(values) - bends.size))
+        bends[:, 1:-1] = np.abs(np.diff(values[: bends.size].reshape(bends.shape), 2))
+        unresolved = _OF_THE_BEND * self._steps**2 * np.pad(bends.ravel(), (0, len(values) - bends.size))
         unresolved += _OF_THE_MISFIT * np.linalg.norm(self.misfit @ u, axis=1)
         unresolved += np.linalg.norm(self.cut_off @ u, axis=1)
         blurred = scipy.ndimage.maximum_filter1d(size * unresolved, _NEIGHBOURS // 2)
@@ -143,13 +148,13 @@ class CausalFit:
         moved = np.abs(self.change @ u @ u.conj()) * np.linalg.norm(self.G @ u, axis=1)
         moved = scipy.ndimage.maximum_filter1d(moved, _NEIGHBOURS)
         equations = [self._ray_rows(u, moved, rough), *self._grid_rows(u), self._matsubara_rows(u)]
-        data = np.linalg.qr(np.vstack(equations), "r")
+        data = _triangular(equations)
         costs, count = stiffness * self._curvature_costs(moved[len(self.w) : 2 * len(self.w)]), len(self.support.nodes)
         second_differences = np.diff(np.eye(count, count + 3), 2, axis=0)[1:-1]
         level = np.full(count, largest((self.values[: len(self.w)] @ u @ u.conj()).imag) / np.pi)
         for _ in range(_ROUNDS):
-            rows = np.vstack([data, second_differences * (costs / level)[2:-2, None]])
-            p = nnls(rows[:, :-1], rows[:, -1], maxiter=50 * count)[0][:count]
+            rows = _triangular([data, second_differences * (costs / level)[2:-2, None]])
+            p = scipy.optimize.nnls(rows[:, :-1], rows[:, -1], maxiter=50 * count)[0][:count]
             level = scipy.ndimage.uniform_filter1d(p, _NEIGHBOURS) + 0.1 * np.median(p) + 1e-4 * p.max()
         return p * self.support.shape
 
@@ -161,17 +166,22 @@ class CausalFit:
         """
         ray = slice(len(self.w), 2 * len(self.w))
         G, residual = self.G[ray], self.values[ray] - density(self.z[ray])
-        weights = np.linalg.norm(G, axis=(1, 2)) ** 2
-        residual -= np.tensordot(weights / weights.sum(), residual.real, 1)  # The rays' own constant
-        missed, moved, cut_off, misfit = (
-            np.linalg.norm(G @ F, 2, axis=(1, 2))
-            for F in (residual, self.change[ray], self.cut_off[ray], self.misfit[ray])
+        moved, cut_off, misfit = (
+            np.linalg.norm(G @ F[ray], 2, axis=(1, 2)) for F in (self.change, self.cut_off, self.misfit)
         )
+        # The rays have a constant of their own, which only shows above their bath's cut-off.
+        weights = (np.linalg.norm(G, axis=(1, 2)) / (self.least[ray] + cut_off)) ** 2
+        residual -= np.tensordot(weights / weights.sum(), residual.real, 1)
+        missed = np.linalg.norm(G @ residual, 2, axis=(1, 2))
         missed = np.maximum(missed - cut_off - scipy.ndimage.maximum_filter1d(moved, _NEIGHBOURS), 0)
         felt = np.minimum(
             2 * np.linalg.norm(G @ damping(self.support.known(self.z[ray]) + density(self.z[ray])), 2, (1, 2)), 1
         )
         return self.w, felt * np.hypot(missed, _FOLLOWS_THE_MISFIT * misfit)
+
+    def sharp_peaks(self, density: Density) -> tuple[float, ...]:
+        """Return where a fitted density needs finer nodes. With particle-hole symmetry both sides need the same."""
+        return tuple(sign * x for x in sharp_peaks(density) for sign in ((1, -1) if self.particle_hole else (1,)))
 
     def density(self, stiffness: float = 1.0, rough: bool = False) -> Density:
         """Return the matrix rho. Other than the default arguments give rivals, which show its error."""

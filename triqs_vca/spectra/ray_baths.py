@@ -11,8 +11,8 @@ from triqs_vca.bath.complex_fit import ComplexBath, fit_complex_bath
 from triqs_vca.bath.fit import Target
 from triqs_vca.bath.joint_fit import fit_together
 from triqs_vca.causal.poles import Poles
-from triqs_vca.causal.self_energy import average
-from triqs_vca.cluster import Cluster, Reference, ray_solver
+from triqs_vca.causal.self_energy import SelfEnergy, average
+from triqs_vca.cluster import STAGE_RATIO, Cluster, Reference, ray_solver
 from triqs_vca.hardware import parallel
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, largest
@@ -47,22 +47,27 @@ class RaySigma:
     Attributes:
         best: Its values.
         rough: Those of a smaller calculation, which differ by about the error that is left.
+        ahead: The multiple of that difference by which infinitely many determinants would move it on. Errors
+            that fall as N^(-1/2) give 1 / (sqrt(ratio of the stages) - 1).
         bath: The hybridization that it belongs to.
         system: The problem that this was fitted to.
         w_min: The lowest frequency of that fit.
         effort: That of the solve.
         mismatch: How far its spins or orbitals are polarised otherwise than in the Matsubara solve, in electrons.
         grids: If the same problem was solved on interleaved grids, their Sigma and that of half of them.
+        sharp: The energies of its sharp peaks, once a causal fit has shown them.
     """
 
     best: Function
     rough: Function
+    ahead: float
     bath: Function
     system: Subsystem
     w_min: float
     effort: float
     mismatch: float
     grids: Sequence[Function] = ()
+    sharp: tuple[float, ...] = ()
 
     def holds_for(self, system: Subsystem, effort: float) -> bool:
         """Tell whether a problem of the same form has moved by less on a ray than the bath misses there anyway.
@@ -136,7 +141,18 @@ def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float) -> RaySigm
         return None
     if (mismatch := _mismatch(embedding, found.self_energy.static)) > _OTHER_STATE:
         return None
-    return RaySigma(found.self_energy, found.rough_self_energy, bath, system, w_min, plan.request.effort, mismatch)
+    best, rough, ahead = found.self_energy, found.rough_self_energy, 1 / (np.sqrt(STAGE_RATIO) - 1)
+    return RaySigma(best, rough, ahead, bath, system, w_min, plan.request.effort, mismatch)
+
+
+def _harmonic_mean(sigmas: Sequence[SelfEnergy]) -> Function:
+    """Return the Sigma = Sigma(inf) + M / (z - Gamma(z)) that has the mean Gamma / M of several.
+
+    Gamma is the decay rate of two particles and a hole, and is nearly linear in Delta. So this belongs to the mean of
+    the baths far better than the mean of Sigma does, above all in an insulator.
+    """
+    static = average(sigmas).static
+    return lambda z: static + np.linalg.pinv(np.mean([np.linalg.pinv(sigma.poles(z)) for sigma in sigmas], axis=0))
 
 
 def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySigma:
@@ -149,7 +165,7 @@ def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySi
     def fit(k: int) -> list[Poles]:
         first, scales = fitter.fits[k].poles, fitter.scales
         target = Target(system.baths[k], first, int(np.sum(first.energies == 0)), None, scales.w_max, scales.local)
-        return fit_together(target, bath.w_min, _REAL_BATHS)
+        return fit_together(target, bath.w_min, _REAL_BATHS, bool(system.metallic_rank(k)))
 
     fits = _each_distinct_bath(system, fit)
     request = replace(plan.request, pair=None, effort=_EFFORT * plan.request.effort, tolerance=bath.error)
@@ -163,9 +179,16 @@ def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySi
         return plan.engine.solve(reference, request)
 
     clusters = parallel.share(solve, range(_REAL_BATHS))
-    best = average([cluster.self_energy for cluster in clusters])
-    rough = average([cluster.rough_self_energy or cluster.self_energy for cluster in clusters])
-    mean = Poles.joined([cluster.reference.bath for cluster in clusters]).transformed(
-        np.eye(system.size) / _REAL_BATHS**0.5
+    sigmas = [cluster.self_energy for cluster in clusters]
+    rough = [cluster.rough_self_energy or cluster.self_energy for cluster in clusters]
+    joined = Poles.joined([cluster.reference.bath for cluster in clusters])
+    return RaySigma(
+        best=_harmonic_mean(sigmas),
+        rough=_harmonic_mean(rough),
+        ahead=0.0,  # Near the axis, the stages of a real bath differ by where single poles happen to lie.
+        bath=joined.transformed(np.eye(system.size) / _REAL_BATHS**0.5),
+        system=system,
+        w_min=bath.w_min,
+        effort=plan.request.effort,
+        mismatch=_mismatch(embedding, average(sigmas).static),
     )
-    return RaySigma(best, rough, mean, system, bath.w_min, plan.request.effort, _mismatch(embedding, best.static))

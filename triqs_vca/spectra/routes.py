@@ -108,10 +108,15 @@ def _from_rays(
         rays = with_real_baths(embedding, plan, bath)
     if rays is None:
         return None
-    if grids and rays is not kept:
+    is_new = rays is not kept
+    if grids and is_new:
         rays = replace(rays, grids=[grids.sigma, *grids.rivals])
-    fit = CausalFit(embedding, rays, support, bath.error)
-    best, *others = fit.density(), fit.density(rough=True), fit.density(stiffness=_STIFFER)
+    fit = CausalFit(embedding, rays, replace(support, sharp=rays.sharp), bath.error)
+    best = fit.density()
+    if is_new and (sharp := fit.sharp_peaks(best)):
+        rays, fit = replace(rays, sharp=sharp), CausalFit(embedding, rays, replace(support, sharp=sharp), bath.error)
+        best = fit.density()
+    others = fit.density(rough=True), fit.density(stiffness=_STIFFER)
     rivals = [combined([support.known, density]) for density in others]
     rivals += [combined([support_of(embedding, rival).known, best]) for rival in (grids.rivals if grids else ())]
     restart = start._replace(rays=rays)

@@ -8,12 +8,19 @@ import numpy as np
 from triqs_vca.bath.hybridization import Density, Hybridization, Sum, combined
 from triqs_vca.causal.poles import Poles
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.linalg import Array, diagonal
 from triqs_vca.reference.scales import EnergyScales, quasiparticle_scale
 from triqs_vca.variational.embedding import Embedding
 
 _NODES, _NODES_IF_GAPPED = 301, 601
 """They lie about 5% and 2% of their energy apart. An insulator's Sigma has sharper poles, and its rays resolve them."""
+
+_FINER, _AROUND = 10, 4
+"""Near a sharp peak they lie closer by the first factor, for the second number of steps on either side."""
+
+_SHARP, _NOTABLE = 0.1, 0.01
+"""A peak is sharp if those steps take it below the first share of its height, and counts if it has the second share of
+all weight."""
 
 _TRACE = 1e-3
 """The gap of a bath ends where this share of its weight lies nearer to zero. A continuation leaves less inside."""
@@ -40,6 +47,7 @@ class Support:
         scale: Below this energy the shape falls as x^power: as x^2 in a Fermi liquid.
         top: The largest energy.
         gap: The two ends of a range without any weight, or None for a metal.
+        sharp: The energies of peaks that are too narrow for the usual nodes.
     """
 
     known: Hybridization
@@ -47,6 +55,7 @@ class Support:
     power: int
     top: float
     gap: tuple[float, float] | None = None
+    sharp: tuple[float, ...] = ()
 
     @property
     def lowest(self) -> float:
@@ -55,8 +64,14 @@ class Support:
 
     @cached_property
     def nodes(self) -> Array:
-        count = _NODES_IF_GAPPED if self.gap else _NODES
-        return self.lowest * np.sinh(np.linspace(-1, 1, count) * np.arcsinh(self.top / self.lowest))
+        steps = (_NODES_IF_GAPPED if self.gap else _NODES) // 2
+        unit, places = (
+            np.arcsinh(self.top / self.lowest) / steps,
+            np.arange(-_FINER * steps, _FINER * steps + 1) / _FINER,
+        )
+        peaks = np.rint(np.arcsinh(np.array(self.sharp) / self.lowest) / unit)
+        is_used = (places % 1 == 0) | np.any(np.abs(places[:, None] - peaks) < _AROUND, axis=1)
+        return self.lowest * np.sinh(unit * places[is_used])
 
     @cached_property
     def shape(self) -> Array:
@@ -64,6 +79,18 @@ class Support:
         x, (low, high) = self.nodes, self.gap or (np.inf, -np.inf)
         allowed = np.r_[False, (x[2:] <= low) | (x[:-2] >= high), False]
         return allowed * x**self.power / (x**self.power + self.scale**self.power)
+
+
+def sharp_peaks(density: Density) -> tuple[float, ...]:
+    """Return the energies at which a fitted density is as narrow as its nodes allow.
+
+    Sigma has such a pole between any two narrow lines of G. Left too wide, it shows in G as a false peak.
+    """
+    rho = diagonal(density.rho).real
+    windows = np.lib.stride_tricks.sliding_window_view(rho, 2 * _AROUND + 1, axis=0)
+    inner, weights = slice(_AROUND, -_AROUND), np.gradient(density.nodes)[:, None] * rho
+    is_sharp = (windows.argmax(axis=-1) == _AROUND) & (windows[..., [0, -1]].max(axis=-1) < _SHARP * rho[inner])
+    return tuple(density.nodes[inner][np.any(is_sharp & (weights[inner] > _NOTABLE * weights.sum(axis=0)), axis=1)])
 
 
 def _gap(poles: Poles) -> Array:
