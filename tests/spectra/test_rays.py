@@ -66,10 +66,14 @@ def test_a_loop_near_its_fixed_point_keeps_the_rays_unless_more_effort_is_asked(
     assert len(calls) == 1
 
 
+@pytest.mark.validation
 def test_a_tiny_field_that_turns_the_moment_over_is_solved_afresh():
-    before = solve(Impurity.anderson(3, -1.3, GAPPED, B=1e-4), QUICK)
-    after = solve(Impurity.anderson(3, -1.3, GAPPED, B=-1e-4), QUICK, previous=before)
-    assert deviation(after.G(W + 0.1j)["up"], before.G(W + 0.1j)["down"]) < 0.02
+    before, turned = (
+        solve(Impurity.anderson(3, -1.3, GAPPED, B=1e-4), QUICK),
+        Impurity.anderson(3, -1.3, GAPPED, B=-1e-4),
+    )
+    warm, fresh = (solve(turned, QUICK, previous=previous).G(W + 0.1j)["up"] for previous in (before, None))
+    assert deviation(warm, fresh) < 0.02 and deviation(before.G(W + 0.1j)["up"], fresh) > 1
 
 
 @pytest.mark.validation
