@@ -111,12 +111,14 @@ def _from_rays(
     is_new = rays is not kept
     if grids and is_new:
         rays = replace(rays, grids=[grids.sigma, *grids.rivals])
-    fit = CausalFit(embedding, rays, replace(support, sharp=rays.sharp), bath.error)
-    best = fit.density()
-    if is_new and (sharp := fit.sharp_peaks(best)):
-        rays, fit = replace(rays, sharp=sharp), CausalFit(embedding, rays, replace(support, sharp=sharp), bath.error)
-        best = fit.density()
-    others = fit.density(rough=True), fit.density(stiffness=_STIFFER)
+    fit = CausalFit(embedding, rays, support, bath.error)
+    best, others = fit.density(), []
+    if is_new:
+        rays = replace(rays, sharp=fit.sharp_peaks(best))
+    if rays.sharp:  # Finer nodes also follow the data's errors more closely, so the first fit stays as a rival.
+        fit = CausalFit(embedding, rays, replace(support, sharp=rays.sharp), bath.error)
+        best, others = fit.density(), [best]
+    others += [fit.density(rough=True), fit.density(stiffness=_STIFFER)]
     rivals = [combined([support.known, density]) for density in others]
     rivals += [combined([support_of(embedding, rival).known, best]) for rival in (grids.rivals if grids else ())]
     restart = start._replace(rays=rays)

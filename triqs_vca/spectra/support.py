@@ -18,7 +18,7 @@ _NODES, _NODES_IF_GAPPED = 301, 601
 _FINER, _AROUND = 10, 4
 """Near a sharp peak they lie closer by the first factor, for the second number of steps on either side."""
 
-_SHARP, _NOTABLE = 0.1, 0.01
+_SHARP, _NOTABLE = 0.05, 0.01
 """A peak is sharp if those steps take it below the first share of its height, and counts if it has the second share of
 all weight."""
 
