@@ -65,10 +65,8 @@ class Support:
     @cached_property
     def nodes(self) -> Array:
         steps = (_NODES_IF_GAPPED if self.gap else _NODES) // 2
-        unit, places = (
-            np.arcsinh(self.top / self.lowest) / steps,
-            np.arange(-_FINER * steps, _FINER * steps + 1) / _FINER,
-        )
+        unit = np.arcsinh(self.top / self.lowest) / steps
+        places = np.arange(-_FINER * steps, _FINER * steps + 1) / _FINER
         peaks = np.rint(np.arcsinh(np.array(self.sharp) / self.lowest) / unit)
         is_used = (places % 1 == 0) | np.any(np.abs(places[:, None] - peaks) < _AROUND, axis=1)
         return self.lowest * np.sinh(unit * places[is_used])
