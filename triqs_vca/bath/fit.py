@@ -36,6 +36,7 @@ _PERFECT = 1e-6
 """A relative error that more sites need not improve."""
 
 _MOST_STEPS = 300
+"""One orbital's fit takes about sixty. This ends a descent that only creeps along a flat valley."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,9 @@ A solver makes discrete choices: the engine, the bath's length and local minimum
 jump within its error, and a loop whose fixed point lies on a jump would never converge. So while the input stays within
 the error of the fit (`WarmStart.is_near`), the earlier choices count. Beyond that all are made afresh, and the last
 solve is only a first guess. History can thus move a result by no more than the fit does anyway.
+
+The selected engine has wider limits for what it keeps, in `cluster/selected/restart.py`. They move the result about as
+much as a new selection does.
 """
 
 from collections.abc import Sequence
