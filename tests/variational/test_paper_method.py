@@ -7,6 +7,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from triqs_vca import VCAWarning
+from triqs_vca.bath import Semicircle
 from triqs_vca.impurity import Impurity, grand_potential_grid, solve
 
 pytestmark = rough
@@ -116,6 +117,16 @@ def test_a_failed_search_warns_and_returns_the_start():
         failed = solve(problem, chain(2, method="sc", vary=["eps_f", "eps_s"]))
     assert not failed.converged and failed.shifts == {"eps_f": 0, "eps_s": 0}
     assert failed.G([0.1j])["up"] == approx(solve(problem, chain(2, method="cpt")).G([0.1j])["up"])
+
+
+@pytest.mark.parametrize("start", [0, (1 - 2e-5) * np.sqrt(0.1)], ids=["over a plateau", "on a level crossing"])
+def test_round_off_does_not_decide_whether_a_search_converges(start):
+    """The cluster is empty for eps_f eps_s > V^2. Neither there nor at the jump do the two systems' means agree."""
+    options = chain(2, method="sc", vary=["eps_f", "eps_s"], shifts={"eps_f": start, "eps_s": start})
+    for V2 in 0.1 * (1 + np.array([0, 1e-13])):
+        with pytest.warns(VCAWarning) as caught:
+            assert not solve(Impurity.anderson(2, 0, Semicircle(V2, 2)), options).converged
+        assert "No self-consistent point" in str(caught[0].message)
 
 
 def test_the_decoupled_impurity_is_not_taken_for_a_solution():

@@ -8,14 +8,15 @@ import numpy as np
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.numerics.linalg import Array, Samples
+from triqs_vca.numerics.linalg import Array, Samples, largest
 from triqs_vca.options import NAMES
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.parameters import shifted_chains
 from triqs_vca.variational.space import STEP, SearchSpace
 
 _LEVEL = 1e-6
-"""A slope and a curvature this small, relative to the integral of their integrand's magnitude, are noise."""
+"""A slope and a curvature this small, relative to the integral of their integrand's magnitude, are noise. So is
+such a slope of a particle number."""
 
 FLAT = 1e-10
 """Curvatures this small, relative to the largest, belong to directions that Sigma does not depend on."""
@@ -24,8 +25,11 @@ FLAT = 1e-10
 class Condition(Protocol):
     latest: "StationaryPoint | None"
 
-    def linearise(self, x: Array, centre: Embedding, neighbours: Sequence[Embedding]) -> tuple[Array, Array]:
-        """Return F and dF/dx, given the point at x and those a `STEP` away along each axis."""
+    def linearise(self, x: Array, centre: Embedding, neighbours: Sequence[Embedding]) -> tuple[Array, Array] | None:
+        """Return F and dF/dx, given the point at x and those a `STEP` away along each axis.
+
+        Return None on a plateau, where F is not zero and only round-off would say which way to go.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +124,13 @@ class SelfConsistent:
                     means[name][k] += sign * total(functions)
         return np.array([parameter.pattern @ means[parameter.name] for parameter in self.space.parameters])
 
-    def linearise(self, x: Array, centre: Embedding, neighbours: Sequence[Embedding]) -> tuple[Array, Array]:
+    def linearise(self, x: Array, centre: Embedding, neighbours: Sequence[Embedding]) -> tuple[Array, Array] | None:
         mismatch = self.mismatch(centre)
         jacobian = np.array([(self.mismatch(point) - mismatch) / STEP for point in neighbours]).T
-        slopes = np.array([(point.Sigma - centre.Sigma) / STEP for point in neighbours])
-        multipliers = np.linalg.lstsq(jacobian.T, centre.integrate.trace(centre.excess, slopes), rcond=FLAT)[0]
+        directions, slopes, _ = np.linalg.svd(jacobian)
+        if largest(mismatch @ directions[:, slopes < _LEVEL]) > _LEVEL:  # As in an empty cluster, whose Sigma is zero.
+            return None
+        d_sigma = np.array([(point.Sigma - centre.Sigma) / STEP for point in neighbours])
+        multipliers = np.linalg.lstsq(jacobian.T, centre.integrate.trace(centre.excess, d_sigma), rcond=FLAT)[0]
         self.latest = StationaryPoint(x, constraint=(self, multipliers))
         return mismatch, jacobian

@@ -57,6 +57,14 @@ def _effect(step: Array, centre: Embedding, neighbours: Sequence[Embedding]) -> 
     return largest(centre.G @ np.tensordot(step, slopes, 1))
 
 
+def _straddles_a_crossing(centre: Embedding, neighbours: Sequence[Embedding]) -> bool:
+    """Tell whether the ground state changes within a finite difference.
+
+    Sigma jumps there. The jump would pass for a huge slope, and the tiny Newton step that follows for convergence.
+    """
+    return any(point.cluster.quantum_numbers != centre.cluster.quantum_numbers for point in neighbours)
+
+
 class _Search:
     """Newton's method for one condition, from any number of starts.
 
@@ -81,7 +89,11 @@ class _Search:
         for count in range(1, _MOST_STEPS + 1):
             self.solves_left -= len(x) + 1
             neighbours = space.around(x, point)
-            residual, jacobian = condition.linearise(x, point, neighbours)
+            if _straddles_a_crossing(point, neighbours):
+                break
+            if (linear_model := condition.linearise(x, point, neighbours)) is None:
+                break
+            residual, jacobian = linear_model
             jacobian = _towards_minimum(jacobian, descending) if descending.any() else jacobian
             step = -np.linalg.lstsq(jacobian, residual, rcond=FLAT)[0]
             self.report(f"search step {count}: distance {largest(step):.1e}")
