@@ -29,6 +29,11 @@ _AHEAD = 96
 _DEPENDENT = 1e-13
 """A direction with this share of a Gram matrix is round-off, and is dropped from the block."""
 
+_CANCELLED = 300
+"""A block in which some direction has shrunk by this factor is orthonormalised twice, as happens when a run exhausts a
+small space. One pass leaves it an error of round-off times the factor's square. Later steps amplify that into false
+excitations, even below the ground state."""
+
 _SHIFT_SPACING = 1.2
 """Spacing in ln(shift) when runs are compressed. The error, exp(-pi^2 / spacing), is far below that of truncation."""
 
@@ -151,22 +156,44 @@ class _Blocks:
     def _summed(self, kernel: Callable[..., Array], *arguments: Any) -> Array:
         return np.sum(in_pieces(partial(kernel, *arguments), len(self.other)), axis=0)
 
+    def _along_current(self, overlaps: Array, rank: int) -> Array:
+        """Return Q^dagger X for the first `rank` columns of the other block X, given the product of the real views."""
+        products = self.products(overlaps, self.matrix.is_hermitian)[: len(self.normaliser), :rank]
+        return self.matrix.bra(self.normaliser).T @ products
+
     def multiply(self, hopping: Array) -> Array:
         """Put H Q - Q_before hopping^dagger in the other block, where Q is orthonormal; return Q^dagger times that."""
-        bra, (size, rank) = self.matrix.bra, self.normaliser.shape
+        bra = self.matrix.bra
         factors = np.array([self.real(self.normaliser), self.real(-self.earlier @ bra(hopping).T)])
         overlaps = self._summed(_multiply, self.rows, self.current, self.other, factors)
-        level = bra(self.normaliser).T @ self.products(overlaps, self.matrix.is_hermitian)[:size, :rank]
+        level = self._along_current(overlaps, self.normaliser.shape[1])
         return (level + bra(level).T) / 2
+
+    def _gram(self, level: Array) -> Array:
+        """Remove Q level from the other block X; return X^T X of its real view."""
+        factors = self.real(-self.normaliser @ level)
+        return self._summed(_orthogonalise, self.other.view(float), self.current.view(float), factors)
+
+    def _directions(self, gram: Array, rank: int, least: float) -> tuple[Array, Array]:
+        """Return the singular values and right singular vectors of the other block, without those of round-off."""
+        squares, directions = np.linalg.eigh(self.products(gram, True)[:rank, :rank])
+        kept = squares > _DEPENDENT * max(squares[-1], least)
+        return np.sqrt(squares[kept]), directions[:, kept]
 
     def advance(self, level: Array, least: float) -> Array:
         """Remove Q level from the other block and make it current; return its factor beside the orthonormal one."""
-        factors, rank = self.real(-self.normaliser @ level), len(level)
-        gram = self._summed(_orthogonalise, self.other.view(float), self.current.view(float), factors)
-        squares, directions = np.linalg.eigh(self.products(gram, True)[:rank, :rank])
-        kept = squares > _DEPENDENT * max(squares[-1], least)
-        lengths, directions = np.sqrt(squares[kept]), directions[:, kept]
-        inverse, factor = directions / lengths, lengths[:, None] * dagger(directions)
+        rank, first_pass = len(level), np.eye(len(level))
+        gram = self._gram(level)
+        lengths, directions = self._directions(gram, rank, least)
+        if len(lengths) and max(lengths[-1], np.sqrt(least)) > _CANCELLED * lengths[0]:
+            first_pass = lengths[:, None] * dagger(directions)
+            rank = len(lengths)
+            new = self.other.view(float)
+            new[:] = new @ self.real(directions / lengths)
+            gram = self._gram(self._along_current(self.current.view(float).T @ new, rank))
+            lengths, directions = self._directions(gram, rank, 0.0)
+        inverse = directions / lengths
+        factor = lengths[:, None] * dagger(directions) @ first_pass
         if not self.matrix.is_hermitian and len(lengths):  # X^T X = 1 in place of X^dagger X = 1
             root = symmetric_root(inverse.T @ self.products(gram, False)[:rank, :rank] @ inverse)
             inverse, factor = inverse @ np.linalg.inv(root), root @ factor
@@ -202,8 +229,6 @@ def block_lanczos(
     blocks, count = _Blocks(matrix, len(seeds)), len(seeds)
     blocks.other[: len(seeds[0]), :count] = (np.array(seeds) / np.where(norms, norms, 1)[:, None]).T
     start = blocks.advance(np.zeros((count, count)), 1.0) * norms
-    # A second pass removes the round-off of the first.
-    start = blocks.advance(-np.eye(len(start)), 1.0) @ start
     levels: list[Array] = []
     hoppings: list[Array] = []
     hopping = np.zeros((len(start), blocks.earlier.shape[1]))
