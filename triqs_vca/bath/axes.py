@@ -27,6 +27,8 @@ from triqs_vca.numerics.linalg import (
 _LEVEL_SPACING = 0.15
 """Spacing in ln(energy) of the levels that span every causal function to round-off."""
 
+_RESOLVED_STEPS = 2
+"""A real grid describes Delta(iw) from this multiple of its step on."""
 
 _TIMES_AT_ONCE = 4096
 """Keeps the table of the kernel to a few megabytes."""
@@ -134,20 +136,32 @@ def from_imaginary_time(tau: Array, values: Samples, beta: float, count: int, na
     return Matsubara(w, transform), doubts
 
 
+def _on_the_imaginary_axis(w: Array, real_part: Samples, z: Array) -> Samples:
+    """Return the analytic function F(z) = integral Re F(w) / (w - z) dw / (i pi) that has this real part."""
+    return np.tensordot(np.gradient(w) / (w - z[:, None]), real_part, 1) / (1j * np.pi)
+
+
 def _real_axis_channel(w: Array, values: Samples) -> tuple[Array, Hybridization, float]:
-    """Return the constant, the bath, and the share of Delta by which its real part violates Kramers-Kronig."""
+    """Return the constant, the bath, and the share of Delta by which its real part violates Kramers-Kronig.
+
+    The violation is measured on the imaginary axis. There a band edge between two points hardly counts, while a level
+    between two points counts as much as it would change G.
+    """
     height = largest(damping(values))
     if height and (found := as_semicircle(w + 0j, values, np.full(len(w), 1e-6 * height))):
         return *found, 0.0
     root = square_root(damping(values) / np.pi)
     density = Density(w, chop(root @ root, 1e-12 * height))
-    inner = np.unique(np.linspace(1, len(w) - 2, 200).astype(int))
-    offsets = hermitian_part(values[inner] - density(w[inner] + 1e-9j * np.diff(w).min()))
+    inner = w[1:-1]
+    offsets = hermitian_part(values[1:-1] - density(inner + 1e-9j * np.diff(w).min()))
     # The median passes over band edges and end points, where a grid's real part is often wrong.
     constant = np.median(offsets.real, axis=0) + 1j * np.median(offsets.imag, axis=0)
-    misses, sizes = (np.abs(x - constant).max(axis=(1, 2)) for x in (offsets, values[inner]))
-    violation = np.median(misses / np.maximum(sizes, EQUAL * largest(values) or 1.0))
-    return chop(constant, 3 * np.median(misses)), density, float(violation)
+    misses = offsets - constant
+    step_at_zero = np.min(np.maximum(np.gradient(w), np.abs(w)))
+    z = 1j * np.geomspace(_RESOLVED_STEPS * step_at_zero, np.abs(w).max(), 30)
+    missed = largest(_on_the_imaginary_axis(inner, misses, z))
+    violation = missed / (max(largest(density(z)), missed, EQUAL * largest(values)) or 1.0)
+    return chop(constant, 3 * np.median(np.abs(misses).max(axis=(1, 2)))), density, violation
 
 
 def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridization, list[str]]:
@@ -178,6 +192,6 @@ def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridi
     if scatter > 1e-2:
         doubts.append(
             f"The real part of {name} differs by {scatter:.0%} from what its imaginary part implies, and only the "
-            "imaginary part was used. Does the grid cover and resolve the whole band?"
+            "imaginary part was used. Does the grid cover the whole band, and resolve every peak and bound level?"
         )
     return basis @ constant @ dagger(basis), combined(parts), doubts

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy.linalg import cho_factor, cho_solve
 
-from triqs_vca.bath.hybridization import Density, hat_transforms
+from triqs_vca.bath.hybridization import Density
+from triqs_vca.numerics.hilbert import hat_transforms
 from triqs_vca.numerics.linalg import (
     Array,
     Samples,

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from triqs_vca.causal.poles import Poles
+from triqs_vca.numerics.hilbert import hilbert_transform
 from triqs_vca.numerics.linalg import Array, Samples, chop, dagger, hermitian_matrix, largest, square_root
 
 _QUADRATURE_NODES = 200
@@ -144,22 +145,6 @@ class BCS:
         return poles_from(energies, measure[:, None, None] * residues)
 
 
-def hat_transforms(nodes: Array, z: Array) -> Array:
-    """Return the integral of hat_j(e) / (z - e) for the piecewise linear hats on the nodes; shape (z, nodes)."""
-    half, middle = np.diff(nodes) / 2, (nodes[1:] + nodes[:-1]) / 2
-    u = half / (z[:, None] - middle)
-    square = u * u
-    tilt = square * (1 / 3 + square * (1 / 5 + square * (1 / 7 + square / 9)))  # artanh(u) / u - 1
-    near = np.abs(square) > 2e-3  # Beyond this the series is exact to round-off, and the closed form is not.
-    flat, (rows, columns) = u * (1 + tilt), np.nonzero(near)
-    flat[near] = np.log((z[rows] - nodes[columns]) / (z[rows] - nodes[columns + 1])) / 2  # artanh(u)
-    tilt[near] = flat[near] / u[near] - 1
-    transforms = np.zeros((len(z), len(nodes)), complex)
-    transforms[:, :-1] = flat - tilt
-    transforms[:, 1:] += flat + tilt
-    return transforms
-
-
 @dataclass(frozen=True, eq=False)
 class Density:
     """Delta(z) = integral of rho(e) / (z - e), with rho linear between the nodes and zero outside.
@@ -182,9 +167,8 @@ class Density:
         return self.rho.shape[-1]
 
     def __call__(self, z: Array) -> Samples:
-        pieces = np.array_split(np.asarray(z, complex), 1 + len(z) * len(self.nodes) // 20_000)  # cache-sized
-        flat = self.rho.reshape(len(self.nodes), -1)
-        return np.vstack([hat_transforms(self.nodes, part) @ flat for part in pieces]).reshape(-1, self.size, self.size)
+        columns = self.rho.reshape(len(self.nodes), -1)
+        return hilbert_transform(self.nodes, columns, np.asarray(z, complex)).reshape(-1, self.size, self.size)
 
     def transformed(self, matrix: Array) -> "Density":
         """Return M Delta M^dagger."""

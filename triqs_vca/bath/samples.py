@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 from triqs_vca.bath.channels import find_channels
 from triqs_vca.bath.continuation import continue_samples, extrapolate
-from triqs_vca.bath.hybridization import Hybridization, combined
-from triqs_vca.bath.recognition import as_lead, as_poles, as_semicircle, as_wide_band
+from triqs_vca.bath.discrete import are_proved, as_poles
+from triqs_vca.bath.hybridization import Hybridization, Semicircle, combined
+from triqs_vca.bath.recognition import as_lead, as_semicircle, as_wide_band
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import (
     Array,
@@ -29,6 +30,15 @@ EQUAL = 1e-8
 
 _NOISE_PEAK = 7
 """Standard deviations that the difference of two noisy functions stays below, at a hundred points."""
+
+_FIT_OF_POLES = 1e-10
+"""Poles must fit to this share of Delta beyond the noise. Enough of them fit any band to fewer digits."""
+
+_FIT_OF_BANDS = 1e-7
+"""The same for a semicircle or a BCS lead, which have too few parameters to fit by chance."""
+
+_NARROWEST = 0.1
+"""A band narrower than this share of the first frequency shows too few moments to prove that it is a semicircle."""
 
 
 def checked_values(values: ArrayLike, count: int, name: str) -> Samples:
@@ -147,7 +157,24 @@ def below_the_mesh(w: Array, values: Samples, noise: Array) -> Array:
     return np.array([max(doubt, first / values.shape[-1] if second < first * np.sqrt(w[0] / w[1]) else 0), hidden])
 
 
-def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, Hybridization]:
+def _as_discrete(z: Array, values: Samples, error: Array, on_the_mesh_only: bool) -> tuple[Array, Poles] | None:
+    """Return a constant and the poles of a discrete bath, unless a band would fit the values as well."""
+    if (found := as_poles(z, values, error + _FIT_OF_POLES * largest(damping(values)))) is None:
+        return None
+    constant, poles = found
+    misfit = np.abs(values - constant - poles(z)).max(axis=(1, 2))
+    return found if on_the_mesh_only or are_proved(poles, z, error + misfit) else None
+
+
+def _as_band(z: Array, values: Samples, error: Array, on_the_mesh_only: bool) -> tuple[Array, Semicircle] | None:
+    """Return a constant and a semicircle, unless a band of any other shape would fit the values as well."""
+    if (found := as_semicircle(z, values, error)) is None:
+        return None
+    band = found[1]
+    return found if on_the_mesh_only or _NARROWEST * (z[0].imag - abs(band.centre)) < band.D else None
+
+
+def _represent_channel(w: Array, values: Samples, noise: Array, on_the_mesh_only: bool) -> tuple[Array, Hybridization]:
     size, height = values.shape[-1], largest(damping(values))
     blur = EQUAL * height + noise
     weights, directions = np.linalg.eigh(np.average(damping(values), axis=0, weights=(blur.min() / blur) ** 2))
@@ -155,26 +182,35 @@ def _represent_channel(w: Array, values: Samples, noise: Array) -> tuple[Array, 
     if coupled.shape[1] == 0:
         return hermitian_part(values.mean(axis=0)), Poles.none(size)
     if coupled.shape[1] < size:
-        _, inner = _represent_channel(w, dagger(coupled) @ values @ coupled, noise)
+        _, inner = _represent_channel(w, dagger(coupled) @ values @ coupled, noise, on_the_mesh_only)
         bath = inner.transformed(coupled)
         return hermitian_part(values - bath(1j * w))[len(w) // 2 :].mean(axis=0), bath
     slack = _NOISE_PEAK * noise
     # Noisy data cannot tell a closed form from its neighbours, so none is claimed for them.
     if np.median(noise) < 1e-5 * height:
         z = 1j * w
-        exact, rounded = slack + 1e-10 * height, slack + 1e-7 * height
-        found = as_wide_band(z, values, exact) or as_poles(z, values, exact) or as_semicircle(z, values, rounded)
-        if closed_form := found or as_lead(z, values, rounded):
+        rounded = slack + _FIT_OF_BANDS * height
+        closed_form = (
+            as_wide_band(z, values, slack + _FIT_OF_POLES * height)
+            or _as_discrete(z, values, slack, on_the_mesh_only)
+            or _as_band(z, values, rounded, on_the_mesh_only)
+            or as_lead(z, values, rounded)
+        )
+        if closed_form:
             return closed_form
     return continue_samples(w, values, noise)
 
 
-def represent(w: Array, values: Samples, noise: Array) -> tuple[Array, Hybridization]:
-    """Split values at z = iw into a constant and a causal hybridization, in closed form if there is one."""
+def represent(w: Array, values: Samples, noise: Array, on_the_mesh_only: bool = False) -> tuple[Array, Hybridization]:
+    """Split values at z = iw into a constant and a causal hybridization, in closed form if there is one.
+
+    At the mesh's own temperature, every result but the spectrum depends on Delta `on_the_mesh_only`. Any poles that
+    reproduce it there are then as good as the true bath.
+    """
     basis, channels = find_channels(values, EQUAL * largest(damping(values)) + _NOISE_PEAK * noise)
     constant, parts = hermitian_part(values[-1]), []
     for vectors in (basis[:, channel] for channel in channels):
-        level, bath = _represent_channel(w, dagger(vectors) @ values @ vectors, noise)
+        level, bath = _represent_channel(w, dagger(vectors) @ values @ vectors, noise, on_the_mesh_only)
         constant = constant + vectors @ (level - dagger(vectors) @ constant @ vectors) @ dagger(vectors)
         parts.append(bath.transformed(vectors))
     return constant, combined(parts)

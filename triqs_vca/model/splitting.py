@@ -23,7 +23,12 @@ def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) 
 
 
 def _levels_and_baths(
-    one_body: OneBody, basis: Array, hartree: Array, channels: Sequence[Array], symmetries: Sequence[Symmetry]
+    one_body: OneBody,
+    basis: Array,
+    hartree: Array,
+    channels: Sequence[Array],
+    symmetries: Sequence[Symmetry],
+    on_the_mesh_only: bool,
 ) -> tuple[Array, list[Hybridization], Array]:
     """Return the levels, each channel's causal bath, and what the mesh leaves open about it.
 
@@ -49,7 +54,7 @@ def _levels_and_baths(
             samples = values[:, channel[:, None], channel]
             if exchange := own_particle_hole(channel, symmetries):
                 samples = (samples - hartree[block] + exchange.carry_samples(samples + hartree[block], channel)) / 2
-            levels[block], baths[number] = represent(one_body.w, samples, one_body.noise)
+            levels[block], baths[number] = represent(one_body.w, samples, one_body.noise, on_the_mesh_only)
             if not isinstance(baths[number], Semicircle | Poles):
                 doubts[number] = below_the_mesh(one_body.w, samples, one_body.noise)
     return _symmetrised(levels, hartree, symmetries), [baths[number] for number in range(len(channels))], doubts
@@ -63,6 +68,7 @@ def subsystems(
     temperature: float,
     pair: tuple[Terms, Terms] | None,
     paired: bool = False,
+    spectra: bool = False,
 ) -> list[Subsystem]:
     """Split a problem into parts that can be solved one at a time.
 
@@ -74,7 +80,9 @@ def subsystems(
         temperature: That of the problem.
         pair: Two operators whose response is wanted. Parts that one of their terms connects stay together.
         paired: Whether the modes are Nambu's spinors.
+        spectra: Whether the real axis is wanted.
     """
+    on_the_mesh_only = not spectra and bool(np.isclose(np.pi * temperature / one_body.w[0], 1))
     precision = input_precision(one_body, interaction, mesh)
     basis, channels = adapted_basis(one_body, interaction)
     interaction, spin_flip = rotated(interaction, basis), chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR)
@@ -91,7 +99,7 @@ def subsystems(
         own, tensor, vectors = np.ix_(modes, modes), interaction[np.ix_(*[modes] * 4)], basis[:, modes]
         hartree, groups = half_filled_hartree(tensor), connected_groups(same_channel[own])
         symmetries = find_symmetries(dagger(vectors) @ one_body.values @ vectors + hartree, tensor, one_body.tolerance)
-        levels, baths, doubts = _levels_and_baths(one_body, vectors, hartree, groups, symmetries)
+        levels, baths, doubts = _levels_and_baths(one_body, vectors, hartree, groups, symmetries, on_the_mesh_only)
         negligible = np.where(same_channel[own], 0, one_body.tolerance[-1]) + 1e-14 * largest(levels)
         shares = [restricted(operator, modes) for operator in operators]
         return Subsystem(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from triqs_vca.bath.hybridization import Hybridization, combined
+from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.cluster.system import Terms, pairs_by_interaction
 from triqs_vca.numerics.frequencies import SURVEY_BELOW, FrequencyIntegral, survey_grid
 from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, dagger, damping, diagonal, largest
@@ -153,6 +153,11 @@ class Subsystem:
         """Tell whether two channels have the same hybridization, even if no symmetry relates them."""
         one, other = (self.channel_Delta(channel)[self.trusted] for channel in (first, second))
         return one.shape == other.shape and largest(one - other) <= _SAME_BATH * largest(other)
+
+    @property
+    def is_continued(self) -> bool:
+        """Whether some bath was continued from Matsubara values, which leave its shape on the real axis open."""
+        return bool(self.resolution) and any(isinstance(bath, Density) for bath in self.baths)
 
     @property
     def is_real(self) -> bool:

@@ -11,8 +11,9 @@ u^dagger Sigma u is causal itself.
 import numpy as np
 import scipy  # Its parts load when they are used.
 
-from triqs_vca.bath.hybridization import Density, hat_transforms
+from triqs_vca.bath.hybridization import Density
 from triqs_vca.causal.self_energy import green
+from triqs_vca.numerics.hilbert import hat_transforms
 from triqs_vca.numerics.linalg import Array, chop, damping, largest, real_rows, square_root
 from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.spectra.ray_baths import RaySigma
