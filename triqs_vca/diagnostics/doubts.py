@@ -6,21 +6,25 @@ import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, leads_in
 from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.diagnostics.error_estimate import Errors, in_gap_level
+from triqs_vca.diagnostics.error_estimate import Cause, Errors
 from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, damping, largest
 from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree
+from triqs_vca.reference.choice import can_have_more_sites
 from triqs_vca.reference.fitting import FittedBath
-from triqs_vca.reference.plan import Plan
+from triqs_vca.reference.plan import Plan, RealAxis
 from triqs_vca.reference.scales import quasiparticle_scale
 from triqs_vca.reference.warm_start import WarmStart
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation
 
+_POOR_G = 0.05
+"""A larger estimated error of G on the Matsubara axis gets a warning."""
+
 _POOR = 0.2
-"""A larger estimated error of G or of Z gets a warning, so that one of 25% does not pass without."""
+"""The same for Z and for the spectrum, which are derivatives or continuations of G and magnify its error."""
 
 _NOTABLE = 1e-4
 """Noisy or acausal input that the continuation misses by this share of Delta gets a warning."""
@@ -45,13 +49,32 @@ _ONE_GAP = 0.02
 """A single lead's gap comes out the same to this share from the first two frequencies and from the next two."""
 
 
-def _remedy(system: Subsystem, plan: Plan, errors: Errors) -> str:
-    if errors.truncation > errors.G / 2:
-        return "The engine keeps too few states here. Raise effort if time allows."
+def _more_sites(system: Subsystem, plan: Plan) -> str:
+    """Return a sentence on how to give the cluster a better bath."""
     if plan.bath.n_bath is None:
-        return "Raise effort to see whether it holds."
-    other = ", or take engine='iterative' without n_bath" if system.coupled_orbitals <= 2 else ""
-    return f"n_bath={plan.bath.n_bath} is too few here. Raise it if the cluster then fits{other}."
+        return "The bath is already as fine as it can be made, so check this result with another solver."
+    too_few = f"n_bath={plan.bath.n_bath} is too few here"
+    if system.coupled_orbitals <= 2:
+        return f"{too_few}. Raise it, or take engine='iterative' without n_bath."
+    if can_have_more_sites(system, plan):
+        return f"{too_few}. Raise it by two, and leave the engine to 'auto'."
+    return f"{too_few}, but no engine holds more for this shell. Check this result with another solver."
+
+
+def _remedy(system: Subsystem, plan: Plan, cause: Cause) -> str:
+    """Return a sentence on what lowers an error with this cause."""
+    match cause:
+        case Cause.TRUNCATION:
+            return "The engine keeps too few states here. Raise effort if time allows."
+        case Cause.MESH:
+            return (
+                f"At T = 0 it depends on the bath below the first Matsubara frequency {system.resolution:.2g}, which "
+                "the mesh leaves open. Raise beta to resolve it."
+            )
+        case Cause.SPECTRA:
+            return "Making Sigma continuous has moved it. For the Matsubara axis, solve with spectra=False."
+        case Cause.BATH:
+            return _more_sites(system, plan)
 
 
 def _depth_limit(system: Subsystem, plan: Plan) -> tuple[str, str]:
@@ -74,12 +97,14 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
             f"none. Z and the width of the resonance do not hold. Above w = {4 * bath.w_min:.2g}, G is off by "
             f"about {max(errors.G, 1e-3):.1%}.{remedy}"
         )
-    level, uncertainty = in_gap_level(embedding, bath)
-    if level * (_POOR if errors.G > _POOR else 1) < uncertainty:
+    remedy = _remedy(system, plan, errors.cause)
+    level, uncertainty = errors.level
+    if level * (_POOR_G if errors.G > _POOR_G else 1) < uncertainty:
+        example = ", as from singlet to doublet" if system.paired else ""
         yield (
             f"An in-gap level lies {level:.2g} from zero and is uncertain by {uncertainty:.2g}, so this is close "
-            "to a change of the ground state, as from singlet to doublet. G at lower frequencies is unreliable, and "
-            "within that uncertainty the other state may be the lower one."
+            f"to a change of the ground state{example}. The estimated error of G is {errors.G:.1%}, and "
+            f"within that uncertainty the other state may be the lower one. {remedy}"
         )
     screened = all(system.metallic_rank(k) or indirect for k, indirect in enumerate(system.indirectly_coupled))
     if cluster.degeneracy > 1 and screened and not system.temperature and largest(errors.Z) > _POOR:
@@ -87,19 +112,19 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
             f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free "
             "moment puts a false pole in Sigma at low frequency. The defaults for reference and n_bath avoid this."
         )
-    remedy = _remedy(system, plan, errors)
-    if errors.G > _POOR:
-        yield f"The estimated error of G is {errors.G:.0%}, and of Z {largest(errors.Z):.0%}. {remedy}"
-    if errors.unknown_bath > _POOR:
+    if errors.unknown_bath > _POOR and (errors.G <= _POOR_G or errors.cause is Cause.MESH):
         scale = min(quasiparticle_scale(system, k, cluster.self_energy) for k in metals)
         yield (
             f"The Kondo scale, about {scale:.2g}, depends on the bath below the first Matsubara frequency "
             f"{system.resolution:.2g}, which the mesh leaves open. Z may be off by {largest(errors.Z):.0%}, and G on "
             f"the mesh by {errors.G:.1%}. Raise beta to resolve it."
         )
+    if errors.G > _POOR_G:
+        of_Z = f", and of Z {largest(errors.Z):.0%}" if metals else ""
+        yield f"The estimated error of G is {errors.G:.1%}{of_Z}. {remedy}"
     free_moment = cluster.degeneracy > 1 and not system.temperature
-    # In a Mott insulator Z only tells how near to zero a pole of Sigma happens to lie.
-    if largest(errors.Z) > _POOR and (metals or not free_moment):
+    # In an insulator Z only tells how near to zero a pole of Sigma happens to lie.
+    if largest(errors.Z) > _POOR and metals:
         if free_moment:
             remedy = "A band scatters on a free moment here."
         yield (
@@ -153,14 +178,19 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
         )
 
 
-def spectral_doubts(errors: SpectralError) -> Iterator[str]:
-    """Warn if the spectra are rough even a little above the real axis."""
+def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: bool) -> Iterator[str]:
+    """Warn if the spectra are rough even a little above the real axis. The bath may be continued from the mesh."""
     error, w = errors.largest()
-    if error > _POOR:
-        yield (
-            f"The spectrum is uncertain by {error:.0%} near w = {w:.2g}; G_w_error shows where it holds. A larger "
-            "effort may help, and so may the defaults for n_bath and engine, or input on the real axis."
-        )
+    if error <= _POOR:
+        return
+    applies = {
+        "a larger effort": any(plan.engine.truncates for plan in plans),
+        "the defaults for n_bath and engine": any(plan.real_axis is RealAxis.SPREAD for plan in plans),
+        "input on the real axis": is_continued,
+    }
+    remedies = [remedy for remedy, may_help in applies.items() if may_help]
+    advice = f" Try {', or '.join(remedies)}." if remedies else ""
+    yield f"The spectrum is uncertain by {error:.0%} near w = {w:.2g}; G_w_error shows where it holds.{advice}"
 
 
 def occupancy_doubts(occupations: Array, double_occupancy: Array) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """How far G and Z would move if the cluster had the whole bath, and the engine all its states.
 
-Three things are estimated, and added in squares.
+Four things are estimated, and added in squares.
 
 The bath's direct effect. Write Sigma - Sigma(inf) = M / (z - Gamma(z)). Gamma describes the decay of an excitation of
 two particles and a hole, each of which hybridizes with the bath: it is 3 Delta at high frequency, and rises to 9 Delta
@@ -11,21 +11,23 @@ the Hartree term's error, from the mismatch of the densities. It grows with the 
 The bath's effect on the Kondo scale. In the scaling equations ln Z is an integral of Delta over ln w, so it is off if
 Delta' is wrong around the resonance, if it ends too early, or if the input's mesh leaves Delta itself open there.
 
+The bath's effect on the levels in a gap. They are sharp poles of G, so the error of one near zero is amplified.
+
 Truncation, which `sum_rules` checks, and for which an engine may also supply a rougher self-energy.
 
 A Sigma that was made continuous for the real axis adds its own difference from the cluster's.
 """
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.causal.poles import Poles
 from triqs_vca.causal.self_energy import green
 from triqs_vca.diagnostics.sum_rules import violations
-from triqs_vca.numerics.linalg import Array, dagger, diagonal
+from triqs_vca.numerics.linalg import Array, diagonal, largest
 from triqs_vca.reference.fitting import FittedBath
-from triqs_vca.reference.scales import lowest_scale, quasiparticle_scale
+from triqs_vca.reference.scales import gap, lowest_scale, quasiparticle_scale
 from triqs_vca.spectra.routes import Spectra
 from triqs_vca.variational.embedding import Embedding
 from triqs_vca.variational.space import Variation
@@ -55,9 +57,25 @@ _UNNOTICED = 2e-3
 """The checks of truncation are signed, so all can pass through zero while G and Z are this far off. Errors add up at
 random over the range of ln(energy) through which the Kondo scale was followed, so this grows as the root of that."""
 
-_LEVEL_PER_FIT = 2
-"""An in-gap level, in units of the gap, is off by about this multiple of the error of the bath's fit: it follows the
-ratio of the gap to the Kondo scale, which depends exponentially on the bath."""
+_LEVEL_PER_MISFIT = 2
+"""A level in a gap moves by about this multiple of what the bath's misfit does to a free level: it is a difference of
+two many-body energies, each of which has that error."""
+
+
+class Cause(Enum):
+    """What an error of G is due to, which decides its remedy."""
+
+    BATH = "the cluster's few bath sites"
+    TRUNCATION = "the states that the engine drops"
+    MESH = "the bath below the first Matsubara frequency"
+    SPECTRA = "making Sigma continuous"
+
+
+class InGapLevel(NamedTuple):
+    """The distance from zero of the lowest pole of G in a gap of the bath, and its uncertainty."""
+
+    energy: float = np.inf
+    uncertainty: float = 0.0
 
 
 class Errors(NamedTuple):
@@ -66,14 +84,16 @@ class Errors(NamedTuple):
     Attributes:
         G: The largest on the mesh, or at any frequency if there is none.
         Z: For each mode.
-        truncation: The part of the error of G that more states would remove.
+        cause: That of the largest part of the error of G.
         unknown_bath: The largest part of an error of Z that is due to the bath below the first frequency.
+        level: The lowest pole of G in a gap.
     """
 
     G: float
     Z: Array
-    truncation: float
-    unknown_bath: float
+    cause: Cause = Cause.BATH
+    unknown_bath: float = 0.0
+    level: InGapLevel = InGapLevel()
 
 
 class _Samples:
@@ -201,22 +221,64 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
     return errors * system.interaction.any(axis=(1, 2, 3))
 
 
-def in_gap_level(embedding: Embedding, bath: FittedBath | None) -> tuple[float, float]:
-    """Return the lowest pole of G in a superconductor's gap at T = 0, and its uncertainty; in other cases none.
+def _shift_of_levels(embedding: Embedding, on: _Samples, gapped: Array) -> float:
+    """Return how far the misfit of the `gapped` modes' baths, and truncation, may move a level in their gap.
 
-    It may lie far above the cluster's lowest excitation, which in a small field only turns a doublet's spin.
+    A free level moves by Z_b (Delta - Delta'), where Z_b = 1 / (1 - Im Delta(iw) / w) is its weight on the impurity.
+    Frequencies above the gap's edge count less, by edge / w.
     """
     system, cluster = embedding.system, embedding.cluster
-    if bath is None or system.temperature or not system.has_pair_gap:
-        return np.inf, 0.0
-    reference, sigma = cluster.reference, cluster.self_energy
-    poles = Poles.joined([reference.bath, sigma.poles])
-    matrix = np.block(
-        [[reference.levels + sigma.static, poles.amplitudes], [dagger(poles.amplitudes), np.diag(poles.energies)]]
-    )
-    share = np.hypot(_LEVEL_PER_FIT * bath.error, _UNNOTICED if cluster.measured_green else 0.0)
-    level = max(np.abs(np.linalg.eigvalsh(matrix)).min(), cluster.gap)
-    return float(level), float(share * np.abs(reference.bath.energies).min())
+    edge = min(gap(system, channel) for channel in set(system.channel_of[gapped]))
+    w = on.w[:, None]
+    weight = 1 / (1 + on.own_rate[:, gapped] / w)
+    of_bath = _LEVEL_PER_MISFIT * largest(weight * on.missing[:, gapped] * np.minimum(edge / w, 1))
+    of_truncation = _UNNOTICED * min(edge, largest(on.own_rate[:, gapped])) if cluster.measured_green else 0.0
+    return float(np.hypot(of_bath, of_truncation))
+
+
+def _from_levels_in_a_gap(embedding: Embedding, on: _Samples) -> tuple[Array, InGapLevel]:
+    """Return the errors of G, by frequency and mode, that the shift of its poles in a gap causes; and the lowest pole.
+
+    With G = sum_k a_k / (iw - e_k), a shift de of the poles changes G by at most de sum_k a_k / (w^2 + e_k^2), which is
+    -de Im G / w. That function falls to half at the lowest pole.
+    """
+    system = embedding.system
+    is_gapped = [rate.any() and not system.metallic_rank(k) for k, rate in enumerate(system.damping)]
+    gapped = (np.array(is_gapped) & ~np.array(system.indirectly_coupled))[system.channel_of]
+    if not gapped.any():
+        return np.zeros(on.G.shape), InGapLevel()
+    shift = _shift_of_levels(embedding, on, gapped)
+    slope = -on.G.imag / on.w[:, None] * gapped
+    size = np.maximum.accumulate(np.abs(on.G)[::-1])[::-1]  # Between two poles G has a zero, which amplifies nothing.
+    errors = shift * slope / size
+    if system.temperature:
+        return errors, InGapLevel()
+    covered = on.w >= min(shift, on.w[system.trusted][0]) / 10
+    steepest = slope[covered].max(axis=1)
+    half_width = np.exp(np.interp(np.log(2), np.log(steepest[0] / steepest), np.log(on.w[covered])))
+    return errors, InGapLevel(max(float(half_width), embedding.cluster.gap), shift)
+
+
+def _from_Z(on: _Samples, of_Z: Array) -> Array:
+    """Return the errors of G that errors of the mass m = 1/Z cause.
+
+    G changes by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
+    """
+    x = on.w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
+    return 2 * (np.sqrt(1 + of_Z) - 1) * x / (1 + x) ** 2
+
+
+def _largest_where_wanted(embedding: Embedding, on: _Samples, bath: FittedBath | None, errors: Array) -> float:
+    """Return the largest of some errors of G on the mesh; without one, from below the problem's lowest scale on."""
+    system = embedding.system
+    lowest = on.lowest or system.first_frequency
+    if not lowest:
+        lowest = min(on.w[system.trusted][0], lowest_scale(system, embedding.cluster) / 10)
+    if bath and not bath.resolved and system.mesh is None:
+        lowest = max(lowest, 4 * bath.w_min)
+    highest = on.w[-1] if system.mesh is None else system.mesh.max()
+    wanted = np.geomspace(max(lowest, on.w[0]), highest, 200)
+    return float(np.interp(np.log(wanted), np.log(on.w), errors.max(axis=1)).max())
 
 
 def estimate_errors(
@@ -225,35 +287,37 @@ def estimate_errors(
     """Estimate the errors of a solved subsystem. `bath` is its fit, and any `spectra` replace its Sigma."""
     system, cluster = embedding.system, embedding.cluster
     if not system.interaction.any():
-        return Errors(0.0, np.zeros(system.size), 0.0, 0.0)
+        return Errors(0.0, np.zeros(system.size))
     on = _Samples(embedding)
-    filling, filling_of_Z = _from_filling(embedding, on, bath)
-    cancels = bath and (variation is Variation.FIT or system.coupled_orbitals > 1)
-    w, of_G = on.w, np.hypot(_direct(on) * (_UNCANCELLED if cancels else 1), filling)
-    of_Z = np.zeros((5, system.size))  # The three of `_kondo_scale`, then those of truncation and of the filling.
-    truncation = np.zeros(on.G.shape)
-    if variation is not Variation.NONE and not system.temperature:
-        of_Z[:3], of_Z[4] = _errors_of_Z(embedding, on, bath), filling_of_Z
-        # Z changes G by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
-        x = w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
-        of_G = np.hypot(
-            of_G, 2 * (np.sqrt(1 + np.hypot(of_Z[0], np.minimum(of_Z[1], _LARGEST_LOG_ERROR))) - 1) * x / (1 + x) ** 2
-        )
-    level, uncertainty = in_gap_level(embedding, bath)
-    of_G = np.hypot(of_G, uncertainty / np.hypot(w, level)[:, None])
-    if spectra:
-        of_G = np.hypot(of_G, np.abs(on.G * (diagonal(spectra.sigma(1j * w)) - on.dynamic)))
-    if cluster.rough_self_energy or cluster.measured_green:
-        truncation, of_Z[3] = _from_truncation(embedding, on)
-    if system.temperature:
-        of_Z[0] = on.error_of_Z(of_G)
+    of_G = dict.fromkeys(Cause, np.zeros(on.G.shape))
+    of_Z = dict.fromkeys(Cause, np.zeros(system.size))
 
-    lowest = on.lowest or (system.first_frequency or min(w[system.trusted][0], lowest_scale(system, cluster) / 10))
-    lowest = max(lowest, 4 * bath.w_min) if bath and not bath.resolved and system.mesh is None else lowest
-    wanted = np.log(np.geomspace(max(lowest, w[0]), w[-1] if system.mesh is None else system.mesh.max(), 200))
-    worst, truncated = (
-        np.interp(wanted, np.log(w), e.max(axis=1)).max() for e in (np.hypot(of_G, truncation), truncation)
-    )
+    cancels = bath and (variation is Variation.FIT or system.coupled_orbitals > 1)
+    direct = _direct(on) * (_UNCANCELLED if cancels else 1)
+    filling, filling_of_Z = _from_filling(embedding, on, bath)
+    in_a_gap, level = _from_levels_in_a_gap(embedding, on) if bath else (0.0, InGapLevel())
+    of_G[Cause.BATH] = np.sqrt(direct**2 + filling**2 + in_a_gap**2)
+    if variation is not Variation.NONE and not system.temperature:
+        mismatch, cutoff, of_Z[Cause.MESH] = _errors_of_Z(embedding, on, bath)
+        of_Z[Cause.BATH] = np.sqrt(mismatch**2 + cutoff**2 + filling_of_Z**2)
+        of_the_mass = np.hypot(mismatch, np.minimum(cutoff, _LARGEST_LOG_ERROR))
+        of_G[Cause.BATH] = np.hypot(of_G[Cause.BATH], _from_Z(on, of_the_mass))
+        of_G[Cause.MESH] = _from_Z(on, of_Z[Cause.MESH])
+    if spectra:
+        of_G[Cause.SPECTRA] = np.abs(on.G * (diagonal(spectra.sigma(1j * on.w)) - on.dynamic))
+    if cluster.rough_self_energy or cluster.measured_green:
+        of_G[Cause.TRUNCATION], of_Z[Cause.TRUNCATION] = _from_truncation(embedding, on)
+    if system.temperature:
+        of_Z[Cause.BATH] = on.error_of_Z(np.hypot(of_G[Cause.BATH], of_G[Cause.SPECTRA]))
+
+    parts = {cause: _largest_where_wanted(embedding, on, bath, errors) for cause, errors in of_G.items()}
+    total = _largest_where_wanted(embedding, on, bath, np.linalg.norm(list(of_G.values()), axis=0))
+    departure = _departure(embedding, bath)
+    parts[Cause.BATH] = max(parts[Cause.BATH], departure)
     return Errors(
-        max(float(worst), _departure(embedding, bath)), np.linalg.norm(of_Z, axis=0), truncated, of_Z[2].max()
+        G=max(total, departure),
+        Z=np.linalg.norm(list(of_Z.values()), axis=0),
+        cause=max(parts, key=parts.__getitem__),
+        unknown_bath=of_Z[Cause.MESH].max(),
+        level=level,
     )

@@ -72,7 +72,7 @@ class SpectralError:
 
 def _rival_bath(system: Subsystem) -> Hybridization | None:
     """Return the bath continued with fewer digits, unless it was given on the real axis or in closed form."""
-    if not system.resolution or not any(isinstance(bath, Density) for bath in system.baths):
+    if not system.is_continued:
         return None
     w = system.resolution * (2 * np.unique(np.rint(np.geomspace(1, 1 + system.w[-1] / system.resolution, 100))) - 1)
     baths, unit = list(system.baths), np.eye(system.size)

@@ -26,7 +26,8 @@ def _filling_shift(embedding: Embedding, density: Array) -> Array:
     """Return for each mode the constant s in Sigma that mends g's filling: s integral g^2 = integral g + 1/2 - <n>."""
     integrate, g = embedding.integrate, embedding.g
     excess, response = 0.5 + integrate(diagonal(g).real) - diagonal(density).real, integrate(diagonal(g @ g).real)
-    return excess * response / (response**2 + embedding.system.pair_energy**-2)  # A full or empty mode hardly responds.
+    U = embedding.system.pair_energy
+    return excess * response * U**2 / ((response * U) ** 2 + 1)  # A full or empty mode hardly responds.
 
 
 def _energy_factor(embedding: Embedding, density: Array) -> float:

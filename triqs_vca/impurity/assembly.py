@@ -122,7 +122,8 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         doubts += block_doubts(_output_blocks(problem), propagators.sigma)
     scale = min(lowest_scale(part.system, part.cluster) for part in parts)
     if of_spectra := _spectral_error(parts, errors, propagators, scale):
-        doubts += spectral_doubts(of_spectra)
+        is_continued = any(part.system.is_continued for part in parts)
+        doubts += spectral_doubts(of_spectra, [part.plan for part in parts], is_continued)
     main = max(parts, key=lambda part: (part.system.interaction.any(), part.system.coupled_orbitals, part.system.size))
     constant = interaction.constant + spinors.filled_energy(propagators.levels)
     of_cluster = interaction.constant + spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)

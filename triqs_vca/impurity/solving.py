@@ -18,6 +18,7 @@ from triqs_vca.impurity.normal_form import NormalForm, normal_form
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.outline import SolvedSubsystem, solve_subsystem
 from triqs_vca.impurity.problem import Impurity
+from triqs_vca.impurity.ranges import check_ranges
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
@@ -52,6 +53,7 @@ def _check(problem: Impurity, options: Options) -> None:
         raise ValueError(f"The impurity has {size} spin-orbitals; at most {MOST_SPIN_ORBITALS} are supported.")
     if problem.superconducting and (options.shifts or options.vary):
         raise ValueError("shifts and vary are not supported with superconducting=True; leave them at their defaults.")
+    check_ranges(problem, options)
     for name, shift in options.shifts.items():
         if np.ndim(shift) and (len(shift) != size or name == "B_x"):
             expected = "one number" if name == "B_x" else f"one number, or one for each of the {size} spin-orbitals"
@@ -104,7 +106,9 @@ def solve_parts(
     mesh = problem.mesh if problem.mesh is not None or one_body.given is None else one_body.given.w
     flip = _spin_flip(size, spin_pairs(problem.sizes, interaction.tensor)) * options.flips_spin
     is_paired = bool(form.spinors.holes.any())
-    systems = subsystems(one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired)
+    systems = subsystems(
+        one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired, options.spectra
+    )
     systems = systems if field is None else [system.in_field(form.spinors.moment(field)) for system in systems]
     plans = [make_plan(system, options) for system in systems]
     starts = previous._warm_starts if previous and len(previous._warm_starts) == len(systems) else [None] * size

@@ -115,6 +115,11 @@ def lowest_scale(solution: Solution) -> float:
     return solution._lowest_scale
 
 
+def has_metallic_bath(solution: Solution) -> bool:
+    """Tell whether a fresh solution has bath states at the Fermi level. Without any, Z is no quasiparticle's weight."""
+    return any(start.system.is_metallic for start in solution._warm_starts)
+
+
 def has_resonance(solution: Solution) -> bool:
     """Tell whether the spectrum has weight at the Fermi level that the interaction has narrowed."""
     propagators, z = solution._propagators, np.array([1j * min(solution._lowest_scale, 1e300) / 100])

@@ -1,6 +1,5 @@
 """Which engine, bath and route to the real axis a subsystem gets. Nothing else decides this."""
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.symmetry import own_particle_hole
 from triqs_vca.options import Options, listed
 from triqs_vca.reference.chains import whole_bath
-from triqs_vca.reference.expense import Costs, check_memory, costs, fits, solves
+from triqs_vca.reference.expense import Costs, check_memory, costs, solves
 from triqs_vca.reference.fitting import FittedBath
 from triqs_vca.reference.long_bath import LongFit
 from triqs_vca.reference.own_bath import OwnChain, WholeBath
@@ -29,6 +28,9 @@ _QUICK, _PATIENT = 5.0, 20.0
 
 _WHOLE_MODES = 24
 """By default a discrete bath is taken whole if the cluster then has at most this many spin-orbitals."""
+
+_MOST_SITES = 1000
+"""Per orbital. Forty already span all the scales that double precision can tell apart."""
 
 _MOST_THERMAL_ORBITALS = 3
 """With more, the iterative engine keeps too few states for any useful accuracy."""
@@ -75,7 +77,7 @@ def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool)
     """Return the engine of the first row that applies, and its reason. A discrete bath can be held whole."""
     warm, given = bool(system.temperature), options.n_bath is not None
     exact = cost(EXACT, options.n_bath or 0) if given or is_discrete else None
-    seconds = np.exp(min(exact.log_seconds, 100)) if exact and (fits(exact) or not warm) else np.inf
+    seconds = np.exp(min(exact.log_seconds, 100)) if exact else np.inf
     rows = [
         (options.engine != "auto", ENGINES.get(options.engine, EXACT), "as asked"),
         (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
@@ -170,7 +172,7 @@ def _form(system: Subsystem, options: Options, bath: BathKind) -> tuple[Any, ...
         (tuple(m), system.metallic_rank(k), system.particle_hole(k) is None) for k, m in enumerate(system.channels)
     ]
     symmetries = [(tuple(s.image), s.particle_hole) for s in system.symmetries]
-    choices = listed(replace(options, engine="auto", effort=1.0, spectra=False))
+    choices = listed(replace(options, engine="auto", spectra=False))
     return bath.n_bath, system.temperature, choices, channels, symmetries
 
 
@@ -192,25 +194,24 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
 def _longer(system: Subsystem, options: Options, engine: Engine) -> Plan | None:
     """Return the plan with more sites that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
     if _is_paired_orbital(system) and (options.engine, options.n_bath) == ("auto", None) and system.interaction.any():
-        longer = make_plan(system, replace(options, engine=ITERATIVE.name))
+        longer = _plan(system, replace(options, engine=ITERATIVE.name))
         return replace(longer, reason="a superconductor's gap that a short bath fits poorly")
     if engine is not SELECTED:
         return None
     if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
         return None
-    choices = [replace(options, engine=SELECTED.name, n_bath=_SELECTED_IF_HEAVY)]
+    choice = replace(options, engine=SELECTED.name, n_bath=_SELECTED_IF_HEAVY)
     if costs(system, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
-        choices.insert(0, replace(options, engine=ITERATIVE.name, effort=options.effort**0.5))
-    for choice in choices:
-        with suppress(ValueError):  # It does not fit in memory, which grows as the square of the states kept.
-            return replace(make_plan(system, choice), reason="two orbitals that five sites fit poorly")
-    return None
+        choice = replace(options, engine=ITERATIVE.name, effort=options.effort**0.5)  # Memory grows as its square.
+    longer = _plan(system, choice)
+    return replace(longer, reason="two orbitals that five sites fit poorly") if longer.cost.log_bytes < np.inf else None
 
 
-def make_plan(system: Subsystem, options: Options) -> Plan:
-    """Choose the engine, the bath, and what to ask of the engine."""
+def _plan(system: Subsystem, options: Options) -> Plan:
     request = Request(temperature=system.temperature, pair=system.pair, effort=options.effort)
     whole = whole_bath(system, _WHOLE_MODES - system.size if options.n_bath is None else options.n_bath * system.size)
+    if not whole and (options.n_bath or 0) > _MOST_SITES:
+        raise ValueError(f"n_bath must be at most {_MOST_SITES}, unless the bath is discrete; got {options.n_bath}.")
     by_size = costs(system, request)
     engine, reason = _engine(system, options, costs(system, request, whole) if whole else by_size, bool(whole))
     bath = _bath(system, options, engine, by_size, whole)
@@ -234,8 +235,20 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
         longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
     )
     _check_temperature(system, plan)
-    check_memory(engine, n_bath, cost, by_size)
     return plan
+
+
+def make_plan(system: Subsystem, options: Options) -> Plan:
+    """Choose the engine, the bath, and what to ask of the engine. The machine's memory has no say in that."""
+    plan = _plan(system, options)
+    check_memory(system, plan)
+    return plan
+
+
+def can_have_more_sites(system: Subsystem, plan: Plan) -> bool:
+    """Tell whether some engine holds two more sites per orbital than a plan with a short bath has."""
+    engine = ITERATIVE if system.temperature else SELECTED
+    return bool(np.isfinite(costs(system, plan.request)(engine, (plan.bath.n_bath or 0) + 2).log_bytes))
 
 
 def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
@@ -267,4 +280,7 @@ def reconsider(
         if is_longer and system.coupled_orbitals > 1 and last.change_of_bath(system) > error:
             return replace(plan, reason="two orbitals whose bath is still changing"), bath
         is_longer |= was_longer and last.distance(system) < error
-    return (plan.longer, None) if is_longer else (plan, bath)
+    if not is_longer:
+        return plan, bath
+    check_memory(system, plan.longer, f" It was chosen for {plan.longer.reason}; n_bath={plan.bath.n_bath} is rougher.")
+    return plan.longer, None

@@ -12,7 +12,7 @@ from triqs_vca.hardware import machine, parallel
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import chop, damping, largest
 from triqs_vca.reference.chains import symmetric_chains
-from triqs_vca.reference.plan import RealAxis
+from triqs_vca.reference.plan import Plan, RealAxis
 from triqs_vca.variational.parameters import reference_at
 from triqs_vca.variational.space import Scheme, Variation
 
@@ -70,21 +70,29 @@ def _log_available_bytes() -> float:
     return np.log(machine.memory() / parallel.ranks_sharing_memory())
 
 
-def fits(cost: Cost) -> bool:
+def _fits(cost: Cost) -> bool:
     return cost.log_bytes <= _log_available_bytes()
 
 
-def check_memory(engine: Engine, n_bath: int, needed: Cost, cost: Costs) -> None:
-    """Refuse a cluster that will not fit, and name the largest that would."""
-    if fits(needed):
+def check_memory(system: Subsystem, plan: Plan, remark: str = "") -> None:
+    """Refuse a plan whose cluster will not fit, and say what would."""
+    if _fits(plan.cost):
         return
-    fitting = max(n for n in range(32) if not n or fits(cost(engine, n)))
-    if np.isinf(needed.log_bytes):
+    engine, effort = plan.engine, plan.request.effort
+    cost = costs(system, plan.request)
+    fitting = max(n for n in range(32) if not n or _fits(cost(engine, n)))
+    cluster = "The cluster" if plan.bath.n_bath is None else f"A cluster with n_bath={plan.bath.n_bath}"
+    if np.isinf(plan.cost.log_bytes):
         raise ValueError(
-            f"A cluster with n_bath={n_bath} has more spin-orbitals than engine={engine.name!r} can "
-            f"hold. The largest that fits is n_bath={fitting}."
+            f"{cluster} has more spin-orbitals than engine={engine.name!r} can hold. "
+            f"The largest that fits is n_bath={fitting}."
         )
+    remedy = f"The largest that fits is n_bath={fitting}."
+    if engine.truncates:
+        remedy = f"Lower effort, which is {effort:g}. With that effort, the largest that fits is n_bath={fitting}."
+    if (ranks := parallel.ranks_sharing_memory()) > 1:
+        remedy += f" Fewer ranks than {ranks} on a node would each have more."
     raise ValueError(
-        f"A cluster with n_bath={n_bath} needs about {_gigabytes(needed.log_bytes)} of memory, but only "
-        f"{_gigabytes(_log_available_bytes())} are available. The largest that fits is n_bath={fitting}."
+        f"{cluster} needs about {_gigabytes(plan.cost.log_bytes)} of memory, but only "
+        f"{_gigabytes(_log_available_bytes())} are available. {remedy}{remark}"
     )

@@ -61,6 +61,7 @@ class EnergyScales:
 
     Attributes:
         local: The cost of a charge excitation: U/2, the levels' distance from half filling, their broadening, or pi T.
+            If the whole bath lies beyond that, its gap.
         width: The extent of the widest bath.
     """
 
@@ -72,9 +73,9 @@ class EnergyScales:
         coupled = [k for k, rate in enumerate(system.damping) if rate.any()]
         broadening = max(_crossing(np.log(system.w / system.damping[k]), system.w) for k in coupled)
         centred = system.levels + half_filled_hartree(system.interaction)
-        local = float(
-            np.max([system.pair_energy / 2, np.linalg.norm(centred, 2), broadening, np.pi * system.temperature])
-        )
+        detuning = float(np.linalg.norm(centred, 2))
+        nearest_states = min(half_heights(system, k)[0] for k in coupled)
+        local = max(system.pair_energy / 2, detuning, broadening, np.pi * system.temperature, nearest_states)
         return EnergyScales(local, max(half_heights(system, k)[1] for k in coupled))
 
     @property

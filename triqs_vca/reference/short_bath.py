@@ -33,6 +33,15 @@ _POOR_FIT = 0.25
 _RANGE_PER_SITE = 1.75
 """The most ln(w) that a site can cover; neighbouring levels then differ by a factor of about 50."""
 
+_OF_THE_GAP = 1 / 4
+"""Below this share of its gap Delta(iw) is linear, so a fit that ends there holds roughly down to zero."""
+
+_OF_THE_GAP_FOR_LEVELS = 1 / 16
+"""A pole of G near zero amplifies the error of Delta there. Fitting down to this share makes it four times smaller."""
+
+_ENOUGH_FOR_LEVELS = 5
+"""Fewer sites cannot cover that range. A superconductor's fit holds inside its gap in any case."""
+
 _FAR_BELOW = 0.01
 """A Kondo scale that is out of reach, and below this share of the first frequency, leaves the moment free."""
 
@@ -95,10 +104,12 @@ class KondoFit:
         """Return ln(w_min) for w_min = 1.5 x (error of the fit) x w*, with the smallest quasiparticle scale w* of
         `sigma`.
 
-        A gapped bath needs a quarter of its gap.
+        A gapped bath needs a share of its gap.
         """
         metals = self._metals()
-        wanted = [gap(self.system, k) / 4 for k in self.fitter.metallic if k not in metals]
+        has_sites_to_spare = self.n_bath >= _ENOUGH_FOR_LEVELS and not self.system.paired and not self.freed
+        share = _OF_THE_GAP_FOR_LEVELS if has_sites_to_spare else _OF_THE_GAP
+        wanted = [share * gap(self.system, k) for k in self.fitter.metallic if k not in metals]
         for k, fit in self.fitter.fits.items():
             if k in metals and sigma is not None:
                 wanted.append(_BALANCE * min(fit.error, _POOR_FIT) * quasiparticle_scale(self.system, k, sigma))

@@ -9,6 +9,7 @@ from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
 from triqs_vca.impurity.views import (
+    has_metallic_bath,
     has_resonance,
     is_smooth,
     largest_spectral_error,
@@ -76,7 +77,8 @@ class Report(Progress):
         for name, occupation in solution.occupation.items():
             n, Z = (" ".join(np.char.mod("%.4g", values)) for values in (occupation, solution.Z[name]))
             errors = " ".join(f"{error:.1%}" if np.isfinite(error) else "unknown" for error in solution.Z_error[name])
-            print(f"  {name}: n = {n}, Z = {Z} (Z_error {errors})", flush=True)
+            weights = f", Z = {Z} (Z_error {errors})" if has_metallic_bath(solution) else ""
+            print(f"  {name}: n = {n}{weights}", flush=True)
         if (error := largest_spectral_error(solution)) is not None:
             print(f"  Spectra: estimated error of G {error:.1%} at w + 0.15i|w|; G_w_error has the band.", flush=True)
         print(f"  Why this engine: {reason(solution)}.", flush=True)

@@ -23,6 +23,7 @@ from triqs_vca.solver.gf_arrays import mesh_points, zeros
 from triqs_vca.solver.inputs import INPUTS, Thresholds, build_problem, choose_input
 from triqs_vca.solver.keywords import check_keywords, with_defaults
 from triqs_vca.solver.report import Report
+from triqs_vca.solver.strays import refuse_stray_inputs, stray_settings
 from triqs_vca.solver.structure import parse_structure, sizes_of
 from triqs_vca.two_particle.clusters import plan_clusters
 from triqs_vca.two_particle.measuring import measure_quietly
@@ -179,6 +180,7 @@ class VCASolver(Attributes):
         with parallel.together(), serial_blas():
             check_keywords(cthyb_keywords, sum(self._sizes.values()))
             check_broadening(broadening)
+            refuse_stray_inputs(vars(self))
             report, w = Report(_count("verbosity", verbosity, 0)), matsubara_frequencies(self.beta, self.n_iw)
             source = choose_input(self._inputs(), self.delta_interface, h_loc0)
             if spectra is None:
@@ -194,6 +196,7 @@ class VCASolver(Attributes):
             )
             given = source, getattr(self, source), self._structure, self.beta, w, h_int, h_loc0, thresholds, thermal
             problem, doubts = build_problem(*given, self.superconducting, anomalous.anomalous_input(vars(self), source))
+            doubts += stray_settings(vars(self), parameters)
             job = agreed((problem, options, self.solution, pair), request)
             clusters = plan_clusters(job[0], request.n_bath, N_BATH) if request else []
             solution = views.for_solver(solve_quietly(*job, report), self._structure, doubts)
@@ -226,7 +229,7 @@ class VCASolver(Attributes):
         }.items():
             if count * per_point > machine.memory():
                 raise ValueError(
-                    f"{name} is too large: one function would take about {count * per_point / 1e9:.3g} GB, and "
+                    f"{name} is too large: one function would take about {count * per_point // 10**9} GB, and "
                     f"{machine.memory() / 1e9:.3g} GB are available."
                 )
 

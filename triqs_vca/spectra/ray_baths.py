@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -52,7 +53,6 @@ class RaySigma:
         bath: The hybridization that it belongs to.
         system: The problem that this was fitted to.
         w_min: The lowest frequency of that fit.
-        effort: That of the solve.
         mismatch: How far its spins or orbitals are polarised otherwise than in the Matsubara solve, in electrons.
         grids: If the same problem was solved on interleaved grids, their Sigma and that of half of them.
         sharp: The energies of its sharp peaks, once a causal fit has shown them.
@@ -64,12 +64,11 @@ class RaySigma:
     bath: Function
     system: Subsystem
     w_min: float
-    effort: float
     mismatch: float
     grids: Sequence[Function] = ()
     sharp: tuple[float, ...] = ()
 
-    def holds_for(self, system: Subsystem, effort: float) -> bool:
+    def holds_for(self, system: Subsystem) -> bool:
         """Tell whether a problem of the same form has moved by less on a ray than the bath misses there anyway.
 
         Its Sigma then stays, as other choices do near a fixed point. The false poles of a new one would lie elsewhere,
@@ -82,7 +81,7 @@ class RaySigma:
         shift = max(largest(system.levels - before.levels), largest(system.interaction - before.interaction))
         moved, missed = (np.abs(other(z) - Delta).max(axis=(1, 2)) for other in (system.bath, self.bath))
         allowed = np.linalg.norm(np.maximum(missed / 2, _UNSEEN * np.abs(Delta).max(axis=(1, 2))))
-        return effort == self.effort and bool(np.linalg.norm(moved + shift) < allowed)
+        return bool(np.linalg.norm(moved + shift) < allowed)
 
 
 def _retarded(system: Subsystem) -> Subsystem:
@@ -142,17 +141,17 @@ def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float) -> RaySigm
     if (mismatch := _mismatch(embedding, found.self_energy.static)) > _OTHER_STATE:
         return None
     best, rough, ahead = found.self_energy, found.rough_self_energy, 1 / (np.sqrt(STAGE_RATIO) - 1)
-    return RaySigma(best, rough, ahead, bath, system, w_min, plan.request.effort, mismatch)
+    return RaySigma(best, rough, ahead, bath, system, w_min, mismatch)
 
 
-def _harmonic_mean(sigmas: Sequence[SelfEnergy]) -> Function:
+def _harmonic_mean(sigmas: Sequence[SelfEnergy], z: Array) -> Samples:
     """Return the Sigma = Sigma(inf) + M / (z - Gamma(z)) that has the mean Gamma / M of several.
 
     Gamma is the decay rate of two particles and a hole, and is nearly linear in Delta. So this belongs to the mean of
     the baths far better than the mean of Sigma does, above all in an insulator.
     """
-    static = average(sigmas).static
-    return lambda z: static + np.linalg.pinv(np.mean([np.linalg.pinv(sigma.poles(z)) for sigma in sigmas], axis=0))
+    static = np.mean([sigma.static for sigma in sigmas], axis=0)
+    return static + np.linalg.pinv(np.mean([np.linalg.pinv(sigma.poles(z)) for sigma in sigmas], axis=0))
 
 
 def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySigma:
@@ -183,12 +182,11 @@ def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySi
     rough = [cluster.rough_self_energy or cluster.self_energy for cluster in clusters]
     joined = Poles.joined([cluster.reference.bath for cluster in clusters])
     return RaySigma(
-        best=_harmonic_mean(sigmas),
-        rough=_harmonic_mean(rough),
+        best=partial(_harmonic_mean, sigmas),
+        rough=partial(_harmonic_mean, rough),
         ahead=0.0,  # Near the axis, the stages of a real bath differ by where single poles happen to lie.
         bath=joined.transformed(np.eye(system.size) / _REAL_BATHS**0.5),
         system=system,
         w_min=bath.w_min,
-        effort=plan.request.effort,
         mismatch=_mismatch(embedding, average(sigmas).static),
     )

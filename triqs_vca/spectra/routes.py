@@ -101,7 +101,7 @@ def _from_rays(
     The low energies are those of the `grids`, if there are any.
     """
     support, kept = support_of(embedding, grids.sigma if grids else None), start.rays
-    rays = kept if kept and kept.holds_for(embedding.system, plan.request.effort) else None
+    rays = kept if kept and kept.holds_for(embedding.system) else None
     if rays is None and plan.complex_sites:
         rays = with_complex_bath(embedding, plan, support.lowest)
     if rays is None and plan.real_axis is RealAxis.RAYS:

@@ -35,17 +35,35 @@ _TOLERANCE_IF_WHOLE, _TOLERANCE_IF_FITTED = 1e-12, 1e-6
 """For the ensemble and the basis of poles. The first is near round-off. With the second the vertex, which is what
 remains after large terms cancel, is still far more accurate than the best fit."""
 
+_NOISE = 1e-4
+"""A weak interaction gets a lower tolerance, which keeps the noise at this share of the connected part."""
+
 
 class SmallCluster(NamedTuple):
-    """A cluster with `n_bath` sites for each orbital, and the relative misfit of its hybridization."""
+    """A cluster that stands for the problem.
+
+    Attributes:
+        reference: Its Hamiltonian.
+        n_bath: Its sites for each orbital.
+        misfit: The relative error of its hybridization.
+        coupling: U over the largest one-body or thermal energy. Below one, G2's connected part is that share of G2.
+    """
 
     reference: Reference
     n_bath: int
     misfit: float
+    coupling: float
 
     @property
     def tolerance(self) -> float:
-        return _TOLERANCE_IF_FITTED if self.misfit else _TOLERANCE_IF_WHOLE
+        """The error of G2 that the ensemble and the basis of poles may cause."""
+        loosest = _TOLERANCE_IF_FITTED if self.misfit else _TOLERANCE_IF_WHOLE
+        return float(np.clip(_NOISE * self.coupling, _TOLERANCE_IF_WHOLE, loosest))
+
+    @property
+    def noise(self) -> float:
+        """That error relative to the connected part."""
+        return self.tolerance / min(self.coupling, 1)
 
 
 class Sizes(NamedTuple):
@@ -81,7 +99,9 @@ def small_cluster(system: Subsystem, n_bath: int) -> SmallCluster:
     unit = np.eye(system.size)
     joined = Poles.joined([baths[number].transformed(unit[:, modes]) for number, modes in enumerate(system.channels)])
     sites = max(-(-len(bath) // bath.size) for bath in baths.values())
-    return SmallCluster(Reference(system.levels, joined, system.interaction), sites, misfit)
+    reference = Reference(system.levels, joined, system.interaction)
+    coupling = system.pair_energy / max(largest(reference.one_body), np.pi * system.temperature)
+    return SmallCluster(reference, sites, misfit, coupling)
 
 
 def sector_sizes(cluster: SmallCluster) -> Array:
@@ -137,8 +157,9 @@ def _sizes(system: Subsystem, n_bath: int | None, keyword: str) -> Sizes:
     return Sizes(system, small_cluster(system, n_bath), n_bath)
 
 
-def _check_memory(sizes: Sizes, keyword: str) -> None:
-    system, cluster, beta = sizes.system, sizes.first, 1 / sizes.system.temperature
+def check_memory(system: Subsystem, cluster: SmallCluster, keyword: str) -> None:
+    """Refuse a cluster that will not fit, and name the largest that would."""
+    beta = 1 / system.temperature
     if not fits_in_memory(cluster, beta):
         fewer = range(cluster.n_bath - 1, 0, -1) if system.coupled_orbitals <= _MOST_FITTED_ORBITALS else ()
         n_bath = next((n for n in fewer if fits_in_memory(small_cluster(system, n), beta)), None)
@@ -162,5 +183,5 @@ def plan_clusters(problem: Impurity, n_bath: int | None, keyword: str = "n_bath"
     systems = subsystems(one_body, interaction.tensor, np.zeros(levels.shape), problem.mesh, problem.temperature, None)
     plan = [_sizes(system, n_bath, keyword) for system in systems if system.interaction.any()]
     for sizes in plan:
-        _check_memory(sizes, keyword)
+        check_memory(sizes.system, sizes.first, keyword)
     return plan

@@ -15,7 +15,7 @@ from triqs_vca.two_particle.attachment import Attachment, Part
 from triqs_vca.two_particle.clusters import (
     Sizes,
     SmallCluster,
-    fits_in_memory,
+    check_memory,
     plan_clusters,
     sector_sizes,
     small_cluster,
@@ -76,7 +76,7 @@ class _Solved:
         return 2 * largest(ratio - np.eye(cluster.size))
 
 
-def _converged(sizes: Sizes, solution: Solution, progress: Progress) -> tuple[_Solved, float]:
+def _converged(sizes: Sizes, solution: Solution, progress: Progress, keyword: str) -> tuple[_Solved, float]:
     """Add bath sites until the goal or the largest size is reached. Return the last cluster and its bath's error."""
     system = sizes.system
     solved = _Solved.of(sizes.first, system, solution, progress)
@@ -85,15 +85,19 @@ def _converged(sizes: Sizes, solution: Solution, progress: Progress) -> tuple[_S
     smaller = _Solved.of(small_cluster(system, sizes.first.n_bath - 1), system, solution, progress)
     error = solved.error_of_the_bath(smaller)
     for n_bath in range(sizes.first.n_bath + 1, sizes.most + 1):
-        if error <= _GOAL or not fits_in_memory(cluster := small_cluster(system, n_bath), 1 / system.temperature):
+        if error <= max(_GOAL, solved.cluster.noise):
             break
+        cluster = small_cluster(system, n_bath)
+        check_memory(system, cluster, keyword)
         smaller, solved = solved, _Solved.of(cluster, system, solution, progress)
         error = solved.error_of_the_bath(smaller)
     return solved, error
 
 
 def _doubts(solved: _Solved, error: float, beta: float, keyword: str) -> Iterator[str]:
-    if error > _DOUBTFUL and solved.cluster.misfit:
+    if solved.cluster.noise > _DOUBTFUL:
+        yield "The interaction is so weak that the connected two-particle functions are lost in round-off."
+    elif error > _DOUBTFUL and solved.cluster.misfit:
         yield (
             f"The estimated error of the two-particle functions is {error:.0%}: a cluster with "
             f"{solved.cluster.n_bath} bath sites per orbital is too small for beta = {beta:g}. Raise {keyword} if "
@@ -111,10 +115,10 @@ def measure_quietly(plan: Sequence[Sizes], solution: Solution, progress: Progres
     parts, sites, errors = [], [0], [0.0]
     doubts: list[str] = []
     for sizes in plan:
-        solved, error = _converged(sizes, solution, progress)
+        solved, error = _converged(sizes, solution, progress, keyword)
         parts.append(solved.attachment.parts[0])
         sites.append(solved.cluster.n_bath)
-        errors.append(max(error, solved.error_of_the_legs()))
+        errors.append(max(error, solved.error_of_the_legs(), solved.cluster.noise))
         doubts += _doubts(solved, errors[-1], 1 / solution.temperature, keyword)
     return TwoParticle(max(sites), max(errors), tuple(dict.fromkeys(doubts)), Attachment(solution, parts))
 

@@ -14,6 +14,9 @@ CHANNELS = ("ph", "pp", "fermionic")
 _COPIES, _BYTES_PER_POINT = 4, 200
 """While a block is computed it exists this many times, and each point has its frequencies and their tables."""
 
+_LARGEST_COUNT = 10**9
+"""No machine holds a larger window, and its size would overflow."""
+
 
 def count(name: str, value: Any) -> int:
     """Return a user's size, which must be a positive integer."""
@@ -21,6 +24,8 @@ def count(name: str, value: Any) -> int:
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if int(value) < 1:
         raise ValueError(f"{name} must be at least 1; got {value}.")
+    if int(value) > _LARGEST_COUNT:
+        raise ValueError(f"{name} must be at most {_LARGEST_COUNT:.0e}; got {value}.")
     return int(value)
 
 

@@ -74,6 +74,8 @@ class Histogram:
             x = np.abs(energies) / self.unit
             x[x <= zero / self.unit] = 0
             place = count // 2 + np.copysign(np.log(x + np.sqrt(x * x + 1)), energies) / self.spacing
+            if not 0 <= place.min() <= place.max() < count - 1:  # SciPy would write there without a check.
+                raise FloatingPointError("A transition's energy is not finite, or lies beyond the histogram.")
             nodes, shares = np.empty((len(x), 2), np.int32), np.empty((len(x), 2))
             nodes[:, 0] = place
             nodes[:, 1], shares[:, 1] = nodes[:, 0] + 1, place - nodes[:, 0]

@@ -17,7 +17,7 @@ from triqs_vca.cluster.iterative.sigma import causal_self_energy
 from triqs_vca.cluster.response import Response
 from triqs_vca.cluster.system import Reference, Terms, pairs_by_interaction
 from triqs_vca.hardware import parallel
-from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.numerics.symmetry import Symmetry
 
 _LINEAR_BELOW = 0.1
@@ -83,7 +83,10 @@ class Measurements:
             histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
             histogram = histogram.symmetrised(block, reference.symmetries)
             gap = np.abs(reference.bath.energies).min() if self.truncated and not self.rho.temperature else 0.0
-            joint = histogram.poles(max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER), gap)
+            order = max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER)
+            # q has the unit of an energy, and c none. Only as pure numbers can round-off be told from their weights.
+            units = np.repeat([1, largest(reference.interaction)], len(block))
+            joint = histogram.transformed(np.diag(1 / units)).poles(order, gap).transformed(np.diag(units))
             if blocks.particle_holes[number]:
                 side = joint.select(joint.energies >= 0)
                 side = Poles(side.energies, side.amplitudes / np.where(side.energies == 0, np.sqrt(2), 1))

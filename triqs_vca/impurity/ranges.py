@@ -1,0 +1,98 @@
+"""The range of each number in a problem. Beyond it, double precision would overflow or lose the smaller energies."""
+
+import numpy as np
+
+from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.bath.samples import Matsubara
+from triqs_vca.impurity.problem import Impurity
+from triqs_vca.numerics.linalg import largest
+from triqs_vca.options import Options
+
+_LARGEST = 1e30
+"""No energy may be larger. The error estimates need its eighth power."""
+
+_SMALLEST_UNIT = 1e-30
+"""The problem's largest energy may be no smaller, for the same reason."""
+
+_FAINTEST = 1e-60
+"""A smaller interaction or coupling, relative to the largest energy, must be given as zero."""
+
+_STRONGEST = 1e12
+"""An interaction this many times larger than all other energies would leave them four digits."""
+
+_WIDEST = 1e16
+"""A band this many times wider than the atom's energies would leave them none."""
+
+_LOWEST_MESH = 1e-12
+"""A mesh that ends below this share of the atom's energies shows the bath by fewer than four digits."""
+
+_COLDEST = 1e-150
+"""The square of a smaller temperature underflows, in units of the atom's energies."""
+
+
+def _energy_of(bath: Hybridization | Matsubara) -> float:
+    """Return a bath's largest energy or amplitude; for samples, their largest frequency or value."""
+    if isinstance(bath, Matsubara):
+        return max(bath.w[-1], largest(bath.values))
+    poles = bath.discretised()
+    return max(largest(poles.energies), largest(poles.amplitudes))
+
+
+def _check_absolute(energies: dict[str, float]) -> None:
+    for name, energy in energies.items():
+        if not energy <= _LARGEST:
+            raise ValueError(f"{name} has an energy of {energy:.3g}; at most {_LARGEST:g} is supported.")
+    if 0 < (top := max(energies.values())) < _SMALLEST_UNIT:
+        raise ValueError(
+            f"The problem's largest energy is {top:.3g}; it must be at least {_SMALLEST_UNIT:g}. Use a smaller unit."
+        )
+
+
+def _check_interaction(U: float, others: float) -> None:
+    if U > _STRONGEST * others > 0:
+        raise ValueError(
+            f"The interaction, {U:.3g}, must be at most {_STRONGEST:g} times the largest other energy, {others:.3g}."
+        )
+    if 0 < U < _FAINTEST * others:
+        raise ValueError(f"The interaction, {U:.3g}, must be zero or at least {_FAINTEST:g} of the other energies.")
+
+
+def _check_closed_form(name: str, bath: Hybridization, atom: float) -> None:
+    poles = bath.discretised()
+    extent = largest(poles.energies)
+    V = largest(poles.amplitudes)
+    if 0 < V < _FAINTEST * max(atom, extent):
+        raise ValueError(f"{name} has the coupling {V:.3g}; it must be zero or at least {_FAINTEST:g} of the energies.")
+    if atom and V and extent > _WIDEST * max(atom, V**2 / (extent or 1)):
+        raise ValueError(f"{name} reaches to {extent:.3g}; it must end within {_WIDEST:g} times the atom's energies.")
+
+
+def _check_lowest_frequency(problem: Impurity, atom: float) -> None:
+    least = _COLDEST * max(atom, 1)
+    if 0 < problem.temperature < least:
+        raise ValueError(
+            f"temperature must be zero, which gives the ground state, or at least {least:.3g}; "
+            f"got {problem.temperature:g}."
+        )
+    meshes = [bath.w for bath in problem.baths.values() if isinstance(bath, Matsubara)]
+    if meshes and meshes[0][-1] < _LOWEST_MESH * atom:
+        raise ValueError(
+            f"The mesh ends at {meshes[0][-1]:.3g}; it must reach {_LOWEST_MESH:g} of the atom's energy {atom:.3g}. "
+            "Lower beta: the solution is at T = 0 whatever beta is, unless thermal=True."
+        )
+
+
+def check_ranges(problem: Impurity, options: Options) -> None:
+    """Refuse a problem with a number outside its range, and name that."""
+    U = largest(problem.interaction.tensor)
+    levels = max(largest(problem.level_matrix), largest(problem.interaction.static), largest(problem.pair_potential))
+    baths = {f"The bath of block {name!r}": bath for name, bath in problem.baths.items()}
+    others = {"The level matrix": levels, "The temperature": problem.temperature}
+    others |= {name: _energy_of(bath) for name, bath in baths.items()}
+    others |= {f"shifts[{name!r}]": largest(np.asarray(shift)) for name, shift in options.shifts.items()}
+    _check_absolute({"The interaction": U} | others)
+    _check_interaction(U, max(others.values()))
+    _check_lowest_frequency(problem, max(U, levels))
+    for name, bath in baths.items():
+        if not isinstance(bath, Matsubara):
+            _check_closed_form(name, bath, max(U, levels))
