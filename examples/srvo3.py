@@ -41,7 +41,7 @@ def excess_electrons(mu, Sigma):
 
 keywords = {"h_int": kanamori(3, U, J), "n_bath": 2 if arguments.quick else None, "verbosity": 0}
 Sigma = np.full(len(iw), (5 * U - 10 * J) / 6)  # Hartree
-for _ in range(3 if arguments.quick else 25):
+for _ in range(25):
     mu = brentq(excess_electrons, -3, 5, args=(Sigma,))
     excess_electrons(mu, Sigma)
     for _, g0 in S.G0_iw:

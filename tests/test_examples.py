@@ -36,6 +36,17 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+def pairs_in_the_insulator(U):
+    """Return the terms of the Bethe lattice's double occupancy in D / U (Bluemer and Kalinowski, PRB 71, 195102)."""
+    return [coefficient / (2 * U) ** (2 * order) for order, coefficient in enumerate((1 / 2, 3 / 2, 95 / 8), 1)]
+
+
+def total_weight(G, height=0.1):
+    """Return the integral of -Im G / pi along a line above the real axis, from end to end."""
+    angles = np.pi * ((np.arange(4000) + 0.5) / 4000 - 0.5)
+    return -np.tensordot(1 / np.cos(angles) ** 2, G(np.tan(angles) + 1j * height).imag, 1) / len(angles)
+
+
 @pytest.mark.validation
 def test_compare_cthyb_agrees_within_its_error_bars(run):
     example = run("compare_cthyb")
@@ -47,13 +58,15 @@ def test_compare_cthyb_agrees_within_its_error_bars(run):
 def test_mott_transition_has_an_insulator_with_few_pairs(run):
     example = run("mott_transition")
     assert example.Us[0] == 3.2 and example.Z[0] == 0
-    assert example.double[0] == approx(1 / (8 * 3.2**2), rel=0.2)  # Second order in the hopping: D^2 / 8 U^2.
+    terms = pairs_in_the_insulator(3.2)
+    assert example.double[0] == approx(sum(terms), abs=terms[-1])
 
 
 @pytest.mark.validation
-def test_phase_diagram_stays_near_the_critical_coupling(run):
+def test_phase_diagram_loses_pairs_on_its_way_to_the_insulator(run):
     example = run("phase_diagram")
-    assert np.all(np.abs(example.U - 2.35) < 0.3) and np.all((example.double > 0.02) & (example.double < 0.09))
+    assert np.all(np.diff(example.double) < 0) and np.all(example.double > sum(pairs_in_the_insulator(example.U)))
+    assert example.double[0] < 0.0860  # NRG's value for the metal at U = 2.
 
 
 @pytest.mark.validation
@@ -63,17 +76,23 @@ def test_real_axis_dmft_keeps_the_spectrums_weight(run):
 
 
 @pytest.mark.validation
-def test_hund_coupling_starts_as_a_weakly_correlated_metal(run):
+def test_hund_coupling_starts_as_perturbation_theory_says(run):
+    """The Bethe lattice's coefficients are from Gebhard et al., Eur. Phys. J. B 36, 491. The next order has U rho."""
     example = run("hund_coupling")
-    assert 0.95 < example.Z[0] < 1 and 0.2 < example.double[0] < 0.25
+    U, J = 0.25, 0.0625
+    squares = U**2 + (U - 2 * J) ** 2 + (U - 3 * J) ** 2 + 2 * J**2
+    next_order = U * 2 / np.pi
+    assert 1 / example.Z[0] - 1 == approx(1.307 / 4 * squares, rel=next_order)
+    assert 0.25 - example.double[0] == approx(0.0835 * U, rel=next_order)
 
 
 @pytest.mark.validation
-def test_srvo3_has_one_electron_and_a_mass_of_about_two(run):
+def test_srvo3_has_one_electron_below_the_fermi_level(run):
     example = run("srvo3")
-    solution = example.solution
-    assert 6 * solution.occupation["up"][0] == approx(1, abs=0.2) and 0.4 < solution.Z["up"][0] < 0.8
-    assert trapezoid(example.A_k, example.w, axis=0) == approx(3, abs=0.3)  # The window cuts off the tails.
+    assert 6 * example.solution.occupation["up"][0] == approx(1, abs=0.005)  # Where the loop ends.
+    occupied = example.w < 0
+    electrons, band = (6 * trapezoid(A * occupied, example.w) for A in (example.A, example.error))
+    assert electrons == approx(1, abs=band) and example.A_k.min() > 0
 
 
 @pytest.mark.validation
@@ -81,7 +100,8 @@ def test_five_orbitals_are_cubic_and_keep_their_weight(run):
     example = run("five_orbitals")
     A = np.einsum("waa->wa", example.A)
     assert A[:, [1, 2, 4]] == approx(A[:, [0, 0, 3]], abs=1e-9)
-    assert trapezoid(A, example.w, axis=0) == approx(1, abs=0.15)  # The window cuts off the highest multiplets.
+    weights = total_weight(lambda z: example.local_green(z, example.S.solution.Sigma(z)["up"]))
+    assert A.min() > 0 and weights == approx(np.eye(5), abs=1e-3)
 
 
 @pytest.mark.validation

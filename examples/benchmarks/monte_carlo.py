@@ -23,13 +23,13 @@ def _blocks(orbitals):
 
 
 def _operator(interaction, blocks):
-    """Return (1/2) sum U_abcd c+_a c+_b c_d c_c."""
+    """Return (1/4) sum U_abcd c+_a c+_b c_d c_c, with the antisymmetric tensor."""
     from triqs.operators import Operator, c, c_dag
 
     h_int = Operator()
     for a, b, k, l in np.argwhere(np.abs(interaction.tensor) > 1e-12):
         term = c_dag(blocks[a], 0) * c_dag(blocks[b], 0) * c(blocks[l], 0) * c(blocks[k], 0)
-        h_int += interaction.tensor[a, b, k, l].real / 2 * term
+        h_int += interaction.tensor[a, b, k, l].real / 4 * term
     return h_int
 
 

@@ -13,14 +13,15 @@ from pytest import approx
 from triqs_vca.cluster import ENGINES, Change, Request
 from triqs_vca.cluster.fock import fock_matrix, mean, one_body_density
 from triqs_vca.cluster.system import Terms
+from triqs_vca.diagnostics.error_estimate import _UNNOTICED
 from triqs_vca.numerics.linalg import damping
 
 pytestmark = pytest.mark.parametrize("engine", ENGINES.values(), ids=list(ENGINES))
 
 
 def tolerance(engine):
-    """An engine that truncates is held to a fifth of the 0.5% that the manual states against the exact one."""
-    return 1e-3 if engine.truncates else 1e-7
+    """Dense diagonalisation is exact, so an engine must be far inside the least error that it ever reports."""
+    return _UNNOTICED / 10 if engine.truncates else 1e-7
 
 
 @cache
@@ -89,7 +90,7 @@ def test_a_temperature_gives_the_boltzmann_sum_or_is_refused_at_an_infinite_cost
     cluster, dense = engine.solve(system, request), Dense(system.one_body, system.interaction)
     G = np.linalg.inv(z[:, None, None] * np.eye(system.size) - system.levels - system.bath(z) - cluster.self_energy(z))
     _, p, vectors = dense.thermal(5)
-    assert G[:, 0, 0] == approx(dense.correlation(dense.c[0], dense.c[0].T, z, 5, 1), rel=10 * tolerance(engine))
+    assert G[:, 0, 0] == approx(dense.correlation(dense.c[0], dense.c[0].T, z, 5, 1), rel=tolerance(engine))
     assert cluster.grand_potential == approx(dense.energy + 0.2 * np.log(p.max()), abs=tolerance(engine))
     filling = p @ np.linalg.norm(dense.c[0] @ vectors, axis=0) ** 2
     assert one_body_density(cluster.density_matrix)[0, 0] == approx(filling, abs=tolerance(engine))

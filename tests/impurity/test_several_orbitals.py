@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import GAPPED, TWO_BANDS, deviation, flat_band, matsubara, random_unitary
+from cases import GAPPED, TWO_BANDS, deviation, flat_band, matsubara, random_unitary, rough
 from dense import Dense, kanamori_tensor
 from pytest import approx
 
@@ -69,6 +69,7 @@ def test_G_rotates_with_the_orbitals(levels, bath, engine):
     assert deviation(turned.G(Z)["up"], R @ plain.G(Z)["up"] @ R.conj().T) < 1e-4
 
 
+@rough
 def test_orbitals_that_do_not_interact_are_separate_problems():
     U, options = np.zeros((4,) * 4), Options(n_bath=5)
     U[0, 2, 0, 2], U[1, 3, 1, 3] = 2 * 1.0, 2 * 2.5

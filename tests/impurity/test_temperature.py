@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import DELTA, PAPER_BATH, S_Z, anderson, deviation, flat_band, reference_rows
+from cases import DELTA, PAPER_BATH, S_Z, anderson, deviation, flat_band, reference_rows, rough
 from dense import Dense, kanamori_tensor
 from pytest import approx
 from shells import f_spin_orbit, slater
@@ -135,7 +135,7 @@ def test_response_of_independent_spins_is_the_bubble():
     assert 2 * solution.chi(0)[0] == approx(DELTA / np.pi / (0.05**2 + DELTA**2), rel=0.015)
 
 
-@pytest.mark.parametrize("options", [Options(), Options(n_bath=5)])
+@pytest.mark.parametrize("options", [Options(), pytest.param(Options(n_bath=5), marks=rough)])
 def test_means_agree_with_the_solutions_own_numbers(options):
     solution = solve(Impurity.anderson(2, -0.1, PAPER_BATH, B=0.05), options)
     assert solution.mean(n("up", 0)) == approx(solution.occupation["up"][0], abs=1e-8)

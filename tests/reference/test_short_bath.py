@@ -30,6 +30,7 @@ def test_a_shift_that_spoils_the_fit_shows_in_the_estimate():
     assert shifted.error_estimate > deviation(shifted.G(Z)["up"], anderson(0.8, -0.3).G(Z)["up"]) / 2
 
 
+@rough
 @pytest.mark.parametrize("n_bath", [5, 7])
 def test_the_estimate_holds_at_half_filling(n_bath):
     short = solve(sampled(1.2, -0.6), Options(n_bath=n_bath))

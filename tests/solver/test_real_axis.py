@@ -123,9 +123,10 @@ def test_resolved_chi_w_gets_no_remark(capsys):
 def test_error_band_holds_the_difference_from_a_better_solve_and_needs_spectra():
     solver = filled_solver(-0.5, Semicircle(0.1, 2), BETA, n_w=41, w_max=2.0)
     solver.solve(hubbard(1.0), verbosity=0, thermal=True, spectra=True, effort=0.6)
-    better = solver.G_w["up"].data.copy()
+    better, its_band = solver.G_w["up"].data.copy(), solver.G_w_error["up"].data.real.copy()
     solver.solve(hubbard(1.0), verbosity=0, thermal=True, spectra=True, effort=0.2)
     band = solver.G_w_error["up"].data.real
-    assert np.mean(np.abs(solver.G_w["up"].data - better) < band) > 0.9 and np.all(band < 0.2 * np.abs(better))
+    assert np.mean(np.abs(solver.G_w["up"].data - better) < band + its_band) > 0.9
+    assert np.all(band < 0.2 * np.abs(better))
     solver.solve(hubbard(1.0), verbosity=0, effort=0.2)
     assert solver.G_w_error is None

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import shells
-from cases import PAPER_BATH, SPINS, filled_solver, hubbard, operator_of, points
+from cases import GAPPED, PAPER_BATH, SPINS, filled_solver, hubbard, operator_of, points
 from dense import kanamori_tensor
 
 from triqs_vca import VCASolver, VCAWarning
@@ -86,3 +86,9 @@ def test_G_tau_on_a_fine_mesh_takes_little_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 300e6 and G_tau[[0, -1]] == pytest.approx(-0.5)
+
+
+def test_an_insulators_report_has_no_Z(capsys):
+    filled_solver(-0.5, GAPPED).solve(hubbard(1.0))
+    report = capsys.readouterr().out
+    assert "n = 0.5" in report and "Z" not in report

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from cases import PAPER_BATH
+from cases import PAPER_BATH, filled_solver, hubbard
 from pytest import approx
 from square_lattice import SPIN, SquareLattice
 from vertices import against_the_reference, bethe, connected, difference, spin_error, with_spin_response
@@ -125,3 +125,14 @@ def test_cluster_beyond_the_memory_is_refused_with_one_that_fits(monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 5e7)
     with pytest.raises(ValueError, match="n_bath=5 would fit"):
         measure(kanamori_problem(1), n_bath=6)
+
+
+@pytest.mark.parametrize("weak", [1e-4, 1e-7])
+def test_a_tiny_interaction_gives_the_bare_vertex(weak):
+    solver = filled_solver(0.1, Semicircle(0.1, 1), beta=10, n_iw=100)
+    solver.solve(hubbard(weak), measure_G2_iw_ph=True, measure_G2_n_bosonic=1, measure_G2_n_fermionic=6, verbosity=0)
+    g = solver.G_iw["up"].data[94:106, 0, 0]
+    found = solver.G2_iw_ph["up", "down"].data[0, :, :, 0, 0, 0, 0] - 10 * np.outer(g, g)
+    first_order = -weak * np.outer(g * g, g * g)
+    error = np.abs(found - first_order).max() / np.abs(first_order).max()
+    assert error < solver.two_particle.error_estimate + 10 * weak < 0.01

@@ -192,6 +192,6 @@ def from_real_axis(w: Array, values: Samples, name: str) -> tuple[Array, Hybridi
     if scatter > 1e-2:
         doubts.append(
             f"The real part of {name} differs by {scatter:.0%} from what its imaginary part implies, and only the "
-            "imaginary part was used. Does the grid cover the whole band, and resolve every peak and bound level?"
+            "imaginary part was used. Does the grid cover and resolve the whole band, and every bound level?"
         )
     return basis @ constant @ dagger(basis), combined(parts), doubts

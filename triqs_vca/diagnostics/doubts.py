@@ -119,18 +119,16 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
             f"{system.resolution:.2g}, which the mesh leaves open. Z may be off by {largest(errors.Z):.0%}, and G on "
             f"the mesh by {errors.G:.1%}. Raise beta to resolve it."
         )
+    # In an insulator Z only tells how near to zero a pole of Sigma happens to lie.
+    is_Z_poor = largest(errors.Z) > _POOR and bool(metals)
+    unconverged = f"Z has not converged: its estimated error is {largest(errors.Z):.0%}, that of G {errors.G:.1%}."
+    if is_Z_poor and cluster.degeneracy > 1 and not system.temperature:
+        yield f"{unconverged} A band scatters on a free moment here, so Z may be zero."
     if errors.G > _POOR_G:
         of_Z = f", and of Z {largest(errors.Z):.0%}" if metals else ""
         yield f"The estimated error of G is {errors.G:.1%}{of_Z}. {remedy}"
-    free_moment = cluster.degeneracy > 1 and not system.temperature
-    # In an insulator Z only tells how near to zero a pole of Sigma happens to lie.
-    if largest(errors.Z) > _POOR and metals:
-        if free_moment:
-            remedy = "A band scatters on a free moment here."
-        yield (
-            f"Z has not converged: its estimated error is {largest(errors.Z):.0%}, that of G {errors.G:.1%}. "
-            f"{remedy} If Z keeps falling, it may be zero."
-        )
+    if is_Z_poor:
+        yield f"{unconverged} {remedy} If Z keeps falling, it may be zero."
 
 
 def _is_picked(embedding: Embedding, exact: bool, window: float) -> bool:

@@ -211,7 +211,7 @@ def _plan(system: Subsystem, options: Options) -> Plan:
     request = Request(temperature=system.temperature, pair=system.pair, effort=options.effort)
     whole = whole_bath(system, _WHOLE_MODES - system.size if options.n_bath is None else options.n_bath * system.size)
     if not whole and (options.n_bath or 0) > _MOST_SITES:
-        raise ValueError(f"n_bath must be at most {_MOST_SITES}, unless the bath is discrete; got {options.n_bath}.")
+        raise ValueError(f"n_bath={options.n_bath} is out of range; the largest that fits any engine is {_MOST_SITES}.")
     by_size = costs(system, request)
     engine, reason = _engine(system, options, costs(system, request, whole) if whole else by_size, bool(whole))
     bath = _bath(system, options, engine, by_size, whole)
