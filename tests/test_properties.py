@@ -68,7 +68,15 @@ def between(low, high):
 
 MODELS = st.builds(Model, between(0.8, 2), between(0.2, 0.7), between(0.12, 0.25), between(-0.2, 0.2))
 
-on_every_route = pytest.mark.parametrize("route", ROUTES.values(), ids=list(ROUTES))
+
+def on_routes(applies):
+    """Run a test on the routes that it applies to. Those to a complex bath take seconds for each solve."""
+    marks = {name: [pytest.mark.validation] * name.endswith("rays") for name in ROUTES}
+    routes = [pytest.param(route, id=name, marks=marks[name]) for name, route in ROUTES.items() if applies(route)]
+    return pytest.mark.parametrize("route", routes)
+
+
+on_every_route = on_routes(lambda route: True)
 
 # `--hypothesis-profile=thorough` tries more examples, and new ones each time.
 quick = settings(deadline=None, database=None, phases=[Phase.generate])
@@ -83,7 +91,7 @@ def G(solution, unit=1.0):
     return solution.G(POINTS * unit)["up"] * unit
 
 
-@pytest.mark.parametrize("route", [r for r in ROUTES.values() if r.orbitals > 1], ids=lambda route: route.bath)
+@on_routes(lambda route: route.orbitals > 1)
 @quick
 @given(MODELS, st.integers(0, 1000))
 def test_a_rotated_basis_rotates_G(route, model, seed):
@@ -142,7 +150,7 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("route", [r for r in ROUTES.values() if r.bath != "discrete"], ids=lambda route: route.bath)
+@on_routes(lambda route: route.bath != "discrete")
 @quick
 @given(MODELS, st.sampled_from(sorted(CHANGES)))
 def test_a_solution_with_any_other_option_is_only_a_first_guess(route, model, name):

@@ -50,7 +50,9 @@ def test_with_few_sites_that_pole_gets_a_warning_and_a_remedy():
     assert 0.05 < error < solution.error_estimate
 
 
-@pytest.mark.parametrize("bath", [Semicircle(1e-3, 0.01), flat_band(0.01, 0.15), flat_band(0.002, 0.3)])
+@pytest.mark.parametrize(
+    "bath", [Semicircle(1e-3, 0.01), flat_band(0.01, 0.15), flat_band(0.002, 0.3), flat_band(0.03, 0.1)]
+)
 def test_a_band_that_a_few_poles_fit_is_not_taken_as_exact(bath):
     z = 1j * matsubara(40, 20)
     truth = solve(Impurity.anderson(1, -0.5, bath))
@@ -83,7 +85,7 @@ def test_a_van_hove_peak_below_the_mesh_counts_in_the_error_of_G():
     with pytest.warns(VCAWarning, match="Raise beta"):
         solution = solve(Impurity.anderson(1, -0.5, sampled(bath, 40)))
     error = deviation(solution.G(z)["up"], solve(Impurity.anderson(1, -0.5, bath)).G(z)["up"])
-    assert error / 2 < solution.error_estimate < 3 * error
+    assert error < solution.error_estimate < 3 * error
 
 
 @pytest.mark.parametrize(("energy", "V"), [(0.0125, 0.028), (-0.3012, 0.05), (1.7531, 0.2)])

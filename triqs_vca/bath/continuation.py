@@ -140,6 +140,12 @@ def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples
     return w[0] * _BELOW, np.einsum("kz,kzab->zab", trust, guesses), np.sqrt(np.sum(trust * variances, axis=0))
 
 
+def lies_below_the_mesh(w: Array, values: Samples) -> bool:
+    """Tell whether Delta falls almost as 1/w from the first frequency on. No polynomial then extrapolates it."""
+    first, second = np.trace(damping(values[:2]), axis1=1, axis2=2).real
+    return bool(second < first * np.sqrt(w[0] / w[1]))
+
+
 def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width: float) -> tuple[float, Array, Density]:
     """Return the mean squared misfit in units of the error, the constant and the density."""
     envelope = 1 / (1 + (nodes / width) ** 2)
@@ -183,8 +189,10 @@ def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, De
     peak = height.max()
     width = w[height >= peak / 2].max()
     error = np.maximum(noise, _PRECISION * np.maximum(height, peak * w[0] / w))
-    below, guesses, doubts = extrapolate(w, values / peak, error / peak)
-    data = np.append(below, w), np.concatenate([guesses * peak, values]), np.append(doubts * peak, error)
+    data = w, values, error
+    if not lies_below_the_mesh(w, values):
+        below, guesses, doubts = extrapolate(w, values / peak, error / peak)
+        data = np.append(below, w), np.concatenate([guesses * peak, values]), np.append(doubts * peak, error)
     fits = []
     tail = w[np.argmax(w * height >= 0.95 * np.median((w * height)[-5:]))]  # From here on, Delta falls as 1/w.
     for reach in (_NEAR * max(width, min(tail / 2, 10 * width)), (_FAR if width < w[-1] else _ENDLESS) * w[-1]):

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from triqs_vca.bath.channels import find_channels
-from triqs_vca.bath.continuation import continue_samples, extrapolate
+from triqs_vca.bath.continuation import continue_samples, extrapolate, lies_below_the_mesh
 from triqs_vca.bath.discrete import are_proved, as_poles
-from triqs_vca.bath.hybridization import Hybridization, Semicircle, combined
+from triqs_vca.bath.hybridization import Density, Hybridization, Semicircle, combined
 from triqs_vca.bath.recognition import as_lead, as_semicircle, as_wide_band
 from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import (
@@ -37,8 +37,8 @@ _FIT_OF_POLES = 1e-10
 _FIT_OF_BANDS = 1e-7
 """The same for a semicircle or a BCS lead, which have too few parameters to fit by chance."""
 
-_NARROWEST = 0.1
-"""A band narrower than this share of the first frequency shows too few moments to prove that it is a semicircle."""
+_CLEARLY = 10
+"""A semicircle is proved if it fits this many times better than it would fit a flat band."""
 
 
 def checked_values(values: ArrayLike, count: int, name: str) -> Samples:
@@ -147,14 +147,15 @@ def below_the_mesh(w: Array, values: Samples, noise: Array) -> Array:
     The second is the weight of a peak at the Fermi level that is narrower than the mesh, as in a Kondo insulator. It
     shows as a term 1/(iw), so iw Delta(iw) does not extrapolate to zero. Only what exceeds two error bars counts.
     """
-    size, (first, second) = largest(values) or 1.0, np.trace(damping(values[:2]), axis1=1, axis2=2).real
+    size = largest(values) or 1.0
     error, factor = noise / size + EQUAL, w / w[0]
     doubt = extrapolate(w, values / size, error)[2][0] * size
     varying = (values - hermitian_part(values[-1])) / size
     _, peaks, bars = extrapolate(w, 1j * factor[:, None, None] * varying, factor * error)
     hidden = max(largest(peaks[0]) - 2 * bars[0], 0) * size * w[0]
-    # If Delta already falls almost as 1/w, the states lie below the mesh, and it shows only their total weight.
-    return np.array([max(doubt, first / values.shape[-1] if second < first * np.sqrt(w[0] / w[1]) else 0), hidden])
+    if lies_below_the_mesh(w, values):  # The mesh then shows little more than the total weight.
+        doubt = max(doubt, np.trace(damping(values[0])).real / values.shape[-1])
+    return np.array([doubt, hidden])
 
 
 def _as_discrete(z: Array, values: Samples, error: Array, on_the_mesh_only: bool) -> tuple[Array, Poles] | None:
@@ -167,11 +168,15 @@ def _as_discrete(z: Array, values: Samples, error: Array, on_the_mesh_only: bool
 
 
 def _as_band(z: Array, values: Samples, error: Array, on_the_mesh_only: bool) -> tuple[Array, Semicircle] | None:
-    """Return a constant and a semicircle, unless a band of any other shape would fit the values as well."""
-    if (found := as_semicircle(z, values, error)) is None:
-        return None
-    band = found[1]
-    return found if on_the_mesh_only or _NARROWEST * (z[0].imag - abs(band.centre)) < band.D else None
+    """Return a constant and a semicircle, unless a flat band of the same variance would pass for one as well."""
+    found = as_semicircle(z, values, error + _FIT_OF_BANDS * largest(damping(values)))
+    if found is None or on_the_mesh_only:
+        return found
+    constant, band = found
+    misfit = np.abs(values - constant - band(z)).max(axis=(1, 2))
+    edges = band.centre + np.sqrt(3) / 2 * band.D * np.array([-1, 1])
+    flat_band = Density(edges, np.full(2, largest(band.V2) / np.ptp(edges)))
+    return None if as_semicircle(z, flat_band(z), _CLEARLY * (error + misfit)) else found
 
 
 def _represent_channel(w: Array, values: Samples, noise: Array, on_the_mesh_only: bool) -> tuple[Array, Hybridization]:
@@ -189,12 +194,11 @@ def _represent_channel(w: Array, values: Samples, noise: Array, on_the_mesh_only
     # Noisy data cannot tell a closed form from its neighbours, so none is claimed for them.
     if np.median(noise) < 1e-5 * height:
         z = 1j * w
-        rounded = slack + _FIT_OF_BANDS * height
         closed_form = (
             as_wide_band(z, values, slack + _FIT_OF_POLES * height)
             or _as_discrete(z, values, slack, on_the_mesh_only)
-            or _as_band(z, values, rounded, on_the_mesh_only)
-            or as_lead(z, values, rounded)
+            or _as_band(z, values, slack, on_the_mesh_only)
+            or as_lead(z, values, slack + _FIT_OF_BANDS * height)
         )
         if closed_form:
             return closed_form

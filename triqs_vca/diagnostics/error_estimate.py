@@ -259,13 +259,15 @@ def _from_levels_in_a_gap(embedding: Embedding, on: _Samples) -> tuple[Array, In
     return errors, InGapLevel(max(float(half_width), embedding.cluster.gap), shift)
 
 
-def _from_Z(on: _Samples, of_Z: Array) -> Array:
-    """Return the errors of G that errors of the mass m = 1/Z cause.
+def _from_Z(on: _Samples, of_Z: Array, with_tail: bool = False) -> Array:
+    """Return the errors of G that errors of the mass m = 1/Z cause, as a function of x = w / (the resonance's width).
 
-    G changes by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root.
+    G changes by w dm / (w m + Delta) up to the resonance's edge, where a large change saturates as its root. An error
+    of the fit leaves G beyond that alone. Another physical bath also changes the tail, which falls as x^(-1/2).
     """
     x = on.w[:, None] * np.abs(on.G[0]) / np.maximum(on.Z, 1e-100)
-    return 2 * (np.sqrt(1 + of_Z) - 1) * x / (1 + x) ** 2
+    beyond_the_edge = np.sqrt(1 + 4 * x) if with_tail else 1 + x
+    return 2 * (np.sqrt(1 + of_Z) - 1) * x / (1 + x) / beyond_the_edge
 
 
 def _largest_where_wanted(embedding: Embedding, on: _Samples, bath: FittedBath | None, errors: Array) -> float:
@@ -302,7 +304,7 @@ def estimate_errors(
         of_Z[Cause.BATH] = np.sqrt(mismatch**2 + cutoff**2 + filling_of_Z**2)
         of_the_mass = np.hypot(mismatch, np.minimum(cutoff, _LARGEST_LOG_ERROR))
         of_G[Cause.BATH] = np.hypot(of_G[Cause.BATH], _from_Z(on, of_the_mass))
-        of_G[Cause.MESH] = _from_Z(on, of_Z[Cause.MESH])
+        of_G[Cause.MESH] = _from_Z(on, of_Z[Cause.MESH], with_tail=True)
     if spectra:
         of_G[Cause.SPECTRA] = np.abs(on.G * (diagonal(spectra.sigma(1j * on.w)) - on.dynamic))
     if cluster.rough_self_energy or cluster.measured_green:
