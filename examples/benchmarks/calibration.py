@@ -1,7 +1,8 @@
-"""The default's error estimates against its true errors, on the stored problems of `calibration_set.py`.
+"""The default's error estimates against its true errors.
 
-Prints a row for each problem and the summary of doc/accuracy.md, and draws estimate against error. The error band of
-the spectra follows. It takes about ten minutes, and fails unless the estimates hold.
+The problems of `independent_set.py` come first, whose truths are from Monte Carlo and closed forms. Those of
+`calibration_set.py` and `spectra_set.py` follow, which a larger run of this solver has judged. It prints a row for each
+problem and the tables of doc/accuracy.md, takes about a quarter of an hour, and fails unless the estimates hold.
 """
 
 import sys
@@ -10,10 +11,12 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import independent_set
 import matplotlib.pyplot as plt
 import numpy as np
 import spectra_set
 from calibration_set import diagonals, stored
+from shells import matsubara
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import command_line, save
@@ -44,6 +47,44 @@ def outcome(case, options=None):
     of_G = np.abs(diagonals(solution.G(z)) / case.G - 1).max()
     pairs = (of_G, solution.error_estimate), (of_Z.flat[worst], Z_error.flat[worst])
     return Outcome(case.name, Z.shape[1], *pairs, bool(solution.doubts), seconds)
+
+
+class Verdict(NamedTuple):
+    """The largest relative error of G beyond two of the truth's error bars, and its estimate."""
+
+    name: str
+    error: float
+    estimate: float
+    warned: bool
+
+
+def verdict(case):
+    model = case.model
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solution = solve(model.problem())
+    G = np.einsum("zaa->z", solution.G(1j * matsubara(model.beta, len(case.G)))["up"]) / model.orbitals
+    error = np.max((np.abs(G - case.G) - 2 * case.error) / np.abs(case.G))
+    return Verdict(model.name, max(error, 0), solution.error_estimate, bool(solution.doubts))
+
+
+def independent_truths_hold(is_quick):
+    """Print a row for each problem and for each seed, and tell whether the estimates hold."""
+    verdicts = []
+    for case in independent_set.stored():
+        if not is_quick or case.model.orbitals == 1:
+            verdicts.append(v := verdict(case))
+            print(f"{v.name:44} G {v.error:.2%} ({v.estimate:.2%})", "with a warning" * v.warned, flush=True)
+    print("\n| problems | error above the estimate | largest error / estimate | largest error |")
+    print("| --- | --- | --- | --- |")
+    holds = True
+    for seed in sorted({v.name.split()[0] for v in verdicts}):
+        own = [v for v in verdicts if v.name.split()[0] == seed]
+        missed = sum(v.error > v.estimate for v in own)
+        worst = max(v.error / v.estimate for v in own if not v.warned)
+        print(f"| seed {seed} | {missed} of {len(own)} | {worst:.1f} | {max(v.error for v in own):.1%} |")
+        holds &= (is_quick or missed <= len(own) / 10) and worst < 2
+    return holds
 
 
 def counted_for(name, outcomes):
@@ -110,6 +151,7 @@ def draw(outcomes):
 
 if __name__ == "__main__":
     arguments, outcomes = command_line(__doc__).parse_args(), []
+    independent = independent_truths_hold(arguments.quick)
     for case in stored():
         if not arguments.quick or "1-orbital" in case.name:
             outcomes.append(o := outcome(case))
@@ -122,7 +164,7 @@ if __name__ == "__main__":
     print("| --- | --- | --- | --- | --- |")
     for seed in sorted({o.name.split()[0] for o in outcomes}):
         summarise(f"seed {seed}", [o for o in outcomes if o.name.startswith(seed)])
-    holds = summarise("all", outcomes)
+    holds = summarise("all", outcomes) and independent
     save(draw(outcomes), arguments.out, "calibration")
     holds &= arguments.quick or spectra_hold()
     sys.exit(0 if holds else "The estimates do not hold.")

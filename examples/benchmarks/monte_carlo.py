@@ -55,7 +55,7 @@ def _spin_mean(values):
     return np.reshape(values, (2, -1, FREQUENCIES)).mean(axis=0).T
 
 
-def cthyb(levels, Delta, interaction, beta, seconds, length_cycle=100, warm_up=200):
+def cthyb(levels, Delta, interaction, beta, seconds, cycles=10**9, runs=RUNS):
     """Run CT-HYB with Legendre's basis. Global flips of the spin keep a local moment ergodic."""
     from triqs.gf import Gf, LegendreToMatsubara, MeshImFreq
     from triqs_cthyb import Solver
@@ -65,14 +65,14 @@ def cthyb(levels, Delta, interaction, beta, seconds, length_cycle=100, warm_up=2
     _fill_Delta_tau(S, blocks, Delta, beta)
     flip = {(name, 0): (other, 0) for name, other in zip(blocks, np.roll(blocks, len(levels)).tolist())}
     G = Gf(mesh=MeshImFreq(beta, "Fermion", FREQUENCIES), target_shape=[1, 1])
-    runs = np.zeros((RUNS, len(blocks), FREQUENCIES), complex)
-    for run in range(RUNS):
+    results = np.zeros((runs, len(blocks), FREQUENCIES), complex)
+    for run in range(runs):
         S.solve(
             h_int=_operator(interaction, blocks),
             h_loc0=_level_operator(levels, blocks),
-            n_cycles=10**9,
-            n_warmup_cycles=warm_up,
-            length_cycle=length_cycle,
+            n_cycles=cycles,
+            n_warmup_cycles=200,
+            length_cycle=100,
             max_time=round(seconds / RUNS),
             random_seed=77 * run + 1,
             move_global={"spin": flip},
@@ -83,8 +83,8 @@ def cthyb(levels, Delta, interaction, beta, seconds, length_cycle=100, warm_up=2
         )
         for k, name in enumerate(blocks):
             G << LegendreToMatsubara(S.G_l[name])
-            runs[run, k] = G.data[FREQUENCIES:, 0, 0]
-    return np.array([_spin_mean(run) for run in runs])
+            results[run, k] = G.data[FREQUENCIES:, 0, 0]
+    return np.array([_spin_mean(result) for result in results])
 
 
 def ctseg(levels, Delta, interaction, beta, seconds):

@@ -93,6 +93,7 @@ def gapped(V2, below, above, D):
 
 W = matsubara(40, 500)
 T2G = Interaction.kanamori(3, 4.0, 0.65)
+NARROW_D_BAND = Semicircle(0.45 * np.eye(5), 1.6)
 
 
 def kanamori_metal(level):
@@ -135,7 +136,7 @@ def iron():
 
 def slater_metal(level=-4.2, U=3.3):
     """A narrow d band: two electrons as it stands, and six in the high-spin state for the level -20.6 and U = 4."""
-    return both_spins(np.diag(cubic(level, level + 0.3)), Semicircle(0.45 * np.eye(5), 1.6), d_interaction(U, 0.7), W)
+    return both_spins(np.diag(cubic(level, level + 0.3)), NARROW_D_BAND, d_interaction(U, 0.7), W)
 
 
 def rotated(problem, rotation):

@@ -172,8 +172,8 @@ def speed():
         row(name, f"{timed(measure, atom)[1]:.1f} s")
 
 
-def tprf():
-    """TPRF's tutorial, through its own two Bethe-Salpeter equations."""
+def susceptibilities_by_tprf(windows):
+    """Yield each window and chi(q = 0) of TPRF's tutorial, from its dual and its plain Bethe-Salpeter equation."""
     from triqs_tprf.bse import solve_lattice_bse, solve_local_bse
     from triqs_tprf.chi_from_gg2 import chi0_from_gg2_PH, chi_from_gg2_PH
     from triqs_tprf.dbse import impurity_reducible_vertex_F, solve_lattice_dbse
@@ -191,11 +191,15 @@ def tprf():
         S.solve(kanamori(1, 10, 0), thermal=True, measure_G2_iw_ph=is_last, measure_G2_n_bosonic=1, verbosity=0)
         Sigma.data[:] = S.Sigma_iw["up"].data * np.eye(2)
     g_wk = lattice_dyson_g_wk(5, e_k, Sigma)
-    for n_fermionic in (4, 8, 16, 32):
+    for n_fermionic in windows:
         g_w, g2_wnn, L_wn, chi_imp_w = S.tprf_inputs(n_fermionic=n_fermionic)
         dual = solve_lattice_dbse(g_wk, impurity_reducible_vertex_F(g_w, g2_wnn), L_wn, chi_imp_w)
         plain = solve_lattice_bse(g_wk, solve_local_bse(chi0_from_gg2_PH(g_w, g2_wnn), chi_from_gg2_PH(g_w, g2_wnn)))
-        values = (2 * np.einsum("abcd,ab,cd", chi.data[0, 0], S_z, S_z).real for chi in (dual, plain[0]))
+        yield n_fermionic, *(2 * np.einsum("abcd,ab,cd", chi.data[0, 0], S_z, S_z).real for chi in (dual, plain[0]))
+
+
+def tprf():
+    for n_fermionic, *values in susceptibilities_by_tprf((4, 8, 16, 32)):
         row("TPRF", str(n_fermionic), *(f"{value:.5f}" for value in values))
 
 
