@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import calibration
+import independent_set
 import numpy as np
 import pytest
 from calibration_set import stored
@@ -70,3 +71,18 @@ def test_sum_rules_show_a_false_sigma_and_pass_the_exact_one(shift, factor, temp
     shown = violations(Embedding(exact.system, replace(exact.cluster, self_energy=false), {}), z)
     error = np.abs(diagonal(false(z) - sigma(z)))
     assert np.all((error / 3 <= shown) & (shown < 3 * error + 1e-5))
+
+
+INDEPENDENT = list(independent_set.stored())
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(c, id=c.model.name, marks=[pytest.mark.validation] * (c.model.orbitals > 1))
+        for c in INDEPENDENT[:30]
+    ],
+)
+def test_against_monte_carlo_and_closed_forms_no_error_is_twice_its_estimate(case):
+    found = calibration.verdict(case)
+    assert found.error < 2 * found.estimate and not found.warned

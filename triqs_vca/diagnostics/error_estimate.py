@@ -47,7 +47,7 @@ they gain. If Z is really zero it never saturates, and this error is large."""
 
 _UNCANCELLED = 0.4
 """A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy. A
-few sites for one orbital have too few oscillations, and no larger error hides what is left."""
+few sites for one orbital have too few oscillations, and no larger error hides what is left. So has any fit at T > 0."""
 
 _SATURATED = 0.1
 """At this share of its scale a Fermi liquid has all but a few percent of its mass. A band that scatters on a free
@@ -112,6 +112,8 @@ class _Samples:
         smaller = np.minimum(*(np.linalg.norm(x, axis=2) for x in (Delta, fitted)))
         self.mismatch = np.log1p(np.abs(self.missing) / np.maximum(smaller, 1e-4 * np.abs(self.missing) + 1e-300))
         self.Z = 1 / self.sigma.mass(self.lowest)
+        in_a_gap = [rate.any() and not system.metallic_rank(k) for k, rate in enumerate(system.damping)]
+        self.gapped = (np.array(in_a_gap) & ~np.array(system.indirectly_coupled))[system.channel_of]
 
     def error_of_Z(self, of_G: Array) -> Array:
         """Return what errors of G mean for Z. They count at the resonance's edge, as G does not feel Z inside."""
@@ -221,36 +223,35 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
     return errors * system.interaction.any(axis=(1, 2, 3))
 
 
-def _shift_of_levels(embedding: Embedding, on: _Samples, gapped: Array) -> float:
-    """Return how far the misfit of the `gapped` modes' baths, and truncation, may move a level in their gap.
+def _from_a_gap(embedding: Embedding, on: _Samples) -> tuple[Array, InGapLevel]:
+    """Return the errors of G, by frequency and mode, that come from its poles in a gap; and the lowest of those.
 
-    A free level moves by Z_b (Delta - Delta'), where Z_b = 1 / (1 - Im Delta(iw) / w) is its weight on the impurity.
-    Frequencies above the gap's edge count less, by edge / w.
+    A free level there has the weight Z_b = 1 / (1 - Im Delta(iw) / w) on the impurity, and the misfit moves it by
+    de = Z_b (Delta - Delta'). Frequencies above the gap's edge count less, by edge / w. With
+    G = sum_k a_k / (iw - e_k):
+
+    - Shifts de of the e_k change G by at most de sum_k a_k / (w^2 + e_k^2) = -de Im G / w. That function falls to half
+      at the lowest pole.
+    - The a_k change too, as the virtual hops across the gap do. That adds Z_b de / (w^2 + edge^2).
+
+    Between two poles G has a zero, near which its relative error grows. The misfit moves that zero, unless a symmetry
+    between particles and holes pins it.
     """
-    system, cluster = embedding.system, embedding.cluster
-    edge = min(gap(system, channel) for channel in set(system.channel_of[gapped]))
-    w = on.w[:, None]
-    weight = 1 / (1 + on.own_rate[:, gapped] / w)
-    of_bath = _LEVEL_PER_MISFIT * largest(weight * on.missing[:, gapped] * np.minimum(edge / w, 1))
-    of_truncation = _UNNOTICED * min(edge, largest(on.own_rate[:, gapped])) if cluster.measured_green else 0.0
-    return float(np.hypot(of_bath, of_truncation))
-
-
-def _from_levels_in_a_gap(embedding: Embedding, on: _Samples) -> tuple[Array, InGapLevel]:
-    """Return the errors of G, by frequency and mode, that the shift of its poles in a gap causes; and the lowest pole.
-
-    With G = sum_k a_k / (iw - e_k), a shift de of the poles changes G by at most de sum_k a_k / (w^2 + e_k^2), which is
-    -de Im G / w. That function falls to half at the lowest pole.
-    """
-    system = embedding.system
-    is_gapped = [rate.any() and not system.metallic_rank(k) for k, rate in enumerate(system.damping)]
-    gapped = (np.array(is_gapped) & ~np.array(system.indirectly_coupled))[system.channel_of]
-    if not gapped.any():
+    system, w = embedding.system, on.w[:, None]
+    if not on.gapped.any():
         return np.zeros(on.G.shape), InGapLevel()
-    shift = _shift_of_levels(embedding, on, gapped)
-    slope = -on.G.imag / on.w[:, None] * gapped
-    size = np.maximum.accumulate(np.abs(on.G)[::-1])[::-1]  # Between two poles G has a zero, which amplifies nothing.
-    errors = shift * slope / size
+    edge = min(gap(system, channel) for channel in set(system.channel_of[on.gapped]))
+    Z_b = on.gapped / (1 + on.own_rate / w)
+    de = largest(Z_b * on.missing * np.minimum(edge / w, 1))
+    de_of_truncation = _UNNOTICED * min(edge, largest(on.own_rate * on.gapped)) * bool(embedding.cluster.measured_green)
+    shift = float(np.hypot(_LEVEL_PER_MISFIT * de, de_of_truncation))
+
+    slope = -on.G.imag / w * on.gapped
+    of_the_misfit = de * np.hypot(_LEVEL_PER_MISFIT * slope, Z_b / (w**2 + edge**2))
+    envelope = np.maximum.accumulate(np.abs(on.G)[::-1])[::-1]
+    is_pinned = system.paired or any(symmetry.particle_hole for symmetry in system.symmetries)
+    size = envelope if is_pinned else np.abs(on.G)
+    errors = np.hypot(of_the_misfit / size, de_of_truncation * slope / envelope)
     if system.temperature:
         return errors, InGapLevel()
     covered = on.w >= min(shift, on.w[system.trusted][0]) / 10
@@ -295,9 +296,9 @@ def estimate_errors(
     of_Z = dict.fromkeys(Cause, np.zeros(system.size))
 
     cancels = bath and (variation is Variation.FIT or system.coupled_orbitals > 1)
-    direct = _direct(on) * (_UNCANCELLED if cancels else 1)
+    direct = _direct(on) * (_UNCANCELLED if cancels and not system.temperature else 1)
     filling, filling_of_Z = _from_filling(embedding, on, bath)
-    in_a_gap, level = _from_levels_in_a_gap(embedding, on) if bath else (0.0, InGapLevel())
+    in_a_gap, level = _from_a_gap(embedding, on) if bath else (0.0, InGapLevel())
     of_G[Cause.BATH] = np.sqrt(direct**2 + filling**2 + in_a_gap**2)
     if variation is not Variation.NONE and not system.temperature:
         mismatch, cutoff, of_Z[Cause.MESH] = _errors_of_Z(embedding, on, bath)

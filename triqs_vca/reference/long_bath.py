@@ -27,6 +27,9 @@ from triqs_vca.variational.space import search_space
 _RATIO, _RATIO_IF_SEVERAL = 4.5, 6.0
 """Lambda, the ratio of neighbouring levels. The fit's error is 0.3% and 1%. A smaller ratio needs more states."""
 
+_FEWEST_STEPS = 3
+"""At a high temperature one orbital gets a smaller ratio, which divides its short range into this many intervals."""
+
 _BELOW_THE_RESONANCE = 1 / 150
 """w_min over w*. The cut-off lowers m* by about 0.4 w_min / w*, which then equals the fit's error."""
 
@@ -101,7 +104,10 @@ class LongBath:
 
     def _size(self, channel: int, w_min: float) -> int | Poles:
         if self.fitter.metallic[channel]:
-            return self._tables[channel].discretised(w_min, self.ratio, self.fitter.zero_levels[channel])
+            ratio = self.ratio
+            if self.system.coupled_orbitals < 2:
+                ratio = min(ratio, (self.top / w_min) ** (1 / _FEWEST_STEPS))
+            return self._tables[channel].discretised(w_min, ratio, self.fitter.zero_levels[channel])
         span = np.log(self.top / max(gap(self.system, channel) / 4, thermal_cutoff(self.system))) / np.log(self.ratio)
         return 2 * max(int(np.ceil(span)), 1)
 
