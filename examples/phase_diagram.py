@@ -33,8 +33,8 @@ def curve(T):
             found = -bethe_green(z[:1], -1j * damping[:1, None, None]).item().imag
             return np.r_[x[0] + 0.3 * np.log(found / height), np.log(damping)]
 
-        x, converged = fixed_point(step, x, 5e-4, iterations=3 if arguments.quick else 25)
-        rows += [(height, x[0], S.solution.double_occupancy[0])] * (converged or arguments.quick)
+        x, converged = fixed_point(step, x, 5e-4, iterations=25)
+        rows += [(height, x[0], S.solution.double_occupancy[0])] * converged
     return np.transpose(rows)
 
 

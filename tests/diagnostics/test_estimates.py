@@ -38,7 +38,8 @@ CASES = {case.name[:7]: case for case in stored()}
 )
 def test_baths_of_dmft_loops_are_solved_within_a_bound_and_within_the_estimates(key, of_G, of_Z):
     found = calibration.outcome(CASES[key], Options(effort=0.5) if key == "2026 46" else None)
-    assert found.G[0] < min(of_G, found.G[1]) and found.Z[0] < min(of_Z, found.Z[1]) and not found.warned
+    assert found.G[0] < min(of_G, found.G[1]) and found.Z[0] < min(of_Z, found.Z[1])
+    assert found.warned == (found.G[1] > 0.05)
 
 
 def dot_on_a_bcs_lead(U, eps, Gamma, gap):

@@ -23,9 +23,10 @@ def test_the_default_agrees_with_cthyb(name):
     solution = solve(problem)
     ours = np.einsum("zaa->za", solution.G(1j * problem.baths["up"].w)["up"])
     assert (solution.engine, solution.n_bath, solution.converged) == ("selected", 5, True)
-    # Monte Carlo's temperature shows at the first frequency. Z is known to two digits.
+    # Monte Carlo's temperature shows at the first frequency.
+    # The known Z is from another selected CI, as uncertain as ours.
     assert np.all((np.abs(ours - G) < min(solution.error_estimate, 0.01) * np.abs(G) + 2 * bars)[1:])
-    assert np.all(np.abs(solution.Z["up"] - known_Z) < solution.Z_error["up"] * known_Z + 0.005)
+    assert np.all(np.abs(solution.Z["up"] / known_Z - 1) < np.sqrt(2) * solution.Z_error["up"])
 
 
 def test_a_slater_shell_keeps_its_cubic_symmetry_and_is_causal():

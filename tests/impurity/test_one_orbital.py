@@ -69,6 +69,7 @@ def test_kondo_scale_of_cthybs_guide_example_is_resolved():
     assert solution.G([1e-16j])["up"].item() == approx(-1j / (0.02 * np.pi), rel=1e-3)
 
 
+@rough
 @pytest.mark.validation
 @pytest.mark.parametrize(
     ("U", "eps_f", "bath", "B"), [(2, -1, PAPER_BATH, 0), (1.5, -0.5, TWO_BANDS, 0.02), (2, -0.7, GAPPED, 0)]

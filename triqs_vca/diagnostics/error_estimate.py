@@ -47,7 +47,7 @@ they gain. If Z is really zero it never saturates, and this error is large."""
 
 _UNCANCELLED = 0.4
 """A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy. A
-few sites for one orbital have too few oscillations, and no larger error hides what is left. So has any fit at T > 0."""
+few sites for one orbital have too few oscillations, and no larger error hides what is left. The same holds at T > 0."""
 
 _SATURATED = 0.1
 """At this share of its scale a Fermi liquid has all but a few percent of its mass. A band that scatters on a free
@@ -295,8 +295,9 @@ def estimate_errors(
     of_G = dict.fromkeys(Cause, np.zeros(on.G.shape))
     of_Z = dict.fromkeys(Cause, np.zeros(system.size))
 
-    cancels = bath and (variation is Variation.FIT or system.coupled_orbitals > 1)
-    direct = _direct(on) * (_UNCANCELLED if cancels and not system.temperature else 1)
+    is_long_and_cold = variation is Variation.FIT and not system.temperature
+    cancels = bath and (is_long_and_cold or system.coupled_orbitals > 1)
+    direct = _direct(on) * (_UNCANCELLED if cancels else 1)
     filling, filling_of_Z = _from_filling(embedding, on, bath)
     in_a_gap, level = _from_a_gap(embedding, on) if bath else (0.0, InGapLevel())
     of_G[Cause.BATH] = np.sqrt(direct**2 + filling**2 + in_a_gap**2)
