@@ -3,9 +3,9 @@
 import numpy as np
 from dense import antisymmetrised, kanamori_tensor
 
-from triqs_vca.causal.poles import Poles
-from triqs_vca.cluster import Reference
-from triqs_vca.numerics.symmetry import find_symmetries, half_filled_hartree
+from triqs_vca.engines import Reference
+from triqs_vca.model.symmetry import find_symmetries, half_filled_hartree
+from triqs_vca.numerics.poles import Poles
 
 Z = np.array([1e-4j, 0.01j, 1j, 0.3 + 0.05j])
 RNG = np.random.default_rng(0)

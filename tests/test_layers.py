@@ -1,4 +1,4 @@
-"""Imports point down the list of layers, only `compat` knows TRIQS, and only `cluster` knows an engine's insides."""
+"""Imports point down the list of layers, only `compat` knows TRIQS, and only `engines` knows an engine's insides."""
 
 import ast
 from collections import Counter
@@ -8,23 +8,19 @@ from cases import ROOT
 
 PACKAGE = ROOT / "triqs_vca"
 LAYERS = [
-    "hardware",
     "numerics",
-    "causal",
     "bath",
-    "cluster",
     "model",
-    "variational",
-    "reference",
-    "spectra",
-    "diagnostics",
+    "engines",
+    "method",
+    "measure",
     "impurity",
     "two_particle",
     "compat",
     "solver",
     "frameworks",
 ]
-ENGINE_FOLDERS = [folder.parent.name for folder in (PACKAGE / "cluster").glob("*/engine.py")]
+ENGINE_FOLDERS = [folder.parent.name for folder in (PACKAGE / "engines").glob("*/engine.py")]
 
 
 def nodes(file):
@@ -50,7 +46,7 @@ def test_layer_imports_only_from_below(layer):
         for path in imported(file):
             assert path[0] != "triqs_vca" or path[1] not in above, file
             assert path[0] not in ("triqs", "h5") or layer in ("compat", "frameworks"), file
-            assert layer == "cluster" or path[:2] != ["triqs_vca", "cluster"] or path[2] not in ENGINE_FOLDERS, file
+            assert layer == "engines" or path[:2] != ["triqs_vca", "engines"] or path[2] not in ENGINE_FOLDERS, file
 
 
 def test_only_the_public_basics_lie_outside_the_layers():

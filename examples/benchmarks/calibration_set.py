@@ -16,7 +16,7 @@ from shells import matsubara
 
 from triqs_vca.bath import Matsubara
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
-from triqs_vca.reference import long_bath
+from triqs_vca.method.baths import long_bath
 
 STORE = Path(__file__).parents[1] / "reference" / "calibration.npz"
 

@@ -20,10 +20,10 @@ import shells
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
-from triqs_vca.cluster import ENGINES
 from triqs_vca.compat import HDFArchive
-from triqs_vca.hardware import parallel
+from triqs_vca.engines import ENGINES
 from triqs_vca.impurity import Interaction, Options, solve
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import damping
 
 REFERENCE = Path(__file__).parents[1] / "reference"

@@ -11,15 +11,15 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import REFERENCE, bethe_dmft, kanamori
+from triqs_vca.model.terms import terms_of
 
 from triqs_vca import VCASolver, VCAWarning
 from triqs_vca.bath import Poles, Semicircle
-from triqs_vca.cluster import Reference
-from triqs_vca.cluster.exact import lanczos
-from triqs_vca.cluster.exact.eigensolver import lowest_state
-from triqs_vca.cluster.exact.hamiltonian import Hamiltonian
-from triqs_vca.cluster.system import terms_of
 from triqs_vca.compat import SemiCircular, inverse, iOmega_n, mpi
+from triqs_vca.engines import Reference
+from triqs_vca.engines.exact import lanczos
+from triqs_vca.engines.exact.eigensolver import lowest_state
+from triqs_vca.engines.exact.hamiltonian import Hamiltonian
 from triqs_vca.impurity import Impurity, Interaction, Options, scan
 
 MODELS = {  # orbitals, U, J, level, V^2, D, centre, beta

@@ -19,8 +19,7 @@ from scipy.signal import find_peaks
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Semicircle, Sum
-from triqs_vca.impurity import Interaction, Options, solve, views
-from triqs_vca.reference import choice
+from triqs_vca.impurity import Interaction, Options, choice, solve, views
 
 SPECTRA = Options(spectra=True)
 RAYS = json.loads((REFERENCE / "rays.json").read_text())["cases"]

@@ -11,8 +11,8 @@ from unittest.mock import patch
 import d_shell
 
 from triqs_vca import VCAWarning
-from triqs_vca.hardware import parallel
 from triqs_vca.impurity import solve
+from triqs_vca.numerics import parallel
 
 
 class Work:

@@ -19,9 +19,8 @@ import numpy as np
 import shells
 
 from triqs_vca.bath import Density
-from triqs_vca.diagnostics import spectral_error
-from triqs_vca.impurity import Impurity, Interaction, Options, solve
-from triqs_vca.reference import choice
+from triqs_vca.impurity import Impurity, Interaction, Options, choice, solve
+from triqs_vca.measure.spectra import error_band
 
 STORE = Path(__file__).parents[1] / "reference" / "calibration_spectra.npz"
 
@@ -77,7 +76,7 @@ def stored():
 
 def solved(case):
     """Return the default's solution. If the truth shares its continuation of the bath, that error is not estimated."""
-    shared = nullcontext() if case.name in LATTICES else patch.object(spectral_error, "_rival_bath", lambda _: None)
+    shared = nullcontext() if case.name in LATTICES else patch.object(error_band, "_rival_bath", lambda _: None)
     with warnings.catch_warnings(), shared:
         warnings.simplefilter("ignore")
         return solve(case.problem, Options(spectra=True))

@@ -5,10 +5,10 @@ from pytest import approx
 from scipy.integrate import quad
 
 from triqs_vca.bath import Density, Matsubara, Poles, Semicircle, Sum
-from triqs_vca.bath.axes import Lehmann, from_real_axis
 from triqs_vca.bath.chain import Chain
-from triqs_vca.bath.fit import Target, fit_bath
-from triqs_vca.bath.samples import represent
+from triqs_vca.bath.fit.real_levels import Target, fit_bath
+from triqs_vca.bath.input.axes import Lehmann, from_real_axis
+from triqs_vca.bath.input.samples import represent
 from triqs_vca.numerics.linalg import damping
 
 MATRIX = Sum([Semicircle([[0.2, 0.1j], [-0.1j, 0.1]], 1, 0.5), Semicircle([[0.1, 0.1], [0.1, 0.1]], 0.5, -0.3)])

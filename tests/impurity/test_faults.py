@@ -9,7 +9,7 @@ from pytest import approx
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Poles, Semicircle, Sum
-from triqs_vca.cluster.exact.engine import ExactEngine
+from triqs_vca.engines.exact.engine import ExactEngine
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
 from triqs_vca.numerics.linalg import damping
 

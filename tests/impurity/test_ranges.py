@@ -5,8 +5,8 @@ from cases import matsubara
 from shells import both_spins, diagonal
 
 from triqs_vca.bath import Matsubara, Semicircle
-from triqs_vca.hardware import machine
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
+from triqs_vca.numerics import machine
 
 BATH = Semicircle(0.1, 1)
 TINY_MESH = matsubara(1e200, 50)

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy.optimize import leastsq
 
 from triqs_vca.bath import Semicircle
-from triqs_vca.bath.fit import LeastSquares, Target
+from triqs_vca.bath.fit.real_levels import LeastSquares, Target
 from triqs_vca.numerics.minimise import minimise_squares
 
 

@@ -8,7 +8,7 @@ from lehmann import Lehmann, first_three_phases
 from pytest import approx
 
 from triqs_vca.bath import Poles, Semicircle
-from triqs_vca.cluster.system import Reference
+from triqs_vca.engines.reference import Reference
 from triqs_vca.impurity import Impurity, Interaction
 from triqs_vca.two_particle import measure
 from triqs_vca.two_particle.correlators import Correlators

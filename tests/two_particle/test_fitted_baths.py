@@ -11,8 +11,8 @@ from vertices import against_the_reference, bethe, connected, difference, spin_e
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Poles, Semicircle
-from triqs_vca.hardware import machine, parallel
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
+from triqs_vca.numerics import machine, parallel
 from triqs_vca.two_particle import measure
 
 BETA, U = 4.0, 2.0

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
-from triqs_vca.causal.self_energy import SelfEnergy
 from triqs_vca.numerics.linalg import Array, Samples, hermitian_part
+from triqs_vca.numerics.self_energy import SelfEnergy
 
 _REACH = 5
 """The kernel is cut at this many widths, where it has fallen to 1e-11."""

@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.linalg import (
     ROUND_OFF,
     Array,
@@ -18,6 +17,7 @@ from triqs_vca.numerics.linalg import (
     krylov_blocks,
     largest,
 )
+from triqs_vca.numerics.poles import Poles
 
 
 def _typical(hopping: Array) -> float:

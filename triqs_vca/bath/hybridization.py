@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from triqs_vca.causal.poles import Poles
 from triqs_vca.numerics.hilbert import hilbert_transform
 from triqs_vca.numerics.linalg import Array, Samples, chop, dagger, hermitian_matrix, largest, square_root
+from triqs_vca.numerics.poles import Poles
 
 _QUADRATURE_NODES = 200
 """Gauss nodes for a semicircle: its chain is exact to this length."""

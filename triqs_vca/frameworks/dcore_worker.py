@@ -13,7 +13,7 @@ import numpy as np
 
 from triqs_vca.compat import Operator, c, c_dag
 from triqs_vca.frameworks.option_text import option_value
-from triqs_vca.hardware import parallel
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, largest
 from triqs_vca.solver import VCASolver
 from triqs_vca.two_particle import TwoParticle

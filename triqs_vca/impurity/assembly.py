@@ -6,19 +6,7 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.bath.hybridization import combined
-from triqs_vca.bath.samples import Matsubara
-from triqs_vca.causal.poles import Poles
-from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.diagnostics.doubts import (
-    block_doubts,
-    gap_doubts,
-    input_doubts,
-    occupancy_doubts,
-    spectral_doubts,
-    subsystem_doubts,
-)
-from triqs_vca.diagnostics.error_estimate import Errors, estimate_errors
-from triqs_vca.diagnostics.spectral_error import SpectralError, spectral_error
+from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.impurity.many_body import PartState
 from triqs_vca.impurity.normal_form import NormalForm
 from triqs_vca.impurity.outline import SolvedSubsystem
@@ -26,11 +14,23 @@ from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
+from triqs_vca.measure.double_occupancy import connected_pairs, wick
+from triqs_vca.measure.doubts import (
+    block_doubts,
+    gap_doubts,
+    input_doubts,
+    occupancy_doubts,
+    spectral_doubts,
+    subsystem_doubts,
+)
+from triqs_vca.measure.error_estimate import Errors, estimate_errors
+from triqs_vca.measure.spectra.error_band import SpectralError, spectral_error
+from triqs_vca.method.parameters import LEVELS
+from triqs_vca.method.scales import lowest_scale
 from triqs_vca.model.nambu import Spinors, spinor_modes
 from triqs_vca.numerics.linalg import Array, block_slices, dagger, largest
-from triqs_vca.reference.scales import lowest_scale
-from triqs_vca.variational.expectations import connected_pairs, wick
-from triqs_vca.variational.parameters import LEVELS
+from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.self_energy import SelfEnergy
 
 
 def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix: Callable[[SolvedSubsystem], Array]) -> Array:

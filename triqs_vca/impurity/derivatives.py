@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from triqs_vca.cluster import Change
+from triqs_vca.engines import Change
 from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import serial_blas, solve_parts, solve_quietly, warn
+from triqs_vca.method.embedding import Embedding
+from triqs_vca.method.space import Variation
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.numerics.linalg import damping, largest
 from triqs_vca.options import Options
-from triqs_vca.variational.embedding import Embedding
-from triqs_vca.variational.space import Variation
 
 _LINEAR = 0.01
 """The field, as a share of the resonance's width or of the temperature, and the relative step of the temperature."""

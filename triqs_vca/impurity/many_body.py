@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from triqs_vca.cluster.fock import FockMatrix, fock_matrix, occupations
-from triqs_vca.cluster.system import Terms, terms_of
+from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
+from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_basis, largest
 
 _MATCHED = 1e-9

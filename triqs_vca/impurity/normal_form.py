@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.bath.samples import Matsubara
-from triqs_vca.cluster.system import Terms, terms_of
+from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.impurity.problem import Impurity, Interaction
 from triqs_vca.model.nambu import Spinors, spin_down, spinor_modes
 from triqs_vca.model.one_body import OneBody, one_body_of
+from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics.linalg import block_slices, dagger, largest
 
 

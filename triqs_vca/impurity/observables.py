@@ -7,9 +7,9 @@ import scipy  # Its parts load when they are used.
 from numpy.typing import ArrayLike
 
 from triqs_vca.bath.sites import along_chain, infinite_chain
-from triqs_vca.causal.self_energy import green
 from triqs_vca.impurity.solution import Solution, frequencies
 from triqs_vca.numerics.linalg import Array, Samples, block_slices
+from triqs_vca.numerics.self_energy import green
 
 
 def _refuse_pairing(solution: Solution, name: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.cluster.system import Terms
+from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import block_slices, chop
 
 Structure = Mapping[str, tuple[int | str, ...]]

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from triqs_vca.cluster import Cluster
+from triqs_vca.engines import Cluster
+from triqs_vca.measure.spectra.routes import Spectra, smooth_spectra
+from triqs_vca.method.embedding import Embedding
+from triqs_vca.method.plan import ClusterBath, Plan, Report
+from triqs_vca.method.reuse import WarmStart
+from triqs_vca.method.search import find_stationary_point
+from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.reference.plan import ClusterBath, Plan, Report
-from triqs_vca.reference.warm_start import WarmStart
-from triqs_vca.spectra.routes import Spectra, smooth_spectra
-from triqs_vca.variational.embedding import Embedding
-from triqs_vca.variational.search import find_stationary_point
-from triqs_vca.variational.space import search_space
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from triqs_vca.bath.hybridization import Hybridization, check_bath, leads_in
-from triqs_vca.bath.samples import Matsubara
+from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.model.nambu import paired_blocks, spinor_modes
 from triqs_vca.numerics.linalg import Array, chop, hermitian_matrix, largest
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from triqs_vca.bath.broadening import SmoothSelfEnergy, check_broadening
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.bath.samples import Matsubara
-from triqs_vca.causal.poles import Poles
-from triqs_vca.causal.self_energy import SelfEnergy, green
+from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.numerics.frequencies import FrequencyIntegral, survey_grid
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest
+from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.self_energy import SelfEnergy, green
 
 
 @dataclass(frozen=True, eq=False)

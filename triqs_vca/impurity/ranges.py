@@ -3,7 +3,7 @@
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.bath.samples import Matsubara
+from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.numerics.linalg import largest
 from triqs_vca.options import Options

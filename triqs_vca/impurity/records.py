@@ -14,17 +14,17 @@ import numpy as np
 from scipy import sparse
 
 from triqs_vca.bath.hybridization import BCS, Density, Hybridization, Semicircle, Sum
-from triqs_vca.bath.samples import Matsubara
-from triqs_vca.causal.poles import Poles
-from triqs_vca.causal.self_energy import SelfEnergy
-from triqs_vca.cluster.response import Response
-from triqs_vca.diagnostics.spectral_error import SpectralError
+from triqs_vca.bath.input.samples import Matsubara
+from triqs_vca.engines.response import Response
 from triqs_vca.impurity.many_body import PartState
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
+from triqs_vca.measure.spectra.error_band import SpectralError
 from triqs_vca.model.nambu import Spinors
+from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.self_energy import SelfEnergy
 from triqs_vca.version import version
 
 FORMAT_VERSION = 3

@@ -12,11 +12,11 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from triqs_vca.hardware import parallel
 from triqs_vca.impurity import records
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import solve_quietly, warn
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options, listed
 from triqs_vca.version import version

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from triqs_vca.cluster.fock import FockMatrix, fock_matrix, mean
-from triqs_vca.diagnostics.spectral_error import SpectralError
 from triqs_vca.impurity.many_body import PartState, many_body_state
 from triqs_vca.impurity.operator_terms import Structure, numbered_terms
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.susceptibility import Susceptibility
+from triqs_vca.measure.spectra.error_band import SpectralError
+from triqs_vca.method.reuse import WarmStart
+from triqs_vca.model.fock import FockMatrix, fock_matrix, mean
 from triqs_vca.model.nambu import Function, Spinors, spinor_modes
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices, diagonal
-from triqs_vca.reference.warm_start import WarmStart
 
 
 def frequencies(z: ArrayLike) -> Array:

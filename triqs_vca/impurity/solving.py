@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from triqs_vca.cluster.system import Terms
 from triqs_vca.errors import VCAWarning
-from triqs_vca.hardware import parallel
 from triqs_vca.impurity.assembly import assemble
+from triqs_vca.impurity.choice import make_plan, reconsider
 from triqs_vca.impurity.normal_form import NormalForm, normal_form
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.outline import SolvedSubsystem, solve_subsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.ranges import check_ranges
 from triqs_vca.impurity.solution import Solution
+from triqs_vca.method.plan import Plan
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
+from triqs_vca.model.terms import Terms
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options
-from triqs_vca.reference.choice import make_plan, reconsider
-from triqs_vca.reference.plan import Plan
 
 MOST_SPIN_ORBITALS = 14
 

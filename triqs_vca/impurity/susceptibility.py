@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density
-from triqs_vca.cluster.fock import fock_matrix, mean
-from triqs_vca.cluster.response import Response
+from triqs_vca.engines.response import Response
 from triqs_vca.impurity.outline import SolvedSubsystem
+from triqs_vca.model.fock import fock_matrix, mean
 from triqs_vca.numerics.linalg import Array
 
 _NO_MOMENT = 1e-7

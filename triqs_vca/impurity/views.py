@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.bath.axes import Lehmann
-from triqs_vca.causal.poles import Poles
+from triqs_vca.bath.input.axes import Lehmann
 from triqs_vca.impurity.observables import self_energy_moments
 from triqs_vca.impurity.operator_terms import Structure
 from triqs_vca.impurity.real_mesh import with_sum_rule
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.numerics.frequencies import SURVEY_BELOW
 from triqs_vca.numerics.linalg import Array, Samples, damping, largest
+from triqs_vca.numerics.poles import Poles
 
 _SLOW_SHARE = 0.25
 """A single mode has this share of chi(0) below a step of the mesh if its peak is three steps wide."""

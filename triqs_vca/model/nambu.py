@@ -12,11 +12,11 @@ from operator import matmul
 
 import numpy as np
 
-from triqs_vca.causal.poles import Poles
-from triqs_vca.cluster.fock import FockMatrix, fock_matrix
-from triqs_vca.cluster.system import Monomial, Terms
+from triqs_vca.model.fock import FockMatrix, fock_matrix
 from triqs_vca.model.spins import spin_blocks
+from triqs_vca.model.terms import Monomial, Terms
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, chop
+from triqs_vca.numerics.poles import Poles
 
 Function = Callable[[Array], Samples]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, side_by_side
-from triqs_vca.bath.samples import EQUAL, Matsubara
+from triqs_vca.bath.input.samples import EQUAL, Matsubara
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
 
 _GROSS = 0.2

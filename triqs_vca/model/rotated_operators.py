@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from triqs_vca.cluster.system import Monomial, Terms
 from triqs_vca.model.rotation import ROTATION_ERROR
+from triqs_vca.model.terms import Monomial, Terms
 from triqs_vca.numerics.linalg import Array, chop, largest
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from triqs_vca.bath.channels import find_channels
+from triqs_vca.bath.input.channels import find_channels
 from triqs_vca.model.one_body import OneBody
+from triqs_vca.model.symmetry import half_filled_hartree
 from triqs_vca.numerics.linalg import (
     Array,
     chop,
@@ -16,7 +17,6 @@ from triqs_vca.numerics.linalg import (
     largest,
     real_rows,
 )
-from triqs_vca.numerics.symmetry import half_filled_hartree
 
 ROTATION_ERROR = 1e-9
 """What a change of basis leaves in the interaction, relative to its size."""

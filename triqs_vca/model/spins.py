@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from triqs_vca.cluster.system import pairs_by_interaction
+from triqs_vca.model.terms import pairs_by_interaction
 from triqs_vca.numerics.linalg import Array, block_slices
 
 _SPIN = re.compile(r"(?<![a-z])(?:(up|u|↑)|down|dn|do|dw|d|↓)(?![a-z])", re.IGNORECASE)

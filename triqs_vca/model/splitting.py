@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, Semicircle
-from triqs_vca.bath.samples import below_the_mesh, represent
-from triqs_vca.causal.poles import Poles
-from triqs_vca.cluster.system import Terms
+from triqs_vca.bath.input.samples import below_the_mesh, represent
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.precision import input_precision
 from triqs_vca.model.rotated_operators import links, restricted, rotated_terms
 from triqs_vca.model.rotation import ROTATION_ERROR, adapted_basis, rotated
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree, orbits, own_particle_hole
+from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import Array, chop, connected_groups, dagger, group_average, hermitian_part, largest
-from triqs_vca.numerics.symmetry import Symmetry, find_symmetries, half_filled_hartree, orbits, own_particle_hole
+from triqs_vca.numerics.poles import Poles
 
 
 def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) -> Array:

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
-from triqs_vca.cluster.system import Terms, pairs_by_interaction
+from triqs_vca.model.symmetry import Symmetry, half_filled_hartree, own_particle_hole
+from triqs_vca.model.terms import Terms, pairs_by_interaction
 from triqs_vca.numerics.frequencies import SURVEY_BELOW, FrequencyIntegral, survey_grid
 from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, dagger, damping, diagonal, largest
-from triqs_vca.numerics.symmetry import Symmetry, half_filled_hartree, own_particle_hole
 
 _GAPPED = 1e-4
 """A bath is gapped if -Im Delta at the Fermi level is below this share of its maximum."""

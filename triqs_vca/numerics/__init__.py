@@ -1,1 +1,1 @@
-"""Small matrix operations, the integral over imaginary frequencies, and discrete symmetries."""
+"""Matrices, sums of poles, frequency integrals, threads and ranks."""

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from triqs_vca.cluster.system import Terms
-from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Impurity, Options, Solution
 from triqs_vca.impurity.records import leaves, problem_record
 from triqs_vca.impurity.views import can_restart
+from triqs_vca.model.terms import Terms
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.options import listed
 from triqs_vca.solver.g2_keywords import G2Request

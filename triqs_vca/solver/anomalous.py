@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.bath.samples import checked_values
+from triqs_vca.bath.input.samples import checked_values
 from triqs_vca.model.nambu import paired_blocks
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest
 from triqs_vca.solver.gf_arrays import data_of, read

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.bath.axes import matsubara_frequencies
+from triqs_vca.bath.input.axes import matsubara_frequencies
 from triqs_vca.compat import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.impurity import Solution, views
 from triqs_vca.model.nambu import spin_down

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from triqs_vca import compat
-from triqs_vca.cluster.fock import occupations
 from triqs_vca.impurity import Solution
+from triqs_vca.model.fock import occupations
 from triqs_vca.numerics.linalg import Array, dagger
 
 _WHOLE = 1e-10

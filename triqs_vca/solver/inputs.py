@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from triqs_vca.bath.axes import from_imaginary_time, from_real_axis
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.bath.samples import Matsubara, checked_values, represent
-from triqs_vca.bath.weiss import from_weiss_field
+from triqs_vca.bath.input.axes import from_imaginary_time, from_real_axis
+from triqs_vca.bath.input.samples import Matsubara, checked_values, represent
+from triqs_vca.bath.input.weiss import from_weiss_field
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.model.nambu import Spinors, spin_down, spinor_modes
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, largest

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from triqs_vca.hardware import parallel
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
 from triqs_vca.impurity.views import (
@@ -17,6 +16,7 @@ from triqs_vca.impurity.views import (
     reason,
     slow_response,
 )
+from triqs_vca.numerics import parallel
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
 from triqs_vca.two_particle import TwoParticle
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.bath.axes import matsubara_frequencies
 from triqs_vca.bath.broadening import check_broadening
+from triqs_vca.bath.input.axes import matsubara_frequencies
 from triqs_vca.compat import BlockGf, register_class
-from triqs_vca.hardware import machine, parallel
 from triqs_vca.impurity import Options, Solution, self_energy_moments, views
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.solving import serial_blas, solve_quietly, warn
+from triqs_vca.numerics import machine, parallel
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.solver import anomalous, g2_outputs, outputs, storage
 from triqs_vca.solver.agreement import agreed

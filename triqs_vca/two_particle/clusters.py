@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.causal.poles import Poles
-from triqs_vca.cluster.system import Reference
-from triqs_vca.hardware import parallel
+from triqs_vca.bath.fit import matsubara_levels
+from triqs_vca.engines.reference import Reference
 from triqs_vca.impurity import Impurity
 from triqs_vca.model.one_body import one_body_of
 from triqs_vca.model.splitting import subsystems
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.model.symmetry import orbits
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, largest
-from triqs_vca.numerics.symmetry import orbits
-from triqs_vca.two_particle import warm_bath
+from triqs_vca.numerics.poles import Poles
 from triqs_vca.two_particle.eigenstates import charges_of, sector_numbers
 from triqs_vca.two_particle.orderings import pairs_by_transfer
 from triqs_vca.two_particle.pole_basis import PoleBasis
@@ -89,10 +89,10 @@ def small_cluster(system: Subsystem, n_bath: int) -> SmallCluster:
             baths[number] = symmetry.carry(baths[source], system.channels[source])
         elif not system.damping[number].any():
             baths[number] = Poles.none(bath.size)
-        elif (own := warm_bath.whole(bath, n_bath)) is not None:
+        elif (own := matsubara_levels.whole(bath, n_bath)) is not None:
             baths[number] = own
         else:
-            baths[number], error = warm_bath.fitted(
+            baths[number], error = matsubara_levels.fitted(
                 bath, n_bath, 1 / system.temperature, system.particle_hole(number), local
             )
             misfit = max(misfit, error)
@@ -128,7 +128,7 @@ def fits_in_memory(cluster: SmallCluster, beta: float) -> bool:
 def _whole_bath(system: Subsystem, modes: int) -> SmallCluster | None:
     """Return the physical system itself, if its bath is discrete and it has at most this many spin-orbitals."""
     room = modes - system.size
-    baths = [warm_bath.whole(bath, room) for bath, rate in zip(system.baths, system.damping) if rate.any()]
+    baths = [matsubara_levels.whole(bath, room) for bath, rate in zip(system.baths, system.damping) if rate.any()]
     levels = sum(room + 1 if bath is None else len(bath) for bath in baths)
     return small_cluster(system, room) if levels <= room else None
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.cluster.system import Monomial
-from triqs_vca.hardware import parallel
+from triqs_vca.model.terms import Monomial
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, Samples, dagger
 from triqs_vca.two_particle.eigenstates import Eigenstates
 from triqs_vca.two_particle.orderings import adjoint, ordering_tensors

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.cluster.charges import Charges
-from triqs_vca.cluster.fock import fock_matrix, occupations
-from triqs_vca.cluster.system import Reference, Terms, terms_of
-from triqs_vca.hardware import parallel
+from triqs_vca.engines.reference import Reference
+from triqs_vca.model.charges import Charges
+from triqs_vca.model.fock import fock_matrix, occupations
+from triqs_vca.model.terms import Terms, terms_of
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, dagger
 from triqs_vca.two_particle.pole_basis import PoleBasis
 

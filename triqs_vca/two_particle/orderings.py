@@ -18,9 +18,9 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from triqs_vca.cluster.charges import Charges, Sector
-from triqs_vca.cluster.system import Monomial
-from triqs_vca.hardware import parallel
+from triqs_vca.model.charges import Charges, Sector
+from triqs_vca.model.terms import Monomial
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, dagger
 from triqs_vca.two_particle.eigenstates import Eigenstates
 from triqs_vca.two_particle.pole_basis import PoleBasis

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.hardware import machine, parallel
+from triqs_vca.numerics import machine, parallel
 from triqs_vca.numerics.linalg import Array
 
 CHANNELS = ("ph", "pp", "fermionic")

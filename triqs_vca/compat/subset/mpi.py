@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from triqs_vca.hardware.parallel import world as _launched_world
+from triqs_vca.numerics.parallel import world as _launched_world
 
 world: Any = _launched_world()
 rank: int = 0 if world is None else world.Get_rank()

@@ -1,0 +1,1 @@
+"""The few levels that stand for a continuous bath in the cluster."""

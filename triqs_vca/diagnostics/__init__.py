@@ -1,1 +1,0 @@
-"""Error estimates, and the warnings about an input and its solution."""

@@ -1,0 +1,121 @@
+"""What every engine takes and returns. The layers above know a cluster solver through this file alone."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+from triqs_vca.engines.reference import Reference
+from triqs_vca.engines.response import Response
+from triqs_vca.model.fock import FockMatrix, one_body_density
+from triqs_vca.model.terms import Terms
+from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.self_energy import SelfEnergy
+
+
+class Change(Enum):
+    """How far a reference lies from the one whose restart is passed with it."""
+
+    LARGE = "the restart is only a first guess"
+    SMALL = "the ground state keeps its quantum numbers"
+    INFINITESIMAL = "a finite difference: every discrete choice stays, so that the result moves smoothly"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What is wanted of a solve.
+
+    Attributes:
+        temperature: Zero asks for the ground multiplet.
+        pair: Two number-conserving impurity operators whose response is wanted, or None.
+        draft: Only the self-energy on the imaginary axis is used, to choose the bath or for a derivative.
+        effort: An engine that truncates keeps this multiple of its usual number of states.
+        tolerance: The relative error of G that the bath causes anyway. Truncation need not do much better.
+        real_axis_poles: How many excitations Sigma should resolve on the real axis, if the engine has a choice.
+    """
+
+    temperature: float = 0.0
+    pair: tuple[Terms, Terms] | None = None
+    draft: bool = False
+    effort: float = 1.0
+    tolerance: float = 0.0
+    real_axis_poles: int = 0
+
+    def as_draft(self) -> "Request":
+        return replace(self, draft=True, pair=None, real_axis_poles=0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cluster:
+    """A solved reference system. At zero temperature everything is averaged over the ground multiplet.
+
+    Attributes:
+        reference: The system.
+        grand_potential: Its Omega, which at zero temperature is the ground-state energy.
+        self_energy: Sigma on the impurity modes.
+        rough_self_energy: If the states were chosen in stages, a Sigma that differs by about the error left.
+        measured_green: If states were dropped, the G that was measured beside Sigma, on the modes that interact.
+        density_matrix: The impurity's many-body state, with the bath traced out; None for a draft.
+        response: That of the requested pair of operators, if any.
+        degeneracy: The number of ground states.
+        gap: The distance to the next state that the engine met, or infinity.
+        quantum_numbers: Equal for two clusters whose ground states are of the same kind.
+        converged: False if an iteration ran out of steps.
+        restart: Whatever speeds up the same engine's next solve.
+    """
+
+    reference: Reference
+    grand_potential: float
+    self_energy: SelfEnergy
+    rough_self_energy: SelfEnergy | None = None
+    measured_green: Poles | None = None
+    density_matrix: FockMatrix | None
+    response: Response | None = None
+    degeneracy: int
+    gap: float
+    quantum_numbers: Hashable
+    converged: bool = True
+    restart: Any
+
+    @cached_property
+    def density(self) -> Array:
+        """The impurity's matrix <c+_b c_a>, with a as the row."""
+        return one_body_density(self.density_matrix)
+
+
+class Cost(NamedTuple):
+    """The logarithms of the memory and of the time on one core that one solve takes; they may be astronomical."""
+
+    log_bytes: float
+    log_seconds: float
+
+
+class Engine(Protocol):
+    """A cluster solver.
+
+    Attributes:
+        name: Its value of the option `engine`.
+        truncates: Whether it drops states, so that its self-energy has an error of its own.
+        faithful_drafts: Whether a draft's self-energy is as good as a full solve's, so that derivatives can be taken.
+        widest_range: The largest range of ln(energy) that the bath's levels may span.
+        smallest_gap: The smallest gap above the ground state that it resolves, in units of the energy scale.
+    """
+
+    name: str
+    truncates: bool
+    faithful_drafts: bool
+    widest_range: float
+    smallest_gap: float
+
+    def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
+        """Estimate a solve, if `outline` had `bath_modes[a]` bath spin-orbitals for each impurity mode a.
+
+        The cost is infinite if the engine cannot serve the request at all.
+        """
+
+    def solve(
+        self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
+    ) -> Cluster:
+        """Solve a reference system. A `restart` that does not suit it is ignored."""

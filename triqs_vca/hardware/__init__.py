@@ -1,1 +1,0 @@
-"""The cores, the memory and the MPI ranks that a solve may use."""

@@ -1,0 +1,1 @@
+"""What follows from an embedded cluster: the double occupancy, the spectra, the errors and the warnings."""

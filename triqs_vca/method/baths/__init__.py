@@ -1,0 +1,1 @@
+"""The kinds of bath that a cluster can get."""

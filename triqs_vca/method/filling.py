@@ -1,0 +1,33 @@
+"""The shift of the cluster's levels that gives it the filling of the physical system, found without a search.
+
+A few bath sites push a level up or down by slightly more than the true bath does. Every other orbital feels the wrong
+filling through U, so with many orbitals this is most of the error of G. The fillings differ by the integral of
+G - g = G T g, which is of first order in the small T. A rough self-energy, held fixed, therefore tells well enough
+which constant in T cancels it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from triqs_vca.bath.chain import Chain
+from triqs_vca.method.parameters import Shifts, reference_at
+from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.self_energy import SelfEnergy, green
+
+
+def equal_filling(system: Subsystem, chains: Sequence[Chain], self_energy: SelfEnergy) -> Shifts:
+    """Return the shift eps_f = integral tr G (Delta - Delta') g / integral tr G g, or none at particle-hole symmetry.
+
+    Delta' and g belong to the cluster. All orbitals get the same shift: separate ones would act as a crystal field,
+    which near a Mott transition can pick the wrong orbital.
+    """
+    if not system.interaction.any() or any(symmetry.particle_hole for symmetry in system.symmetries):
+        return {}
+    integrate, z = system.integrate, system.integrate.z
+    Sigma, true, fitted = self_energy(z), system.Delta_at_nodes, reference_at(system, chains, {}).bath(z)
+    G, g = (green(z, system.levels + bath, Sigma) for bath in (true, fitted))
+    excess, response = integrate.trace(G @ (true - fitted), g), integrate.trace(G, g)
+    # An empty or full shell hardly responds. Damped so, the shift stays below the Hartree energy that it mends.
+    shift = excess * response / (response**2 + system.pair_energy**-2)
+    return {"eps_f": np.full(len(chains), shift)}

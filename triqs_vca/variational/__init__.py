@@ -1,1 +1,0 @@
-"""The grand potential as a function of the reference system, and the search for its parameters."""
