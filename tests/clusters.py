@@ -4,6 +4,7 @@ import numpy as np
 from dense import antisymmetrised, kanamori_tensor
 
 from triqs_vca.engines import Reference
+from triqs_vca.model.atom import Atom
 from triqs_vca.model.symmetry import find_symmetries, half_filled_hartree
 from triqs_vca.numerics.poles import Poles
 
@@ -14,7 +15,7 @@ ONE, TWO, THREE = (kanamori_tensor(orbitals, 2.0, 0.3) for orbitals in (1, 2, 3)
 
 def reference(levels, bath, interaction):
     probe = levels + half_filled_hartree(interaction) + bath(np.array([0.1j, 1j]))
-    return Reference(levels, bath, interaction, tuple(find_symmetries(probe, interaction, np.full(2, 1e-10))))
+    return Reference(Atom(levels, interaction, tuple(find_symmetries(probe, interaction, np.full(2, 1e-10)))), bath)
 
 
 def copies(energies, couplings, count):

@@ -54,7 +54,7 @@ def test_only_the_public_basics_lie_outside_the_layers():
 
 
 def test_private_fields_of_a_solution_stay_in_their_package():
-    private = {"_propagators", "_warm_starts", "_density", "_blocks", "_diagonals", "_shifts"}
+    private = {"_propagators", "_density", "_blocks", "_diagonals", "_shifts"}
     for file in set(PACKAGE.rglob("*.py")) - set((PACKAGE / "impurity").glob("*.py")):
         foreign = (n for n in nodes(file) if isinstance(n, ast.Attribute) and getattr(n.value, "id", "") != "self")
         assert "compat" in file.parts or not private & {node.attr for node in foreign}, file
@@ -64,3 +64,8 @@ def test_only_engines_share_file_names():
     files = [file for file in PACKAGE.rglob("*.py") if file.name != "__init__.py"]
     counts = Counter(file.name for file in files)
     assert not [file for file in files if counts[file.name] > 1 and file.parent.name not in ENGINE_FOLDERS]
+
+
+def test_only_the_model_and_the_symmetry_searches_read_the_interactions_tensor():
+    readers = {file.name for file in PACKAGE.rglob("*.py") if "atom.U" in file.read_text()}
+    assert readers == {"subsystem.py", "invariants.py", "perturbation.py"}

@@ -11,7 +11,6 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import REFERENCE, bethe_dmft, kanamori
-from triqs_vca.model.terms import terms_of
 
 from triqs_vca import VCASolver, VCAWarning
 from triqs_vca.bath import Poles, Semicircle
@@ -21,6 +20,8 @@ from triqs_vca.engines.exact import lanczos
 from triqs_vca.engines.exact.eigensolver import lowest_state
 from triqs_vca.engines.exact.hamiltonian import Hamiltonian
 from triqs_vca.impurity import Impurity, Interaction, Options, scan
+from triqs_vca.model.atom import Atom
+from triqs_vca.model.terms import terms_of
 
 MODELS = {  # orbitals, U, J, level, V^2, D, centre, beta
     "symmetric": (1, 0.8, 0, -0.4, 0.1, 2.0, 0.0, 400),
@@ -113,7 +114,7 @@ def step(L):
     warm_up()
     k = np.arange(1, L) * np.pi / L
     bath = Poles(np.tile(2 * np.cos(k), 2), np.kron(np.eye(2), np.sqrt(0.2 / L) * np.sin(k)))
-    hamiltonian = Hamiltonian(Reference(-0.4 * np.eye(2), bath, Interaction.kanamori(1, 0.8).tensor))
+    hamiltonian = Hamiltonian(Reference(Atom(-0.4 * np.eye(2), Interaction.kanamori(1, 0.8).tensor), bath))
     state, operator = lowest_state(hamiltonian, (L // 2, L // 2)), [terms_of(np.array([1.0, 0]), 0)]
     size, steps = (hamiltonian.basis.space((L // 2 - 1, L // 2)).dimension, max(60, 100_000_000 // len(state.vector)))
     seconds = min(timed(lambda: lanczos.excitations(hamiltonian, state, operator, steps))["cpu"] for _ in range(2))

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from triqs_vca.bath import Density, Matsubara, Poles, Semicircle, Sum
 from triqs_vca.bath.chain import Chain
-from triqs_vca.bath.fit.real_levels import Target, fit_bath
+from triqs_vca.bath.fit.real_levels import FitTarget, fit_bath
 from triqs_vca.bath.input.axes import Lehmann, from_real_axis
 from triqs_vca.bath.input.samples import represent
 from triqs_vca.numerics.linalg import damping
@@ -78,7 +78,7 @@ def test_logarithmic_real_grid_with_a_constant():
 
 
 def test_fit_is_exactly_symmetric_and_holds_a_level_at_zero():
-    poles = Chain.of(fit_bath(Target(Semicircle(0.1, 2), 7, 1, np.eye(1), 20, 1), 1e-3).poles, 7).poles()
+    poles = Chain.of(fit_bath(FitTarget(Semicircle(0.1, 2), 7, 1, np.eye(1), 20, 1), 1e-3).poles, 7).poles()
     assert len(poles) == 7 and poles.energies[3] == 0
     assert poles.energies == approx(-poles.energies[::-1], abs=1e-14)
     assert poles.weights == approx(poles.weights[::-1], rel=1e-11)
@@ -86,12 +86,12 @@ def test_fit_is_exactly_symmetric_and_holds_a_level_at_zero():
 
 def test_fit_finds_the_global_minimum_and_drops_spare_sites():
     bath = star([-2, -0.5, -0.03], [0.3, 0.2, 0.05])
-    assert np.sort(fit_bath(Target(bath, 5, 0, None, 20, 1), 1e-2).poles.energies) == approx(bath.energies, abs=1e-5)
+    assert np.sort(fit_bath(FitTarget(bath, 5, 0, None, 20, 1), 1e-2).poles.energies) == approx(bath.energies, abs=1e-5)
 
 
 def test_matrix_fit_rotates_with_the_bath():
     R, z = random_unitary(np.random.default_rng(2), 2), np.array([0.01j, 1j])
-    plain, turned = (fit_bath(Target(b, 3, 2, None, 20, 1), 0.03).poles for b in (MATRIX, MATRIX.transformed(R)))
+    plain, turned = (fit_bath(FitTarget(b, 3, 2, None, 20, 1), 0.03).poles for b in (MATRIX, MATRIX.transformed(R)))
     assert deviation(turned(z), plain.transformed(R)(z)) < 1e-5
 
 

@@ -9,11 +9,11 @@ from cases import deviation
 from clusters import SYSTEMS, Z, reference, uniform_chain
 from dense import Dense
 from pytest import approx
-from triqs_vca.model.terms import Terms
 
 from triqs_vca.engines import ENGINES, Change, Request
 from triqs_vca.measure.error_estimate import _UNNOTICED
 from triqs_vca.model.fock import fock_matrix, mean, one_body_density
+from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import damping
 
 pytestmark = pytest.mark.parametrize("engine", ENGINES.values(), ids=list(ENGINES))
@@ -27,7 +27,7 @@ def tolerance(engine):
 @cache
 def solved(engine, name):
     system = reference(*SYSTEMS[name])
-    return system, engine.solve(system, Request(real_axis_poles=300)), Dense(system.one_body, system.interaction)
+    return system, engine.solve(system, Request(real_axis_poles=300)), Dense(system.one_body, system.atom.U)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
@@ -55,7 +55,7 @@ def test_density_matrix_gives_the_means_of_dense_diagonalisation(engine, name):
 @pytest.mark.parametrize("change", Change)
 def test_a_restart_does_not_change_the_result(engine, change):
     system = uniform_chain(4, eps_f=-0.3)
-    before = engine.solve(replace(system, levels=system.levels + 1e-4 * np.eye(2)), Request())
+    before = engine.solve(replace(system, atom=system.atom.shifted(1e-4 * np.eye(2))), Request())
     fresh, restarted = engine.solve(system, Request()), engine.solve(system, Request(), before.restart, change)
     assert restarted.quantum_numbers == fresh.quantum_numbers
     assert deviation(restarted.self_energy(Z), fresh.self_energy(Z)) < tolerance(engine)
@@ -74,7 +74,7 @@ def test_cost_grows_with_the_bath_and_stays_finite(engine):
 
 def test_response_equals_dense_diagonalisation(engine):
     system = uniform_chain(4, eps_f=-0.3)
-    dense, S_z = Dense(system.one_body, system.interaction), Terms(((1, -1), (2, -2)), np.array([0.5, -0.5]))
+    dense, S_z = Dense(system.one_body, system.atom.U), Terms(((1, -1), (2, -2)), np.array([0.5, -0.5]))
     response = engine.solve(system, Request(pair=(S_z, S_z))).response
     spin, z = (dense.c[0].T @ dense.c[0] - dense.c[1].T @ dense.c[1]) / 2, 1j * np.array([0.01, 0.3, 3])
     assert response(z) == approx(-dense.correlation(spin, spin, z, np.inf, -1), rel=tolerance(engine))
@@ -87,7 +87,7 @@ def test_a_temperature_gives_the_boltzmann_sum_or_is_refused_at_an_infinite_cost
         with pytest.raises(ValueError, match="zero temperature"):
             engine.solve(system, request)
         return
-    cluster, dense = engine.solve(system, request), Dense(system.one_body, system.interaction)
+    cluster, dense = engine.solve(system, request), Dense(system.one_body, system.atom.U)
     G = np.linalg.inv(z[:, None, None] * np.eye(system.size) - system.levels - system.bath(z) - cluster.self_energy(z))
     _, p, vectors = dense.thermal(5)
     assert G[:, 0, 0] == approx(dense.correlation(dense.c[0], dense.c[0].T, z, 5, 1), rel=tolerance(engine))

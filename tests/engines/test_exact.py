@@ -24,7 +24,7 @@ def test_paper_cluster_agrees_with_other_codes(row):
 def test_following_the_wrong_sector_is_noticed():
     half_filled, emptied = uniform_chain(4), uniform_chain(4, eps_f=3.0)
     followed = EXACT.solve(emptied, Request(), EXACT.solve(half_filled, Request()).restart, Change.SMALL)
-    assert followed.grand_potential == approx(Dense(emptied.one_body, emptied.interaction).energy, abs=1e-12)
+    assert followed.grand_potential == approx(Dense(emptied.one_body, emptied.atom.U).energy, abs=1e-12)
 
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")

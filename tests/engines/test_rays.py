@@ -10,6 +10,7 @@ from triqs_vca.bath.fit.complex_levels import ComplexBath, fit_complex_bath
 from triqs_vca.engines import Reference, Request
 from triqs_vca.engines.selected_ci.rays import solve_on_rays
 from triqs_vca.impurity import Interaction
+from triqs_vca.model.atom import Atom
 from triqs_vca.numerics.poles import Poles
 
 
@@ -23,7 +24,7 @@ def test_sigma_equals_that_of_the_dense_hamiltonian():
     one = fit_complex_bath(Semicircle(0.25, 1), 3, True, 0.1, 1.0)
     real = Poles(np.tile(one.real.energies, 2), np.kron(np.eye(2), one.real.amplitudes))
     bath = ComplexBath(np.tile(one.energies, 2), np.kron(np.eye(2), one.amplitudes), real)
-    reference = Reference(level * np.eye(2), real, Interaction.kanamori(1, U, 0).tensor)
+    reference = Reference(Atom(level * np.eye(2), Interaction.kanamori(1, U, 0).tensor), real)
     found = solve_on_rays(reference, bath, U / 2, Request())
 
     sign, lower = np.diag([1.0, -1]), np.array([[0.0, 1], [0, 0]])

@@ -11,12 +11,12 @@ from clusters import copies, reference
 from dense import kanamori_tensor
 from pytest import approx
 from scipy.linalg import block_diag
-from triqs_vca.model.terms import Terms, terms_of
 
 from triqs_vca.engines import ENGINES, Request
 from triqs_vca.engines.selected_ci.invariants import Invariants
 from triqs_vca.model.charges import Charges
 from triqs_vca.model.fock import fock_matrix, mean
+from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import damping
 from triqs_vca.numerics.poles import Poles

@@ -13,7 +13,7 @@ from triqs_vca.impurity.choice import make_plan, reconsider
 from triqs_vca.method.baths.long_bath import LongFit
 from triqs_vca.method.baths.own_bath import OwnChain, WholeBath
 from triqs_vca.method.baths.short_bath import ShortFit
-from triqs_vca.method.reuse import WarmStart
+from triqs_vca.method.reuse import Reuse, WarmStart
 from triqs_vca.model.one_body import one_body_of
 from triqs_vca.model.splitting import subsystems
 
@@ -68,9 +68,7 @@ def test_the_table(problem, options, engine, bath, reason):
 def test_history_chooses_the_engine_for_two_orbitals_only_within_the_error(now, last, last_engine, expected):
     system = system_of(now)
     plan = make_plan(system, Options())
-    form = (plan if last_engine == "selected" else plan.longer).form
-    last = last and WarmStart(
-        engine=last_engine, form=form, system=system_of(last), bath=None, point=None, self_energy=None, restart=None
-    )
-    plan, _ = reconsider(system, plan, last, lambda line: None)
+    key = (plan if last_engine == "selected" else plan.longer).key
+    last = last and WarmStart(key=key, system=system_of(last), bath=None, point=None, self_energy=None, restart=None)
+    plan, _ = reconsider(system, plan, Reuse(system, last), lambda line: None)
     assert plan.engine.name == expected

@@ -6,13 +6,13 @@ from pytest import approx
 from scipy.optimize import leastsq
 
 from triqs_vca.bath import Semicircle
-from triqs_vca.bath.fit.real_levels import LeastSquares, Target
+from triqs_vca.bath.fit.real_levels import FitTarget, LeastSquares
 from triqs_vca.numerics.minimise import minimise_squares
 
 
 @pytest.mark.parametrize(("below", "above"), [(2, 2), (1, 3), (4, 4)])
 def test_a_baths_fit_ends_in_minpacks_minimum(below, above):
-    problem = LeastSquares(Target(Semicircle(0.25, 1, 0.3), below + above + 1, 1, None, 20, 1), 0.005)
+    problem = LeastSquares(FitTarget(Semicircle(0.25, 1, 0.3), below + above + 1, 1, None, 20, 1), 0.005)
     start = problem.packed(problem.guess(below, above))
     ours = minimise_squares(problem.residual, problem.jacobian, start, 1e-13, 300)
     theirs = leastsq(problem.residual, start, Dfun=problem.jacobian, col_deriv=True, ftol=1e-13, factor=1)[0]

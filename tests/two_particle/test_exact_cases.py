@@ -8,11 +8,12 @@ from lehmann import Lehmann, first_three_phases
 from pytest import approx
 
 from triqs_vca.bath import Poles, Semicircle
+from triqs_vca.engines.eigenstates import Eigenstates
 from triqs_vca.engines.reference import Reference
 from triqs_vca.impurity import Impurity, Interaction
+from triqs_vca.model.atom import Atom
 from triqs_vca.two_particle import measure
 from triqs_vca.two_particle.correlators import Correlators
-from triqs_vca.two_particle.eigenstates import Eigenstates
 
 EXACT = {"rel": 1e-7, "abs": 1e-8}
 """G2 is attached to the solver's G, which at T > 0 differs from dense diagonalisation by 1e-8 of itself."""
@@ -140,7 +141,7 @@ def test_every_function_equals_the_lehmann_sum(name):
 @pytest.mark.parametrize("field", [0, 1e-9, 1e-6, 3e-6, 1e-5, 1e-3])
 def test_cluster_keeps_its_digits_through_the_threshold_of_degeneracy(field):
     one_body, tensor, beta = nearly_degenerate(field)
-    reference = Reference(one_body[:2, :2], Poles([0.6, 0.6], one_body[:2, 2:]), tensor)
+    reference = Reference(Atom(one_body[:2, :2], tensor), Poles([0.6, 0.6], one_body[:2, 2:]))
     cluster = Correlators.of(Eigenstates.of(reference, beta, 1e-12))
     exact, w = Lehmann(one_body, tensor, beta), np.array([[-1, 1, -3, 3]]).T
     assert cluster.four_point([(0, 1, 1, 0)], w).item() == approx(exact.G2((0, 1, 1, 0), -1, 1, -3), rel=1e-9)

@@ -1,28 +1,26 @@
 """Solving a reference system: the engines' interface, what they share, and a subfolder for each."""
 
-from collections.abc import Callable
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from triqs_vca.engines.interface import Change, Cluster, Cost, Engine, Request
+from triqs_vca.engines.interface import Change, Cluster, ComplexBathEngine, Cost, Engine, Request
 from triqs_vca.engines.reference import Reference
-from triqs_vca.engines.selected_ci import MOST_MODES, STAGE_RATIO
-
-if TYPE_CHECKING:
-    from triqs_vca.engines.selected_ci.rays import RaySolution
+from triqs_vca.engines.selected_ci import MOST_MODES
 
 
 class _OnFirstUse:
     """An engine that is imported when it is needed. Two of them load Numba, which takes longer than many a solve."""
 
-    def __init__(self, name: str, folder: str) -> None:
+    def __init__(self, name: str, folder: str, class_name: str) -> None:
         self.name = name
         self._folder = folder
+        self._class_name = class_name
 
     @cached_property
     def _engine(self) -> Engine:
-        return getattr(import_module(f"{__name__}.{self._folder}.engine"), f"{self.name.title()}Engine")()
+        module = import_module(f"{__name__}.{self._folder}.engine")
+        return getattr(module, self._class_name)()
 
     def __getattr__(self, member: str) -> Any:
         if member.startswith("_"):
@@ -30,26 +28,24 @@ class _OnFirstUse:
         return getattr(self._engine, member)
 
 
-def ray_solver() -> Callable[..., "RaySolution | None"]:
-    """Return `selected.rays.solve_on_rays`, which is imported as late as its engine."""
-    return import_module(f"{__name__}.selected_ci.rays").solve_on_rays
+EXACT: Engine = _OnFirstUse("exact", "exact", "ExactEngine")
+NRG: Engine = _OnFirstUse("iterative", "nrg", "NRGEngine")
+SELECTED_CI: ComplexBathEngine = _OnFirstUse("selected", "selected_ci", "SelectedCIEngine")
 
-
-ENGINES: dict[str, Engine] = {
-    "exact": _OnFirstUse("exact", "exact"),
-    "iterative": _OnFirstUse("iterative", "nrg"),
-    "selected": _OnFirstUse("selected", "selected_ci"),
-}
+ENGINES: dict[str, Engine] = {engine.name: engine for engine in (EXACT, NRG, SELECTED_CI)}
+"""By their values of the option `engine`."""
 
 __all__ = [
     "ENGINES",
+    "EXACT",
     "MOST_MODES",
-    "STAGE_RATIO",
+    "NRG",
+    "SELECTED_CI",
     "Change",
     "Cluster",
+    "ComplexBathEngine",
     "Cost",
     "Engine",
     "Reference",
     "Request",
-    "ray_solver",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.charges import Charges
-from triqs_vca.model.symmetry import Symmetry, half_filled_hartree, orbits, own_particle_hole
+from triqs_vca.model.symmetry import Symmetry, orbits, own_particle_hole
 from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, dagger, hermitian_part, largest
 from triqs_vca.numerics.poles import Poles
@@ -28,9 +28,10 @@ _MOST_STEPS, _SETTLED = 60, 1e-7
 
 def annihilators(reference: Reference, block: Array) -> list[Terms]:
     """Return c_a, then q_a = [c_a, H_int] less its Hartree part at half filling, for the modes of a block."""
-    hartree = half_filled_hartree(reference.interaction)
-    plain = [terms_of(np.eye(reference.size)[a], 0) for a in block]
-    return plain + [terms_of(reference.interaction[a], 1).plus(terms_of(-hartree[a], 0)) for a in block]
+    atom = reference.atom
+    plain = [atom.annihilator(a) for a in block]
+    commutators = [atom.commutator(a).plus(terms_of(-atom.half_filled_hartree[a], 0)) for a in block]
+    return plain + commutators
 
 
 def _zeros(energies: Array, weights: Array) -> Array:
@@ -107,7 +108,7 @@ class Blocks:
 
     def __init__(self, reference: Reference, charges: Charges) -> None:
         self._reference = reference
-        self._all = [block for block in charges.blocks(reference.size) if reference.interaction[block].any()]
+        self._all = [block for block in charges.blocks(reference.size) if reference.atom.interacting_modes[block].any()]
         self._orbits = list(orbits(self._all, reference.symmetries))
         self.distinct = [self._all[number] for number, source, _ in self._orbits if source is None]
         self.particle_holes: list[Symmetry | None] = [
@@ -143,7 +144,7 @@ class Blocks:
                 parts[number] = next(take)
             else:
                 parts[number] = symmetry.carry(parts[source], self._all[source])
-        total = SelfEnergy(half_filled_hartree(self._reference.interaction), Poles.none(size))
+        total = SelfEnergy(self._reference.atom.half_filled_hartree, Poles.none(size))
         for number, part in parts.items():
             total += part.transformed(np.eye(size)[:, self._all[number]])
         return total

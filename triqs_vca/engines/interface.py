@@ -1,16 +1,17 @@
 """What every engine takes and returns. The layers above know a cluster solver through this file alone."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
+from triqs_vca.bath.fit.complex_levels import ComplexBath
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
 from triqs_vca.model.fock import FockMatrix, one_body_density
 from triqs_vca.model.terms import Terms
-from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
 
@@ -79,6 +80,11 @@ class Cluster:
     converged: bool = True
     restart: Any
 
+    @property
+    def has_free_moment(self) -> bool:
+        """Whether nothing screens the ground state's spin or orbital moment, so that it is no Fermi liquid."""
+        return self.degeneracy > 1
+
     @cached_property
     def density(self) -> Array:
         """The impurity's matrix <c+_b c_a>, with a as the row."""
@@ -119,3 +125,37 @@ class Engine(Protocol):
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
         """Solve a reference system. A `restart` that does not suit it is ignored."""
+
+
+class RayCluster(NamedTuple):
+    """A solved reference system with a complex bath. Its Sigma holds on rays above the real axis, but not on the axis.
+
+    Attributes:
+        static: Sigma(inf).
+        self_energy: Sigma as a function of z.
+        rough_self_energy: That of a smaller calculation.
+        ahead: The multiple of their difference by which infinitely many states would move Sigma on.
+        degeneracy: The number of ground states.
+    """
+
+    static: Array
+    self_energy: Callable[[Array], Samples]
+    rough_self_energy: Callable[[Array], Samples]
+    ahead: float
+    degeneracy: int
+
+
+class ComplexBathEngine(Engine, Protocol):
+    """An engine that can also take a bath whose levels lie off the real axis."""
+
+    def solve_on_rays(
+        self, reference: Reference, bath: ComplexBath, w_local: float, request: Request
+    ) -> RayCluster | None:
+        """Solve a cluster with a complex bath; return None if its ground state is a false one.
+
+        Args:
+            reference: The cluster with `bath.real`. It must be real, and must not list a particle-hole symmetry.
+            bath: The bath of all impurity modes.
+            w_local: The energy of a charge excitation.
+            request: Its effort counts, and whether a draft's search for the ground state will do.
+        """

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.engines.reference import Reference
-from triqs_vca.model.charges import Charges
 from triqs_vca.model.symmetry import Symmetry, half_filled_hartree
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, group_average, largest
 
@@ -22,7 +21,7 @@ def invariant_part(reference: Reference, tensor: Array) -> tuple[Array, Array]:
     The rest of it has no effect in first order, and would only make the cluster harder to solve. A particle-hole
     symmetry is what gives the average a one-body part.
     """
-    charges, modes = Charges(len(reference.one_body), reference.moves.monomials), np.arange(reference.size)
+    charges, modes = reference.charges, np.arange(reference.size)
     unit = np.eye(len(charges.members), dtype=int)[charges.species[modes]]
     pairs = unit[:, None] + unit
     tensor = np.where(charges.reduce(pairs[:, :, None, None] - pairs).any(axis=-1), 0, tensor)
@@ -38,4 +37,4 @@ def invariant_part(reference: Reference, tensor: Array) -> tuple[Array, Array]:
 
 def perturbed(reference: Reference, one_body: Array, two_body: Array) -> Reference:
     """Return the reference with these terms added, which must keep its symmetries."""
-    return replace(reference, levels=reference.levels + one_body, interaction=reference.interaction + two_body)
+    return Reference(replace(reference.atom.shifted(one_body), U=reference.atom.U + two_body), reference.bath)

@@ -27,6 +27,10 @@ class LanczosRun(NamedTuple):
     start: Array
     converged: bool
 
+    def scaled(self, amplitude: float) -> "LanczosRun":
+        """Return the run that starts from this multiple of the vectors, such as their state's `Ensemble.amplitudes`."""
+        return self._replace(start=amplitude * self.start)
+
 
 def solve_shifted(band: Array, shift: float, right: Array) -> Array:
     """Return (T + shift)^-1 right; raise LinAlgError unless T + shift is positive."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from triqs_vca.compat import Operator, c, c_dag
 from triqs_vca.frameworks.option_text import option_value
+from triqs_vca.method.reuse import recall, remember
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, largest
 from triqs_vca.solver import VCASolver
@@ -55,7 +56,8 @@ def solved(folder: Path, request: dict[str, Any]) -> VCASolver:
     for name, values in G0.items():
         solver.G0_iw[name].data[...] = values
     if request["previous"]:
-        solver.solution = pickle.loads((Path(request["previous"]) / "solution.pickle").read_bytes())
+        solver.solution, starts = pickle.loads((Path(request["previous"]) / "solution.pickle").read_bytes())
+        remember(solver.solution, starts)
     solver.solve(interaction_operator(U, [(name, a) for name, size in structure for a in range(size)]), **options)
     return solver
 
@@ -79,7 +81,7 @@ def main(folder: Path) -> None:
     if request["window"] and solver.two_particle:
         results |= bse_arrays(solver.two_particle, solver.beta, *request["window"])
     np.savez(folder / "matsubara.npz", error_estimate=solver.solution.error_estimate, **results)
-    (folder / "solution.pickle").write_bytes(pickle.dumps(solver.solution))
+    (folder / "solution.pickle").write_bytes(pickle.dumps((solver.solution, recall(solver.solution))))
     if request["previous"]:
         (Path(request["previous"]) / "solution.pickle").unlink()
 

@@ -11,7 +11,7 @@ from triqs_vca.compat import MeshReFreq
 from triqs_vca.impurity import views
 from triqs_vca.solver import VCASolver
 from triqs_vca.solver.gf_arrays import filled, mesh_points
-from triqs_vca.solver.outputs import RealAxis
+from triqs_vca.solver.outputs import RealMesh
 from triqs_vca.version import version
 
 _FOR_HUBBARD_I = {
@@ -81,7 +81,7 @@ def _spectra(shell: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
         return {}
     (low, high), count = settings.get("w_range", (-10, 10)), settings.get("n_w", 5001)
     mesh = MeshReFreq(window=(low, high), n_w=count)
-    z = RealAxis(count, low, high, None).frequencies(mesh_points(mesh), views.is_smooth(solution))
+    z = RealMesh(count, low, high, None).frequencies(mesh_points(mesh), views.is_smooth(solution))
     functions = {
         "Sigma_Refreq": filled(mesh, solution.Sigma(z)),
         "Gimp_Refreq": filled(mesh, views.green_on_mesh(solution, z, 0.0)),

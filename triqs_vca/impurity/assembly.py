@@ -124,7 +124,9 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
     if of_spectra := _spectral_error(parts, errors, propagators, scale):
         is_continued = any(part.system.is_continued for part in parts)
         doubts += spectral_doubts(of_spectra, [part.plan for part in parts], is_continued)
-    main = max(parts, key=lambda part: (part.system.interaction.any(), part.system.coupled_orbitals, part.system.size))
+    main = max(
+        parts, key=lambda part: (part.system.atom.is_interacting, part.system.coupled_orbitals, part.system.size)
+    )
     constant = interaction.constant + spinors.filled_energy(propagators.levels)
     of_cluster = interaction.constant + spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)
     return Solution(
@@ -133,7 +135,7 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         cluster_energy=sum(part.cluster.grand_potential for part in parts) + of_cluster,
         converged=all(part.converged for part in parts),
         error_estimate=max(error.G for error in errors),
-        n_bath=max(part.n_bath for part in parts if part.system.interaction.any() or part is main),
+        n_bath=max(part.n_bath for part in parts if part.system.atom.is_interacting or part is main),
         reference="fit" if main.plan.scheme.is_fitted else "chain",
         engine=main.plan.engine.name,
         temperature=problem.temperature,
@@ -151,5 +153,5 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         _superconducting=bool(problem.superconducting),
         _spectral_error=of_spectra,
         _reason=main.plan.reason,
-        _warm_starts=tuple(part.warm_start for part in parts),
+        _has_metallic_bath=any(part.system.is_metallic for part in parts),
     )

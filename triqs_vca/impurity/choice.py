@@ -1,27 +1,26 @@
 """Which engine, bath and route to the real axis a subsystem gets. Nothing else decides this."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.engines import ENGINES, MOST_MODES, Engine, Request
+from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NRG, SELECTED_CI, Engine, Request
+from triqs_vca.measure.spectra.routes import Broadened, ComplexLevels, Discrete, Interleaved, Rays
 from triqs_vca.method.baths.chains import whole_bath
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.baths.long_bath import LongFit
 from triqs_vca.method.baths.own_bath import OwnChain, WholeBath
 from triqs_vca.method.baths.short_bath import ShortFit, is_far_below_the_mesh
 from triqs_vca.method.expense import Costs, check_memory, costs, solves
-from triqs_vca.method.plan import BathKind, ClusterBath, Plan, RealAxis, Report
-from triqs_vca.method.reuse import WarmStart
+from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report, Route
+from triqs_vca.method.reuse import Reuse
 from triqs_vca.method.scales import EnergyScales
 from triqs_vca.method.space import Scheme, Variation
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import own_particle_hole
 from triqs_vca.options import Options, listed
-
-EXACT, ITERATIVE, SELECTED = (ENGINES[name] for name in ("exact", "iterative", "selected"))
 
 _QUICK, _PATIENT = 5.0, 20.0
 """The seconds that one exact diagonalisation may take: for an explicit n_bath, and for a discrete bath at T > 0."""
@@ -83,13 +82,13 @@ def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool)
         (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
         (is_discrete and (not warm or seconds < _PATIENT), EXACT, "a small discrete bath"),
         (given and seconds < _QUICK, EXACT, "a small cluster"),
-        (warm, ITERATIVE, "T > 0"),
+        (warm, NRG, "T > 0"),
         (options.reference == "chain", EXACT, "the paper's chain"),
-        (not system.interaction.any() and not system.pair, EXACT, "no interaction"),
+        (not system.atom.is_interacting and not system.pair, EXACT, "no interaction"),
         (not given and (options.method == "sc" or options.vary or options.shifts), EXACT, "a bath to be shifted"),
-        (system.coupled_orbitals > 1, SELECTED, "several orbitals at T = 0"),
+        (system.coupled_orbitals > 1, SELECTED_CI, "several orbitals at T = 0"),
         (not given and _is_paired_orbital(system) and not options.spectra, EXACT, "a superconductor's wide gap"),
-        (True, ITERATIVE, "one orbital"),
+        (True, NRG, "one orbital"),
     ]
     return next((engine, reason) for applies, engine, reason in rows if applies)
 
@@ -99,16 +98,16 @@ def _sites(system: Subsystem, engine: Engine, cost: Costs) -> int:
     n_bath, most_bytes = _EXACT_N_BATH.get(system.coupled_orbitals, 1), _EXACT_BYTES
     if _is_paired_orbital(system):
         n_bath = _PAIRED_IF_APART if len(system.hopping_group(0)) == 1 else _PAIRED_N_BATH
-    if engine is SELECTED:
+    if engine is SELECTED_CI:
         n_bath, most_bytes = max(n_bath, _SELECTED_N_BATH), np.inf
-    while n_bath > 1 and cost(SELECTED if engine is SELECTED else EXACT, n_bath).log_bytes >= np.log(most_bytes):
+    while n_bath > 1 and cost(SELECTED_CI if engine is SELECTED_CI else EXACT, n_bath).log_bytes >= np.log(most_bytes):
         n_bath -= 2 if n_bath > 3 else 1
     return n_bath
 
 
 def _bath(system: Subsystem, options: Options, engine: Engine, cost: Costs, whole: list[Chain] | None) -> BathKind:
     """Return the kind of bath: whole if it fits, else long for the iterative engine, else the chain or a short fit."""
-    if not whole and (engine, options.n_bath, options.reference) == (ITERATIVE, None, "fit"):
+    if not whole and (engine, options.n_bath, options.reference) == (NRG, None, "fit"):
         return LongFit()
     n_bath = _sites(system, engine, cost) if options.n_bath is None else options.n_bath
     if whole := whole or whole_bath(system, n_bath * system.size):
@@ -116,36 +115,52 @@ def _bath(system: Subsystem, options: Options, engine: Engine, cost: Costs, whol
     return OwnChain(n_bath) if options.reference == "chain" or not n_bath else ShortFit(n_bath)
 
 
-def _use_of(bath: BathKind, system: Subsystem, options: Options, engine: Engine) -> tuple[Variation, RealAxis, int]:
-    """Return how a bath is varied, its route to the real axis, and the excitations that its cluster resolves there."""
-    variation = Variation.SEARCH if engine.faithful_drafts else Variation.FILLING
+def _variation(bath: BathKind, options: Options, engine: Engine) -> Variation:
+    """Return how the grand potential is made stationary with this bath."""
+    is_shifted = any(map(np.any, options.shifts.values()))
+    if isinstance(bath, WholeBath) and not is_shifted:
+        return Variation(is_exact=True)
+    if isinstance(bath, LongFit):
+        return Variation()
+    return Variation(takes_derivatives=engine.faithful_drafts, mends_filling=not engine.faithful_drafts)
+
+
+def _complex_levels(system: Subsystem) -> ComplexLevels | None:
+    """Return the size of a complex bath, if the problem allows one.
+
+    It needs a real Hamiltonian at T = 0, and channels that are metallic or gapped as a whole. Its few poles cannot hold
+    both the Hubbard bands and a superconductor's gap.
+    """
+    if system.temperature or not system.is_real or system.is_nambu:
+        return None
+    if any(0 < system.metallic_rank(k) < len(modes) for k, modes in enumerate(system.channels)):
+        return None
+    wanted = _COMPLEX_SITES if system.coupled_orbitals > 1 else _COMPLEX_IF_ONE
+    sites = min(wanted, (MOST_MODES - system.size) // (2 * system.coupled_orbitals))
+    return ComplexLevels(SELECTED_CI, sites) if sites else None
+
+
+def _route(system: Subsystem, bath: BathKind, engine: Engine) -> Route:
+    """Return the way to the real axis."""
     match bath:
         case WholeBath():
-            shifted = any(map(np.any, options.shifts.values()))
-            return variation if shifted else Variation.NONE, RealAxis.DISCRETE, _POLES_IF_WHOLE
+            return Discrete()
         case LongFit():
-            return Variation.FIT, RealAxis.INTERLEAVED, _POLES
-        case ShortFit(n_bath) if engine is SELECTED and n_bath > 2:
-            return variation, RealAxis.RAYS, _POLES
+            has_hubbard_bands = system.atom.largest_repulsion >= EnergyScales.of(system).local / 2
+            return Interleaved(_complex_levels(system) if has_hubbard_bands else None)
+        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath > 2:
+            return Rays(_complex_levels(system))
+    return Broadened()
+
+
+def _real_axis_poles(system: Subsystem, bath: BathKind) -> int:
+    """Return how many excitations the cluster's Sigma is to resolve on the real axis."""
+    match bath:
+        case WholeBath():
+            return _POLES_IF_WHOLE
         case OwnChain(n_bath) if system.size * (n_bath + 1) <= _SMALL:
-            return variation, RealAxis.SPREAD, _POLES_IF_SMALL
-    return variation, RealAxis.SPREAD, _POLES
-
-
-def _complex_sites(system: Subsystem, real_axis: RealAxis) -> int:
-    """Return the poles per orbital of a complex bath, if the problem allows one and gains by it.
-
-    It needs a real Hamiltonian at T = 0, and channels that are metallic or gapped as a whole. A long bath needs it only
-    for Hubbard bands. Its few poles cannot hold both those and a superconductor's gap.
-    """
-    if real_axis not in (RealAxis.RAYS, RealAxis.INTERLEAVED) or system.temperature or not system.is_real:
-        return 0
-    if system.paired or any(0 < system.metallic_rank(k) < len(modes) for k, modes in enumerate(system.channels)):
-        return 0
-    if real_axis is RealAxis.INTERLEAVED and system.pair_energy < EnergyScales.of(system).local / 2:
-        return 0
-    wanted = _COMPLEX_SITES if system.coupled_orbitals > 1 else _COMPLEX_IF_ONE
-    return min(wanted, (MOST_MODES - system.size) // (2 * system.coupled_orbitals))
+            return _POLES_IF_SMALL
+    return _POLES
 
 
 def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme:
@@ -167,23 +182,28 @@ def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme
     )
 
 
-def _form(system: Subsystem, options: Options, bath: BathKind) -> tuple[Any, ...]:
-    channels = [
-        (tuple(m), system.metallic_rank(k), system.particle_hole(k) is None) for k, m in enumerate(system.channels)
-    ]
-    symmetries = [(tuple(s.image), s.particle_hole) for s in system.symmetries]
-    choices = listed(replace(options, engine="auto", spectra=False))
-    return bath.n_bath, system.temperature, choices, channels, symmetries
+def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind) -> Hashable:
+    """Return what must be equal for one solve to serve another: every option, and the form of the problem.
+
+    `spectra` alone is left out, since it only adds to a solve.
+    """
+    asked = repr(listed(replace(options, engine=engine.name, spectra=False)))
+    channels = tuple(
+        (tuple(modes), system.metallic_rank(k), system.particle_hole(k) is None)
+        for k, modes in enumerate(system.channels)
+    )
+    symmetries = tuple((tuple(symmetry.image), symmetry.particle_hole) for symmetry in system.symmetries)
+    return asked, bath.n_bath, system.temperature, channels, symmetries
 
 
 def _check_temperature(system: Subsystem, plan: Plan) -> None:
     """Refuse what no engine can do at T > 0."""
-    if not system.temperature or not system.interaction.any():
+    if not system.temperature or not system.atom.is_interacting:
         return
-    if plan.engine is SELECTED:
+    if plan.engine is SELECTED_CI:
         raise ValueError("engine='selected' works at zero temperature only. Leave the engine to 'auto'.")
     is_continuous = not isinstance(plan.bath, WholeBath)
-    if plan.engine is ITERATIVE and is_continuous and system.coupled_orbitals > _MOST_THERMAL_ORBITALS:
+    if plan.engine is NRG and is_continuous and system.coupled_orbitals > _MOST_THERMAL_ORBITALS:
         raise ValueError(
             f"No engine can solve {system.coupled_orbitals} coupled orbitals with a continuous bath at T > 0: the "
             f"iterative one holds at most {_MOST_THERMAL_ORBITALS}, and the selected one finds ground states only. "
@@ -193,18 +213,25 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
 
 def _longer(system: Subsystem, options: Options, engine: Engine) -> Plan | None:
     """Return the plan with more sites that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
-    if _is_paired_orbital(system) and (options.engine, options.n_bath) == ("auto", None) and system.interaction.any():
-        longer = _plan(system, replace(options, engine=ITERATIVE.name))
+    if _is_paired_orbital(system) and (options.engine, options.n_bath) == ("auto", None) and system.atom.is_interacting:
+        longer = _plan(system, replace(options, engine=NRG.name))
         return replace(longer, reason="a superconductor's gap that a short bath fits poorly")
-    if engine is not SELECTED:
+    if engine is not SELECTED_CI:
         return None
     if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
         return None
-    choice = replace(options, engine=SELECTED.name, n_bath=_SELECTED_IF_HEAVY)
-    if costs(system, Request())(ITERATIVE, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
-        choice = replace(options, engine=ITERATIVE.name, effort=options.effort**0.5)  # Memory grows as its square.
+    choice = replace(options, engine=SELECTED_CI.name, n_bath=_SELECTED_IF_HEAVY)
+    if costs(system, Request())(NRG, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
+        choice = replace(options, engine=NRG.name, effort=options.effort**0.5)  # Memory grows as its square.
     longer = _plan(system, choice)
     return replace(longer, reason="two orbitals that five sites fit poorly") if longer.cost.log_bytes < np.inf else None
+
+
+def _can_grow(system: Subsystem, bath: BathKind) -> bool:
+    """Tell whether some engine holds two more sites per orbital. NRG holds any number, for up to three orbitals."""
+    if bath.n_bath is None:
+        return False
+    return bool(system.temperature) or system.size * (bath.n_bath + 3) <= MOST_MODES
 
 
 def _plan(system: Subsystem, options: Options) -> Plan:
@@ -215,8 +242,8 @@ def _plan(system: Subsystem, options: Options) -> Plan:
     by_size = costs(system, request)
     engine, reason = _engine(system, options, costs(system, request, whole) if whole else by_size, bool(whole))
     bath = _bath(system, options, engine, by_size, whole)
-    variation, real_axis, poles = _use_of(bath, system, options, engine)
-    scheme, real_axis = _scheme(system, options, variation), real_axis if options.spectra else RealAxis.UNASKED
+    scheme = _scheme(system, options, _variation(bath, options, engine))
+    route = _route(system, bath, engine) if options.spectra else None
     n_bath = bath.n_bath
     if n_bath is None:
         n_bath = _TYPICAL_IF_WARM if system.temperature else _TYPICAL_IF_LONG
@@ -225,13 +252,13 @@ def _plan(system: Subsystem, options: Options) -> Plan:
         engine=engine,
         bath=bath,
         scheme=scheme,
-        real_axis=real_axis,
-        complex_sites=_complex_sites(system, real_axis),
+        route=route,
         reason=reason,
-        request=replace(request, real_axis_poles=poles),
+        request=replace(request, real_axis_poles=_real_axis_poles(system, bath)),
         cost=cost,
-        seconds=(solves(system, scheme, real_axis) if n_bath else 1) * np.exp(min(cost.log_seconds, 100)),
-        form=_form(system, options, bath),
+        seconds=(solves(system, scheme, route) if n_bath else 1) * np.exp(min(cost.log_seconds, 100)),
+        key=_key(system, options, engine, bath),
+        can_grow=_can_grow(system, bath),
         longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
     )
     _check_temperature(system, plan)
@@ -245,12 +272,6 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
     return plan
 
 
-def can_have_more_sites(system: Subsystem, plan: Plan) -> bool:
-    """Tell whether some engine holds two more sites per orbital than a plan with a short bath has."""
-    engine = ITERATIVE if system.temperature else SELECTED
-    return bool(np.isfinite(costs(system, plan.request)(engine, (plan.bath.n_bath or 0) + 2).log_bytes))
-
-
 def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
     """Tell whether a longer bath would do better. A moment that is free on the whole mesh needs none."""
     if fit is not None and _is_paired_orbital(system):
@@ -258,29 +279,24 @@ def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
     return fit is not None and fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
 
 
-def reconsider(
-    system: Subsystem, plan: Plan, last: WarmStart | None, report: Report
-) -> tuple[Plan, ClusterBath | None]:
+def reconsider(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> tuple[Plan, ClusterBath | None]:
     """Return the plan to follow, where that depends on how well the short bath fits; and that bath if it was built.
 
-    History counts as far as the input has moved by more or less than the error of the short fit. While the bath moves
-    by more, a loop is only passing through, and the short one is good enough. While the input moves by less, a longer
-    bath stays, so that the loop cannot flip between two.
+    While a loop's bath moves by more than the error of the short fit, that is good enough. While the input moves by
+    less, a longer bath stays, so that the loop cannot flip between two.
     """
     if not plan.longer:
         return plan, None
-    before, was_longer = plan.recalled(last), plan.longer.recalled(last) is not None
-    if last and was_longer and last.is_near(system):
+    if reuse.near(plan.longer.key):
         return plan.longer, None
-    if before and before.is_near(system) and not _fits_poorly(system, before.bath):
+    if (near := reuse.near(plan.key)) and not _fits_poorly(system, near.bath):
         return plan, None
-    bath = plan.bath.build(system, plan, before, report)
-    error, is_longer = bath.fit.error if bath.fit else 0.0, _fits_poorly(system, bath.fit)
-    if last and last.system.size == system.size:
-        if is_longer and system.coupled_orbitals > 1 and last.change_of_bath(system) > error:
-            return replace(plan, reason="two orbitals whose bath is still changing"), bath
-        is_longer |= was_longer and last.distance(system) < error
-    if not is_longer:
+    bath = plan.bath.build(system, plan, reuse.first_guess(plan.key), report)
+    error = bath.fit.error if bath.fit else 0.0
+    fits_poorly = _fits_poorly(system, bath.fit)
+    if fits_poorly and system.coupled_orbitals > 1 and reuse.is_passing_through(error):
+        return replace(plan, reason="two orbitals whose bath is still changing"), bath
+    if not (fits_poorly or reuse.stays_with(plan.longer.key, error)):
         return plan, bath
     check_memory(system, plan.longer, f" It was chosen for {plan.longer.reason}; n_bath={plan.bath.n_bath} is rougher.")
     return plan.longer, None

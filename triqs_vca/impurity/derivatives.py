@@ -10,7 +10,6 @@ from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import serial_blas, solve_parts, solve_quietly, warn
 from triqs_vca.method.embedding import Embedding
-from triqs_vca.method.space import Variation
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.numerics.linalg import damping, largest
 from triqs_vca.options import Options
@@ -70,7 +69,7 @@ def _entropy(part: SolvedSubsystem) -> float:
         request = replace(part.plan.request.as_draft(), temperature=temperature)
         cluster = part.plan.engine.solve(part.cluster.reference, request, part.cluster.restart, Change.INFINITESIMAL)
         # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
-        if part.plan.scheme.variation is Variation.FIT:
+        if part.plan.scheme.variation.relies_on_the_fit:
             cluster = replace(cluster, self_energy=part.cluster.self_energy)
         return Embedding(
             replace(part.system, temperature=temperature), cluster, part.embedding.shifts

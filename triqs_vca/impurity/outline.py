@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triqs_vca.engines import Cluster
-from triqs_vca.measure.spectra.routes import Spectra, smooth_spectra
+from triqs_vca.measure.spectra.result import Spectra
+from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.plan import ClusterBath, Plan, Report
-from triqs_vca.method.reuse import WarmStart
+from triqs_vca.method.reuse import Reuse, WarmStart
 from triqs_vca.method.search import find_stationary_point
 from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
@@ -44,16 +45,15 @@ class SolvedSubsystem:
 
 
 def _vary(
-    system: Subsystem, plan: Plan, bath: ClusterBath, before: WarmStart | None, report: Report
+    system: Subsystem, plan: Plan, bath: ClusterBath, reuse: Reuse, report: Report
 ) -> tuple[Embedding, WarmStart]:
     """Solve and embed the cluster at the parameters that make the grand potential stationary."""
     request = replace(plan.request, tolerance=bath.fit.error if bath.fit else 0.0)
     space = search_space(system, bath.chains, plan.scheme, plan.engine, request, bath.self_energy)
-    earlier = before.start_for(system, bath.chains) if before else None
+    earlier = reuse.stationary_point(plan.key, bath.chains)
     embedding, point = find_stationary_point(space, bath.restart, earlier, bath.drafts, report)
     return embedding, WarmStart(
-        engine=plan.engine.name,
-        form=plan.form,
+        key=plan.key,
         system=system,
         bath=bath.fit,
         point=point,
@@ -62,15 +62,28 @@ def _vary(
     )
 
 
+def _spectra(embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report) -> Spectra | None:
+    """Return the continuous spectra, if they are wanted."""
+    if plan.route is None:
+        return None
+    report("spectra")
+    cluster = embedding.cluster
+    if not len(cluster.self_energy.poles) and not cluster.response:
+        return Spectra(cluster.self_energy.poles)
+    return plan.route.spectra(embedding, plan, bath, reuse, report)
+
+
 def solve_subsystem(
-    system: Subsystem, plan: Plan, bath: ClusterBath | None, last: WarmStart | None, report: Report
+    system: Subsystem, plan: Plan, bath: ClusterBath | None, reuse: Reuse, report: Report
 ) -> SolvedSubsystem:
-    """Solve one independent part, starting from what the `last` solve has left. Its `bath` may be built already."""
-    before = plan.recalled(last)
-    near = before if before and before.is_near(system) else None
-    resumed = plan.bath.resume(system, plan, near) if near and not bath else None
-    embedding, warm_start = resumed or _vary(
-        system, plan, bath or plan.bath.build(system, plan, before, report), before, report
-    )
-    spectra = smooth_spectra(embedding, plan, warm_start.bath, near.spectra if near else None, report)
-    return SolvedSubsystem(embedding, plan, replace(warm_start, spectra=spectra.restart if spectra else None), spectra)
+    """Solve one independent part. Its `bath` may be built already."""
+    solved = None
+    if bath is None and (near := reuse.near(plan.key)):
+        solved = plan.bath.resume(system, plan, near)
+    if solved is None:
+        bath = bath or plan.bath.build(system, plan, reuse.first_guess(plan.key), report)
+        solved = _vary(system, plan, bath, reuse, report)
+    embedding, warm_start = solved
+    spectra = _spectra(embedding, plan, warm_start.bath, reuse, report)
+    warm_start = replace(warm_start, spectra=spectra.restart if spectra else None)
+    return SolvedSubsystem(embedding, plan, warm_start, spectra)

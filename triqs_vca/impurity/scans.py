@@ -16,6 +16,7 @@ from triqs_vca.impurity import records
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import solve_quietly, warn
+from triqs_vca.method.reuse import WarmStart, recall, remember
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options, listed
@@ -163,23 +164,25 @@ def scan(
         solved = parallel.gather({index: point for index, point in enumerate(stored) if point})[0]
         missing = [index for index in range(len(points)) if index not in solved]
 
-        def solve_run(run: Sequence[int]) -> dict[int, Solution]:
+        def solve_run(run: Sequence[int]) -> dict[int, tuple[Solution, Sequence[WarmStart]]]:
             known = dict(solved)
             for index in run:
                 before = max((k for k in known if k < index and known[k].converged), default=None)
                 known[index] = solve_quietly(points[index], chosen, None if before is None else known[before])
-            return {index: known[index] for index in run}
+            return {index: (known[index], recall(known[index])) for index in run}
 
         with _progress(len(points), len(solved), progress and parallel.is_master()) as advance:
             for runs in _rounds(missing, parallel.team_size()):
                 for finished in parallel.share(solve_run, runs):
-                    solved |= finished
+                    for index, (solution, starts) in finished.items():
+                        solved[index] = solution
+                        remember(solution, starts)  # It may have come from another rank.
                     for index in finished if files else ():
                         _save(files[index], solved[index])
                     advance(len(finished))
                     # Only the latest points will start another, and an engine's restart can be large.
-                    for index in sorted(k for k in solved if solved[k]._warm_starts)[: -_RUN * parallel.team_size()]:
-                        solved[index] = replace(solved[index], _warm_starts=())
+                    for index in sorted(k for k in solved if recall(solved[k]))[: -_RUN * parallel.team_size()]:
+                        remember(solved[index], ())
         if doubtful := sorted(index for index, solution in solved.items() if solution.doubts):
             failed = [index for index in doubtful if not solved[index].converged]
             warn(

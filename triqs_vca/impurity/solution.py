@@ -13,7 +13,6 @@ from triqs_vca.impurity.operator_terms import Structure, numbered_terms
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.susceptibility import Susceptibility
 from triqs_vca.measure.spectra.error_band import SpectralError
-from triqs_vca.method.reuse import WarmStart
 from triqs_vca.model.fock import FockMatrix, fock_matrix, mean
 from triqs_vca.model.nambu import Function, Spinors, spinor_modes
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices, diagonal
@@ -77,7 +76,7 @@ class Solution:
     _superconducting: bool
     _spectral_error: SpectralError | None = None
     _reason: str = ""
-    _warm_starts: tuple[WarmStart, ...] = ()
+    _has_metallic_bath: bool = False
 
     def __post_init__(self) -> None:
         for name in ("double_occupancy", "_density"):

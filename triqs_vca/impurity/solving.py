@@ -20,6 +20,7 @@ from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.ranges import check_ranges
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.method.plan import Plan
+from triqs_vca.method.reuse import Reuse, recall, remember
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
 from triqs_vca.model.terms import Terms
@@ -111,11 +112,12 @@ def solve_parts(
     )
     systems = systems if field is None else [system.in_field(form.spinors.moment(field)) for system in systems]
     plans = [make_plan(system, options) for system in systems]
-    starts = previous._warm_starts if previous and len(previous._warm_starts) == len(systems) else [None] * size
-    chosen = [reconsider(*job, progress.step) for job in zip(systems, plans, starts)]
+    starts = recall(previous)
+    reuses = list(map(Reuse, systems, starts) if len(starts) == len(systems) else map(Reuse, systems))
+    chosen = [reconsider(*job, progress.step) for job in zip(systems, plans, reuses)]
     _announce([plan for plan, _ in chosen], _LONG_IF_REPEATED if previous else _LONG, progress)
-    jobs = zip(systems, chosen, starts)
-    parts = [solve_subsystem(system, plan, bath, start, progress.step) for system, (plan, bath), start in jobs]
+    jobs = zip(systems, chosen, reuses)
+    parts = [solve_subsystem(system, plan, bath, reuse, progress.step) for system, (plan, bath), reuse in jobs]
     return parts, form
 
 
@@ -131,7 +133,9 @@ def solve_quietly(
     with serial_blas():
         parts, form = solve_parts(problem, options, previous, pair, progress, field)
         pairs = spin_pairs(problem.sizes, problem.interaction.tensor)
-        return assemble(problem, form, pairs, parts)
+        solution = assemble(problem, form, pairs, parts)
+    remember(solution, [part.warm_start for part in parts])
+    return solution
 
 
 def warn(doubts: Sequence[str]) -> None:

@@ -12,6 +12,7 @@ from triqs_vca.impurity.observables import self_energy_moments
 from triqs_vca.impurity.operator_terms import Structure
 from triqs_vca.impurity.real_mesh import with_sum_rule
 from triqs_vca.impurity.solution import Solution
+from triqs_vca.method.reuse import recall, remember
 from triqs_vca.numerics.frequencies import SURVEY_BELOW
 from triqs_vca.numerics.linalg import Array, Samples, damping, largest
 from triqs_vca.numerics.poles import Poles
@@ -85,17 +86,14 @@ def slow_response(solution: Solution, step: float) -> list[str]:
 
 def for_solver(solution: Solution, structure: Structure, doubts: Sequence[str]) -> Solution:
     """Return the solution with a solver's labels of the orbitals, and with the doubts about its input first."""
-    return replace(solution, _structure=structure, doubts=(*doubts, *solution.doubts))
+    labelled = replace(solution, _structure=structure, doubts=(*doubts, *solution.doubts))
+    remember(labelled, recall(solution))
+    return labelled
 
 
 def reason(solution: Solution) -> str:
     """Return why its engine ran, in a few words; an archive does not keep that."""
     return solution._reason
-
-
-def can_restart(solution: Solution) -> bool:
-    """Tell whether the solution can speed up another solve; one from an archive cannot."""
-    return bool(solution._warm_starts)
 
 
 def is_smooth(solution: Solution, name: str = "Sigma") -> bool:
@@ -117,7 +115,7 @@ def lowest_scale(solution: Solution) -> float:
 
 def has_metallic_bath(solution: Solution) -> bool:
     """Tell whether a fresh solution has bath states at the Fermi level. Without any, Z is no quasiparticle's weight."""
-    return any(start.system.is_metallic for start in solution._warm_starts)
+    return solution._has_metallic_bath
 
 
 def has_resonance(solution: Solution) -> bool:

@@ -12,7 +12,7 @@ from triqs_vca.engines.perturbation import invariant_part, perturbed
 from triqs_vca.method.conditions import StationaryPoint
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.space import Variation
-from triqs_vca.model.fock import fock_matrix, mean
+from triqs_vca.model.fock import mean
 from triqs_vca.model.rotation import rotated
 from triqs_vca.model.terms import terms_of
 from triqs_vca.numerics.linalg import Array, dagger, largest
@@ -49,7 +49,7 @@ def _correction(
     correction = embedding.integrate.trace(embedding.excess, slope)
     if point is not None and point.constraint is not None:  # The parameters move with U, and Omega feels that.
         condition, multipliers = point.constraint
-        after = Embedding(replace(system, levels=system.levels + step * terms[0]), moved, embedding.shifts)
+        after = Embedding(replace(system, atom=system.atom.shifted(step * terms[0])), moved, embedding.shifts)
         correction -= multipliers @ (condition.mismatch(after) - condition.mismatch(embedding)) / step
     return float(correction)
 
@@ -69,17 +69,17 @@ def connected_pairs(
     """
     basis, cluster = embedding.system.basis, embedding.cluster
     own, embedded = (basis @ x @ dagger(basis) for x in (cluster.density, embedding.density()))
-    is_free = not embedding.system.interaction.any()
+    is_free = not embedding.system.atom.is_interacting
     differs = largest(embedding.excess) > _NOTHING * largest(embedding.g)
     shares, corrections = np.zeros(len(pairs)), {}
     for number, (a, b) in enumerate(pairs):
         if not (operator := _pair_operator(basis, a, b)).any():
             continue
-        value = mean(cluster.density_matrix, fock_matrix(terms_of(operator, 2), len(operator))).real
-        if variation is Variation.SEARCH and differs and not is_free:
+        value = mean(cluster.density_matrix, cluster.reference.atom.matrix(terms_of(operator, 2))).real
+        if variation.takes_derivatives and differs and not is_free:
             terms = invariant_part(cluster.reference, operator)
             if (key := (terms[1].round(9) + 0).tobytes()) not in corrections:  # Equivalent orbitals share it.
                 corrections[key] = _correction(embedding, terms, engine, request, point)
             value += corrections[key]
-        shares[number] = value - wick(own if is_free or variation is Variation.FILLING else embedded, a, b)
+        shares[number] = value - wick(own if is_free or variation.mends_filling else embedded, a, b)
     return shares

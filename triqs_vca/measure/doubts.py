@@ -5,18 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, leads_in
-from triqs_vca.impurity.choice import can_have_more_sites
 from triqs_vca.measure.error_estimate import Cause, Errors
 from triqs_vca.measure.spectra.error_band import SpectralError
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.embedding import Embedding
-from triqs_vca.method.plan import Plan, RealAxis
+from triqs_vca.method.plan import Plan
 from triqs_vca.method.reuse import WarmStart
 from triqs_vca.method.scales import quasiparticle_scale
-from triqs_vca.method.space import Variation
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree
+from triqs_vca.model.symmetry import Symmetry
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, damping, largest
 from triqs_vca.numerics.self_energy import SelfEnergy
 
@@ -56,7 +54,7 @@ def _more_sites(system: Subsystem, plan: Plan) -> str:
     too_few = f"n_bath={plan.bath.n_bath} is too few here"
     if system.coupled_orbitals <= 2:
         return f"{too_few}. Raise it, or take engine='iterative' without n_bath."
-    if can_have_more_sites(system, plan):
+    if plan.can_grow:
         return f"{too_few}. Raise it by two, and leave the engine to 'auto'."
     return f"{too_few}, but no engine holds more for this shell. Check this result with another solver."
 
@@ -81,7 +79,7 @@ def _depth_limit(system: Subsystem, plan: Plan) -> tuple[str, str]:
     """Return what keeps the bath from reaching lower, and a sentence on what would help."""
     if plan.bath.n_bath is None:
         return "double precision", ""
-    if plan.scheme.variation is not Variation.FILLING:
+    if not plan.scheme.variation.mends_filling:
         return f"n_bath={plan.bath.n_bath}", " Raise n_bath to reach lower."
     return f"engine={plan.engine.name!r}", " engine='iterative' reaches lower." * (system.coupled_orbitals <= 2)
 
@@ -100,14 +98,14 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
     remedy = _remedy(system, plan, errors.cause)
     level, uncertainty = errors.level
     if level * (_POOR_G if errors.G > _POOR_G else 1) < uncertainty:
-        example = ", as from singlet to doublet" if system.paired else ""
+        example = ", as from singlet to doublet" if system.is_nambu else ""
         yield (
             f"An in-gap level lies {level:.2g} from zero and is uncertain by {uncertainty:.2g}, so this is close "
             f"to a change of the ground state{example}. The estimated error of G is {errors.G:.1%}, and "
             f"within that uncertainty the other state may be the lower one. {remedy}"
         )
     screened = all(system.metallic_rank(k) or indirect for k, indirect in enumerate(system.indirectly_coupled))
-    if cluster.degeneracy > 1 and screened and not system.temperature and largest(errors.Z) > _POOR:
+    if cluster.has_free_moment and screened and not system.temperature and largest(errors.Z) > _POOR:
         yield (
             f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free "
             "moment puts a false pole in Sigma at low frequency. The defaults for reference and n_bath avoid this."
@@ -122,7 +120,7 @@ def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, 
     # In an insulator Z only tells how near to zero a pole of Sigma happens to lie.
     is_Z_poor = largest(errors.Z) > _POOR and bool(metals)
     unconverged = f"Z has not converged: its estimated error is {largest(errors.Z):.0%}, that of G {errors.G:.1%}."
-    if is_Z_poor and cluster.degeneracy > 1 and not system.temperature:
+    if is_Z_poor and cluster.has_free_moment and not system.temperature:
         yield f"{unconverged} A band scatters on a free moment here, so Z may be zero."
     if errors.G > _POOR_G:
         of_Z = f", and of Z {largest(errors.Z):.0%}" if metals else ""
@@ -142,16 +140,15 @@ def _is_picked(embedding: Embedding, exact: bool, window: float) -> bool:
 
 
 def _near_symmetries(system: Subsystem, tolerance: float) -> list[Symmetry]:
-    samples = system.levels + half_filled_hartree(system.interaction) + system.Delta[system.trusted][::3]
-    return [
-        s for s in find_symmetries(samples, system.interaction, np.full(len(samples), tolerance)) if not s.particle_hole
-    ]
+    Delta = system.Delta[system.trusted][::3]
+    found = system.atom.find_symmetries(Delta, np.full(len(Delta), tolerance))
+    return [symmetry for symmetry in found if not symmetry.particle_hole]
 
 
 def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, errors: Errors) -> Iterator[str]:
     """Yield the warnings about one solved part."""
     system, cluster, inverse_beta = embedding.system, embedding.cluster, embedding.system.first_frequency / np.pi
-    if not system.interaction.any():
+    if not system.atom.is_interacting:
         return
     if outcome.point is None:
         sought = "stationary point of Omega" if plan.scheme.method == "omega" else "self-consistent point"
@@ -166,9 +163,7 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
         )
     if reason := next(_accuracy_doubts(embedding, plan, outcome.bath, errors), None):
         yield reason
-    if not system.temperature and _is_picked(
-        embedding, plan.scheme.variation is Variation.NONE, _FAR_BELOW * inverse_beta
-    ):
+    if not system.temperature and _is_picked(embedding, plan.scheme.variation.is_exact, _FAR_BELOW * inverse_beta):
         yield (
             f"A splitting far less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "
@@ -183,7 +178,7 @@ def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: 
         return
     applies = {
         "a larger effort": any(plan.engine.truncates for plan in plans),
-        "the defaults for n_bath and engine": any(plan.real_axis is RealAxis.SPREAD for plan in plans),
+        "the defaults for n_bath and engine": any(plan.route and plan.route.is_rough for plan in plans),
         "input on the real axis": is_continued,
     }
     remedies = [remedy for remedy, may_help in applies.items() if may_help]

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.measure.spectra.routes import Spectra
+from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.measure.sum_rules import violations
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.embedding import Embedding
@@ -130,7 +130,7 @@ def _from_filling(embedding: Embedding, on: _Samples, bath: FittedBath | None) -
     system, is_shifted = embedding.system, bath is not None and set(embedding.shifts) == {"eps_f"}
     removed = embedding.G @ (embedding.cluster.reference.levels - system.levels) @ embedding.g * is_shifted
     left, before = (
-        np.abs(on.G * on.Z * np.einsum("abad,db->a", system.interaction, embedding.integrate(excess)).real)
+        np.abs(on.G * on.Z * np.diag(system.atom.hartree(embedding.integrate(excess))).real)
         for excess in (embedding.excess, embedding.excess + removed)
     )
     return np.maximum(left, (1 - on.Z) * before), (1 - on.Z) * np.maximum(left, before)[0]
@@ -197,7 +197,7 @@ def _kondo_scale(embedding: Embedding, on: _Samples, channel: int, bath: FittedB
     from_cutoff = (_BEYOND_THE_LAST_LEVEL if system.coupled_orbitals < 2 else _BEYOND_IF_SEVERAL) * np.maximum(
         growth, correlated * min((bath.w_min if bath else last_level / 2) / scale, 1)
     )
-    if cluster.degeneracy > 1:
+    if cluster.has_free_moment:
         with np.errstate(invalid="ignore"):
             singular = on.sigma.mass() / on.sigma.mass(_SATURATED * scale) - 1
         from_cutoff = np.fmax(from_cutoff, singular[modes])
@@ -220,7 +220,7 @@ def _errors_of_Z(embedding: Embedding, on: _Samples, bath: FittedBath | None) ->
     screened = np.array([bool(system.metallic_rank(k)) or indirect[k] for k in system.channel_of])
     errors[1, screened & (on.Z == 0)] = np.inf
     errors[:, ~screened & (on.Z == 0)] = 0  # A free moment in a gap has Z = 0 exactly.
-    return errors * system.interaction.any(axis=(1, 2, 3))
+    return errors * system.atom.interacting_modes
 
 
 def _from_a_gap(embedding: Embedding, on: _Samples) -> tuple[Array, InGapLevel]:
@@ -249,7 +249,7 @@ def _from_a_gap(embedding: Embedding, on: _Samples) -> tuple[Array, InGapLevel]:
     slope = -on.G.imag / w * on.gapped
     of_the_misfit = de * np.hypot(_LEVEL_PER_MISFIT * slope, Z_b / (w**2 + edge**2))
     envelope = np.maximum.accumulate(np.abs(on.G)[::-1])[::-1]
-    is_pinned = system.paired or any(symmetry.particle_hole for symmetry in system.symmetries)
+    is_pinned = system.is_nambu or any(symmetry.particle_hole for symmetry in system.symmetries)
     size = envelope if is_pinned else np.abs(on.G)
     errors = np.hypot(of_the_misfit / size, de_of_truncation * slope / envelope)
     if system.temperature:
@@ -289,19 +289,19 @@ def estimate_errors(
 ) -> Errors:
     """Estimate the errors of a solved subsystem. `bath` is its fit, and any `spectra` replace its Sigma."""
     system, cluster = embedding.system, embedding.cluster
-    if not system.interaction.any():
+    if not system.atom.is_interacting:
         return Errors(0.0, np.zeros(system.size))
     on = _Samples(embedding)
     of_G = dict.fromkeys(Cause, np.zeros(on.G.shape))
     of_Z = dict.fromkeys(Cause, np.zeros(system.size))
 
-    is_long_and_cold = variation is Variation.FIT and not system.temperature
+    is_long_and_cold = variation.relies_on_the_fit and not system.temperature
     cancels = bath and (is_long_and_cold or system.coupled_orbitals > 1)
     direct = _direct(on) * (_UNCANCELLED if cancels else 1)
     filling, filling_of_Z = _from_filling(embedding, on, bath)
     in_a_gap, level = _from_a_gap(embedding, on) if bath else (0.0, InGapLevel())
     of_G[Cause.BATH] = np.sqrt(direct**2 + filling**2 + in_a_gap**2)
-    if variation is not Variation.NONE and not system.temperature:
+    if not variation.is_exact and not system.temperature:
         mismatch, cutoff, of_Z[Cause.MESH] = _errors_of_Z(embedding, on, bath)
         of_Z[Cause.BATH] = np.sqrt(mismatch**2 + cutoff**2 + filling_of_Z**2)
         of_the_mass = np.hypot(mismatch, np.minimum(cutoff, _LARGEST_LOG_ERROR))

@@ -13,8 +13,7 @@ A sum rule's violation is turned into the simplest change of Sigma that would me
 import numpy as np
 
 from triqs_vca.method.embedding import Embedding
-from triqs_vca.model.fock import fock_matrix, mean
-from triqs_vca.model.terms import terms_of
+from triqs_vca.model.fock import mean
 from triqs_vca.numerics.linalg import Array, diagonal
 from triqs_vca.numerics.self_energy import green
 
@@ -26,7 +25,7 @@ def _filling_shift(embedding: Embedding, density: Array) -> Array:
     """Return for each mode the constant s in Sigma that mends g's filling: s integral g^2 = integral g + 1/2 - <n>."""
     integrate, g = embedding.integrate, embedding.g
     excess, response = 0.5 + integrate(diagonal(g).real) - diagonal(density).real, integrate(diagonal(g @ g).real)
-    U = embedding.system.pair_energy
+    U = embedding.system.atom.largest_repulsion
     return excess * response * U**2 / ((response * U) ** 2 + 1)  # A full or empty mode hardly responds.
 
 
@@ -34,10 +33,12 @@ def _energy_factor(embedding: Embedding, density: Array) -> float:
     """Return the relative change of Sigma's poles that would give them the correlation energy of the density matrix."""
     system, cluster = embedding.system, embedding.cluster
     static = cluster.self_energy.static
-    total = mean(cluster.density_matrix, fock_matrix(terms_of(system.interaction, 2), system.size)).real
+    total = mean(cluster.density_matrix, system.atom.matrix(system.atom.interaction_terms)).real
     from_sigma = embedding.integrate.trace(embedding.Sigma - static, embedding.g) / 2
     excess = total - np.trace(static @ density).real / 2 - from_sigma
-    return float(excess * from_sigma / (from_sigma**2 + (system.pair_energy / 100) ** 2))  # So does a weak Sigma.
+    return float(
+        excess * from_sigma / (from_sigma**2 + (system.atom.largest_repulsion / 100) ** 2)
+    )  # So does a weak Sigma.
 
 
 def violations(embedding: Embedding, z: Array) -> Array:

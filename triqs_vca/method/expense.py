@@ -9,18 +9,15 @@ from triqs_vca.bath.chain import Chain
 from triqs_vca.engines import Cost, Engine, Request
 from triqs_vca.method.baths.chains import symmetric_chains
 from triqs_vca.method.parameters import reference_at
-from triqs_vca.method.plan import Plan, RealAxis
-from triqs_vca.method.space import Scheme, Variation
+from triqs_vca.method.plan import Plan, Route
+from triqs_vca.method.space import Scheme
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics import machine, parallel
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import chop, damping, largest
 from triqs_vca.numerics.poles import Poles
 
 _SOLVES_TO_FIT, _SOLVES_TO_SEARCH = 6, 8
 """How many times the cluster is typically solved to settle the fit, and to find the stationary point."""
-
-_SOLVES_FOR_SPECTRA = {RealAxis.INTERLEAVED: 10, RealAxis.RAYS: 2}
-"""What the interleaved grids of a long bath cost, which are several and longer; and what a complex bath does."""
 
 _SHARE_IF_GAPPED = 0.3
 """In a gap a long bath ends, and a selection converges, after about this share of a metal's work."""
@@ -50,15 +47,15 @@ def costs(system: Subsystem, request: Request, whole: Sequence[Chain] | None = N
     )
 
 
-def solves(system: Subsystem, scheme: Scheme, real_axis: RealAxis) -> float:
+def solves(system: Subsystem, scheme: Scheme, route: Route | None) -> float:
     """Return how many times the cost of one cluster the whole solve takes."""
     metal, fitted = system.is_metallic, scheme.is_fitted
-    if scheme.variation is Variation.NONE:
+    if scheme.variation.is_exact:
         return 1.0
-    if scheme.variation is Variation.SEARCH:
+    if scheme.variation.takes_derivatives:
         searched = scheme.method != "cpt" and (metal or not fitted)
         return 2.0 + _SOLVES_TO_FIT * (fitted and metal and not system.temperature) + _SOLVES_TO_SEARCH * searched
-    return (1.0 + _SOLVES_FOR_SPECTRA.get(real_axis, 0)) * (1 if metal or system.temperature else _SHARE_IF_GAPPED)
+    return (1.0 + (route.solves if route else 0)) * (1 if metal or system.temperature else _SHARE_IF_GAPPED)
 
 
 def _gigabytes(log_bytes: float) -> str:
@@ -67,7 +64,7 @@ def _gigabytes(log_bytes: float) -> str:
 
 
 def _log_available_bytes() -> float:
-    return np.log(machine.memory() / parallel.ranks_sharing_memory())
+    return np.log(parallel.memory_of_a_rank())
 
 
 def _fits(cost: Cost) -> bool:

@@ -22,12 +22,12 @@ def equal_filling(system: Subsystem, chains: Sequence[Chain], self_energy: SelfE
     Delta' and g belong to the cluster. All orbitals get the same shift: separate ones would act as a crystal field,
     which near a Mott transition can pick the wrong orbital.
     """
-    if not system.interaction.any() or any(symmetry.particle_hole for symmetry in system.symmetries):
+    if not system.atom.is_interacting or any(symmetry.particle_hole for symmetry in system.symmetries):
         return {}
     integrate, z = system.integrate, system.integrate.z
     Sigma, true, fitted = self_energy(z), system.Delta_at_nodes, reference_at(system, chains, {}).bath(z)
     G, g = (green(z, system.levels + bath, Sigma) for bath in (true, fitted))
     excess, response = integrate.trace(G @ (true - fitted), g), integrate.trace(G, g)
     # An empty or full shell hardly responds. Damped so, the shift stays below the Hartree energy that it mends.
-    shift = excess * response / (response**2 + system.pair_energy**-2)
+    shift = excess * response / (response**2 + system.atom.largest_repulsion**-2)
     return {"eps_f": np.full(len(chains), shift)}

@@ -1,14 +1,14 @@
 """The reference system as a function of its parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.engines import Reference
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.model.symmetry import Symmetry, half_filled_hartree
+from triqs_vca.model.symmetry import Symmetry
 from triqs_vca.numerics.linalg import Array, chop, connected_groups, largest
 from triqs_vca.numerics.poles import Poles
 
@@ -40,12 +40,12 @@ def reference_at(system: Subsystem, chains: Sequence[Chain], shifts: Shifts) -> 
         levels = levels + shifts["B_x"][0] * system.spin_flip
     placed = zip(shifted_chains(chains, shifts), system.channels)
     bath = Poles.joined([chain.poles().transformed(unit[:, modes]) for chain, modes in placed])
-    scale = max(largest(levels), largest(bath.amplitudes), largest(system.interaction)) or 1.0
-    probe = levels + half_filled_hartree(system.interaction) + bath(1j * scale * np.array([1e-3, 0.03, 1]))
+    scale = max(largest(levels), largest(bath.amplitudes), largest(system.atom.strengths)) or 1.0
+    probe = levels + system.atom.half_filled_hartree + bath(1j * scale * np.array([1e-3, 0.03, 1]))
     kept = tuple(s for s in system.symmetries if s.keeps(probe, _EXACT * max(scale, largest(probe))))
     spacing = np.abs(bath.energies[bath.energies != 0]).min(initial=np.inf)
-    precision = min(system.precision, _BELOW_THE_BATH * spacing)
-    return Reference(chop(levels, 0.0), bath, system.interaction, kept, precision)
+    precision = min(system.atom.precision, _BELOW_THE_BATH * spacing)
+    return Reference(replace(system.atom, levels=chop(levels, 0.0), symmetries=kept, precision=precision), bath)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,14 @@
-"""How one subsystem is to be solved, and the interface of the kinds of bath. `choice.py` makes the plan."""
+"""How one subsystem is to be solved, and the interface of the kinds of bath. `impurity/choice.py` makes the plan."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.engines import Cost, Engine, Request
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.embedding import Embedding
-from triqs_vca.method.reuse import WarmStart
+from triqs_vca.method.reuse import Reuse, WarmStart
 from triqs_vca.method.space import Scheme
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.self_energy import SelfEnergy
@@ -54,14 +53,19 @@ class BathKind:
         return None
 
 
-class RealAxis(Enum):
-    """How `spectra=True` gets from poles to a continuous Sigma."""
+class Route(Protocol):
+    """A way from the cluster's poles to a continuous Sigma, for `spectra=True`.
 
-    UNASKED = "it was not asked for"
-    DISCRETE = "the bath is discrete, and so is the spectrum"
-    SPREAD = "the poles of the one cluster are broadened"
-    RAYS = "a causal Sigma is fitted to that of a complex bath, or of real baths that are fitted together"
-    INTERLEAVED = "the poles of several logarithmic grids are joined"
+    Attributes:
+        solves: Its cost, in solves of the cluster.
+        is_rough: Whether all that it has are the poles of one short cluster.
+    """
+
+    solves: ClassVar[float]
+    is_rough: ClassVar[bool]
+
+    def spectra(self, embedding: Embedding, plan: "Plan", bath: FittedBath | None, reuse: Reuse, report: Report) -> Any:
+        """Return the `Spectra` of a solved subsystem."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,28 +76,24 @@ class Plan:
         engine: The cluster solver.
         bath: The kind of the cluster's bath.
         scheme: How the grand potential is made stationary.
-        real_axis: The route to smooth spectra.
-        complex_sites: The poles per orbital of a complex bath for that route, or zero if none can serve.
+        route: That to smooth spectra, if they are wanted.
         reason: Why these were chosen, in a few words.
         request: What the engine is to deliver.
         cost: That of one solve of the cluster.
         seconds: The estimated time of everything, on one core.
-        form: Everything discrete about the problem and the options. Only a solve of equal form is a warm start.
+        key: Everything that was asked, and all that is discrete about the problem. `Reuse` needs an equal one.
+        can_grow: Whether some engine holds a bath with two more sites per orbital.
         longer: A slower plan with more sites, which replaces this one if its few sites fit poorly.
     """
 
     engine: Engine
     bath: BathKind
     scheme: Scheme
-    real_axis: RealAxis
-    complex_sites: int
+    route: Route | None
     reason: str
     request: Request
     cost: Cost
     seconds: float
-    form: tuple[Any, ...]
+    key: Hashable
+    can_grow: bool
     longer: "Plan | None" = None
-
-    def recalled(self, last: WarmStart | None) -> WarmStart | None:
-        """Return what the last solve has left, if it can serve this one."""
-        return last if last and (last.engine, last.form) == (self.engine.name, self.form) else None

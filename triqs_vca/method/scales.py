@@ -6,7 +6,6 @@ import numpy as np
 
 from triqs_vca.engines import Cluster
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.model.symmetry import half_filled_hartree
 from triqs_vca.numerics.linalg import Array, diagonal, hermitian_part
 from triqs_vca.numerics.self_energy import SelfEnergy
 
@@ -72,10 +71,10 @@ class EnergyScales:
     def of(system: Subsystem) -> "EnergyScales":
         coupled = [k for k, rate in enumerate(system.damping) if rate.any()]
         broadening = max(_crossing(np.log(system.w / system.damping[k]), system.w) for k in coupled)
-        centred = system.levels + half_filled_hartree(system.interaction)
+        centred = system.levels + system.atom.half_filled_hartree
         detuning = float(np.linalg.norm(centred, 2))
         nearest_states = min(half_heights(system, k)[0] for k in coupled)
-        local = max(system.pair_energy / 2, detuning, broadening, np.pi * system.temperature, nearest_states)
+        local = max(system.atom.largest_repulsion / 2, detuning, broadening, np.pi * system.temperature, nearest_states)
         return EnergyScales(local, max(half_heights(system, k)[1] for k in coupled))
 
     @property
@@ -96,7 +95,7 @@ class EnergyScales:
 
 def lowest_scale(system: Subsystem, cluster: Cluster) -> float:
     """Return the energy that a temperature must be well below to leave a subsystem in its ground state."""
-    if not system.interaction.any():
+    if not system.atom.is_interacting:
         return np.inf
     metals = [k for k in range(len(system.channels)) if system.metallic_rank(k)]
     return min((quasiparticle_scale(system, k, cluster.self_energy) for k in metals), default=cluster.gap)

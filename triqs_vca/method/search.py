@@ -11,7 +11,6 @@ from triqs_vca.method.conditions import FLAT, Condition, SelfConsistent, Station
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.parameters import LEVELS
 from triqs_vca.method.space import STEP, SearchSpace
-from triqs_vca.model.symmetry import half_filled_hartree
 from triqs_vca.numerics.linalg import Array, largest
 
 TOLERANCE = 3e-4
@@ -140,12 +139,12 @@ class _Search:
     def from_half_filling(self, space: SearchSpace) -> StationaryPoint | None:
         """Return a start for level shifts far from zero, by following them as the levels leave half filling."""
         system = space.system
-        centre = -half_filled_hartree(system.interaction)
+        centre = -system.atom.half_filled_hartree
         if space.scheme.optional or not any(parameter.name in LEVELS for parameter in space.parameters):
             return None
         path = [np.zeros(len(space.parameters))] * 2
         for share in np.arange(1, _CONTINUATION_STEPS) / _CONTINUATION_STEPS:
-            nearer = replace(system, levels=centre + share * (system.levels - centre))
+            nearer = replace(system, atom=replace(system.atom, levels=centre + share * (system.levels - centre)))
             drafts = replace(space, system=nearer, request=space.request.as_draft())
             if not (outcome := self.run(drafts, StationaryPoint(2 * path[-1] - path[-2]), None)):
                 return None

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -21,16 +20,26 @@ STEP = 1e-4
 """The finite difference in x. Its bias is of this order, and the noise of Sigma over this is smaller still."""
 
 
-class Variation(Enum):
+@dataclass(frozen=True, kw_only=True)
+class Variation:
     """What makes the grand potential stationary, unless the caller names the parameters.
 
-    dOmega/dx is the integral of (G - g) dSigma/dx, so it vanishes where the cluster's g equals G.
+    dOmega/dx is the integral of (G - g) dSigma/dx, so it vanishes where the cluster's g equals G. With none of these
+    set, a long bath fits so well that g = G within the error.
+
+    Attributes:
+        is_exact: The cluster is the physical system, and nothing is varied.
+        takes_derivatives: Newton's method shifts a short bath, with dSigma/dx from finite differences.
+        mends_filling: The engine's drafts are too rough for that, so one shift of the levels mends the filling.
     """
 
-    NONE = "the cluster is the physical system"
-    FIT = "a long bath fits so well that g = G within the error"
-    SEARCH = "Newton's method shifts a short bath"
-    FILLING = "the engine's drafts are too rough for dSigma/dx, so one shift of the levels mends the filling"
+    is_exact: bool = False
+    takes_derivatives: bool = False
+    mends_filling: bool = False
+
+    @property
+    def relies_on_the_fit(self) -> bool:
+        return not (self.is_exact or self.takes_derivatives or self.mends_filling)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,13 +144,14 @@ def search_space(
 ) -> SearchSpace:
     """Return the space of the search, which is a point if there is nothing to gain, as with a fit of a gapped bath.
 
-    `rough` is the self-energy of a draft or of a similar problem, for `Variation.FILLING`.
+    `rough` is the self-energy of a draft or of a similar problem, if the variation mends the filling.
     """
-    refined = scheme.variation if scheme.optional and system.is_metallic else None
-    is_varied = refined is Variation.SEARCH if scheme.optional else scheme.variation is not Variation.NONE
-    names = scheme.names if is_varied and system.interaction.any() else ()
+    variation = scheme.variation
+    is_refined = scheme.optional and system.is_metallic
+    is_varied = is_refined and variation.takes_derivatives if scheme.optional else not variation.is_exact
+    names = scheme.names if is_varied and system.atom.is_interacting else ()
     start = _start(system, chains, scheme, names)
-    if refined is Variation.FILLING and rough is not None:
+    if is_refined and variation.mends_filling and rough is not None:
         start = equal_filling(system, chains, rough)
     # Both spins share their shifts: Omega is nearly flat along a field, and a stationary one spoils chi.
     parameters = choose_parameters(system, chains, names, start, system.partners() if scheme.is_fitted else None)

@@ -6,6 +6,7 @@ import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, Semicircle
 from triqs_vca.bath.input.samples import below_the_mesh, represent
+from triqs_vca.model.atom import Atom
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.precision import input_precision
 from triqs_vca.model.rotated_operators import links, restricted, rotated_terms
@@ -67,7 +68,7 @@ def subsystems(
     mesh: Array | None,
     temperature: float,
     pair: tuple[Terms, Terms] | None,
-    paired: bool = False,
+    is_nambu: bool = False,
     spectra: bool = False,
 ) -> list[Subsystem]:
     """Split a problem into parts that can be solved one at a time.
@@ -79,7 +80,7 @@ def subsystems(
         mesh: The Matsubara frequencies at which G is wanted, if any.
         temperature: That of the problem.
         pair: Two operators whose response is wanted. Parts that one of their terms connects stay together.
-        paired: Whether the modes are Nambu's spinors.
+        is_nambu: Whether the modes are Nambu's spinors.
         spectra: Whether the real axis is wanted.
     """
     on_the_mesh_only = not spectra and bool(np.isclose(np.pi * temperature / one_body.w[0], 1))
@@ -105,20 +106,17 @@ def subsystems(
         return Subsystem(
             modes=modes,
             basis=vectors,
-            levels=chop(levels, negligible),
-            interaction=tensor,
+            atom=Atom(chop(levels, negligible), tensor, tuple(symmetries), precision),
             spin_flip=spin_flip[own],
             channels=groups,
             baths=baths,
-            symmetries=symmetries,
             resolution=one_body.w[0] if one_body.bath is None else 0.0,
             below_the_mesh=doubts,
             noise=one_body.tolerance[0],
             mesh=mesh,
             temperature=temperature,
-            precision=precision,
             pair=(shares[0], shares[1]) if shares and shares[0].monomials and shares[1].monomials else None,
-            paired=paired,
+            is_nambu=is_nambu,
         )
 
     return [subsystem(modes) for modes in connected_groups(same_channel | hopping | (spin_flip != 0) | interacting)]

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
-from triqs_vca.model.symmetry import Symmetry, half_filled_hartree, own_particle_hole
-from triqs_vca.model.terms import Terms, pairs_by_interaction
+from triqs_vca.model.atom import Atom
+from triqs_vca.model.symmetry import Symmetry, own_particle_hole
+from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.frequencies import SURVEY_BELOW, FrequencyIntegral, survey_grid
 from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, dagger, damping, diagonal, largest
 
@@ -36,42 +37,44 @@ class Subsystem:
     Attributes:
         modes: Their places among all spin-orbitals.
         basis: Their wave functions in the caller's basis, as columns.
-        levels: The one-body matrix h.
-        interaction: The antisymmetric two-body tensor.
+        atom: Their levels and interaction. Its symmetries hold exactly here, if only within noise for the input.
         spin_flip: The operator that B_x multiplies.
         channels: Groups of modes between which the hybridization vanishes.
         baths: The hybridization of each channel.
-        symmetries: They hold exactly for the levels and baths here, if only within noise for the input.
         resolution: The lowest frequency at which the baths were given, or zero for closed forms.
         below_the_mesh: For each channel, the uncertainty of Delta(0) that this leaves, and the weight that it hides.
         noise: Differences of Delta that count as zero.
         mesh: The Matsubara frequencies at which G is wanted, if any.
         temperature: That of the problem.
-        precision: The energy within which the input leaves a splitting open.
         pair: Its part of two operators whose response is wanted, if both have one.
-        paired: Whether the modes are made of Nambu's spinors, so that a gap of the bath is a superconductor's.
+        is_nambu: Whether the modes are made of Nambu's spinors, so that a gap of the bath is a superconductor's.
     """
 
     modes: Array
     basis: Array
-    levels: Array
-    interaction: Array
+    atom: Atom
     spin_flip: Array
     channels: Sequence[Array]
     baths: Sequence[Hybridization]
-    symmetries: Sequence[Symmetry]
     resolution: float
     below_the_mesh: Array
     noise: float
     mesh: Array | None
     temperature: float
-    precision: float
     pair: tuple[Terms, Terms] | None
-    paired: bool = False
+    is_nambu: bool = False
 
     @property
     def size(self) -> int:
         return len(self.modes)
+
+    @property
+    def levels(self) -> Array:
+        return self.atom.levels
+
+    @property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        return self.atom.symmetries
 
     @property
     def coupled_orbitals(self) -> int:
@@ -82,11 +85,6 @@ class Subsystem:
     def first_frequency(self) -> float:
         """The lowest frequency at which G is wanted, or zero if it is wanted everywhere."""
         return 0.0 if self.mesh is None else float(np.min(self.mesh))
-
-    @cached_property
-    def pair_energy(self) -> float:
-        """The largest interaction energy of two electrons, which is a U that does not depend on the basis."""
-        return float(np.linalg.norm(self.interaction.reshape(self.size**2, -1), 2)) / 2
 
     @cached_property
     def channel_of(self) -> Array:
@@ -105,7 +103,7 @@ class Subsystem:
         """The impurity's own energy scale, and the largest energy of the problem."""
         poles = [bath.discretised() for bath in self.baths]
         coupling = max(np.sqrt(largest(p.moment(0))) for p in poles)
-        scale = max(largest(self.levels), largest(self.interaction)) or coupling or 1.0
+        scale = self.atom.scale or coupling or 1.0
         return scale, max(scale, coupling, *(largest(p.energies) for p in poles))
 
     @cached_property
@@ -141,8 +139,8 @@ class Subsystem:
     def in_field(self, field: Array) -> "Subsystem":
         """Return the subsystem with a one-body term of the caller's basis added, however small it is."""
         own = chop(dagger(self.basis) @ field @ self.basis, _ALIKE * largest(field))
-        kept = [symmetry for symmetry in self.symmetries if symmetry.keeps(own, _ALIKE * largest(field))]
-        return replace(self, levels=self.levels + own, symmetries=kept, precision=0.0)
+        kept = tuple(symmetry for symmetry in self.symmetries if symmetry.keeps(own, _ALIKE * largest(field)))
+        return replace(self, atom=replace(self.atom.shifted(own), symmetries=kept, precision=0.0))
 
     def channel_Delta(self, channel: int) -> Samples:
         """Return one channel's block of `Delta`."""
@@ -163,7 +161,7 @@ class Subsystem:
     def is_real(self) -> bool:
         """Whether the Hamiltonian is real, with the bath."""
         real_bath = largest(self.Delta - self.Delta.swapaxes(1, 2)) <= _SAME_BATH * largest(self.Delta[self.trusted])
-        return real_bath and not (np.iscomplexobj(self.levels) or np.iscomplexobj(self.interaction))
+        return real_bath and self.atom.dtype.kind != "c"
 
     def metallic_rank(self, channel: int) -> int:
         """Return how many orbitals of a channel have bath states at the Fermi level."""
@@ -180,7 +178,7 @@ class Subsystem:
     @property
     def has_pair_gap(self) -> bool:
         """Whether it lies in the gap of a superconductor."""
-        return self.paired and bool(self.coupled_orbitals) and not self.is_metallic
+        return self.is_nambu and bool(self.coupled_orbitals) and not self.is_metallic
 
     def hopping_group(self, channel: int) -> Array:
         """Return the modes that electrons can reach from a channel without the interaction."""
@@ -209,8 +207,8 @@ class Subsystem:
         They look alike if they have the same size, interaction strength, level and hybridization. A rotation may then
         relate them where no permutation does, as it does the states of one j.
         """
-        strength = np.sqrt(np.einsum("abcd,abcd->a", self.interaction, self.interaction.conj()).real)
-        hartree = np.diag(half_filled_hartree(self.interaction))
+        strength = np.sqrt(np.einsum("abcd,abcd->a", self.atom.U, self.atom.U.conj()).real)
+        hartree = np.diag(self.atom.half_filled_hartree)
         samples = diagonal(self.levels + self.Delta[self.trusted][::4])
         marks = np.array(
             [
@@ -219,6 +217,6 @@ class Subsystem:
             ]
         )
         alike = np.abs(marks[:, None] - marks).max(axis=-1) <= _ALIKE * largest(marks)
-        for pair in pairs_by_interaction(self.interaction):
+        for pair in self.atom.spin_pairs:
             alike[tuple(self.channel_of[list(pair)])] = True
         return alike

@@ -15,11 +15,19 @@ _LOWEST, _HIGHEST = 1e-11, 1e5
 SURVEY_BELOW = 30
 """Further steps down, to 1e-16: they add nothing to an integral, but the lowest Kondo scales lie there."""
 
+RAY_SLOPE = 0.15
+"""Spectra are judged on the rays w + i slope |w|, which resolve a width of this share of the energy."""
+
 _SUMMED = 48
 """Matsubara frequencies that are summed one by one. The Euler-Maclaurin formula has the rest to 1e-10."""
 
 _PANEL, _ORDER = 2.0, 10
 """The width in ln(w) and the nodes of each Gauss-Legendre rule beyond them."""
+
+
+def on_the_rays(w: Array, slope: float = RAY_SLOPE) -> Array:
+    """Return the points +w + i slope w, and then -w + i slope w."""
+    return np.r_[w * (1j * slope + 1), w * (1j * slope - 1)]
 
 
 def survey_grid(scale: float, top: float) -> Array:

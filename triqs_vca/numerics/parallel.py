@@ -77,6 +77,11 @@ def ranks_sharing_memory() -> int:
     return len(_neighbours()) if _neighbours.cache_info().currsize else 1
 
 
+def memory_of_a_rank() -> float:
+    """Return the bytes that this process can count on."""
+    return machine.memory() / ranks_sharing_memory()
+
+
 @contextmanager
 def _fair_share_of_threads() -> Iterator[None]:
     import numba

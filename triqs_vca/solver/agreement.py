@@ -4,7 +4,7 @@ import numpy as np
 
 from triqs_vca.impurity import Impurity, Options, Solution
 from triqs_vca.impurity.records import leaves, problem_record
-from triqs_vca.impurity.views import can_restart
+from triqs_vca.method.reuse import recall
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, largest
@@ -26,7 +26,7 @@ def agreed(job: Job, request: G2Request | None) -> Job:
     """Return the master's job, so that all ranks do identical arithmetic; refuse jobs that differ beyond round-off."""
     master, *others = parallel.gather((*job[:2], None, job[3]))
     # After a solve together all ranks hold the same solution, which can be large. Otherwise none starts from its own.
-    marks = parallel.gather(job[2] and (job[2].grand_potential, can_restart(job[2])))
+    marks = parallel.gather(job[2] and (job[2].grand_potential, len(recall(job[2]))))
     requests = parallel.gather(request)
     for rank, other in enumerate(others, 1):
         pairs = zip(_numbers(master), _numbers(other))

@@ -47,7 +47,7 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     last_solve_parameters: dict[str, Any] | None
     _structure: Structure
     _sizes: dict[str, int]
-    _real_axis: outputs.RealAxis
+    _real_axis: outputs.RealMesh
     _real_grid: Any
 
     superconducting = False

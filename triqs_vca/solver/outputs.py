@@ -34,7 +34,7 @@ def on_matsubara_mesh(function: Callable[[Array], dict[str, Samples]], w: Array)
 
 
 @dataclass(frozen=True)
-class RealAxis:
+class RealMesh:
     """The constructor's real-axis arguments. None leaves the choice to the solver; `refined` lets it raise n_w."""
 
     n_w: int

@@ -112,7 +112,7 @@ class VCASolver(Attributes):
         self._structure = parse_structure(gf_struct)
         self._sizes = sizes_of(self._structure)
         self.gf_struct = list(self._sizes.items())
-        self._real_axis = outputs.RealAxis(
+        self._real_axis = outputs.RealMesh(
             _count("n_w", n_w, 2), w_min, w_max, idelta, isinstance(n_w, outputs.DefaultCount)
         )
         self._check_sizes()

@@ -1,10 +1,12 @@
 """Which clusters stand for a problem in its two-particle functions, and what is too large for that."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from triqs_vca.bath.fit import matsubara_levels
+from triqs_vca.engines.eigenstates import sector_numbers
 from triqs_vca.engines.reference import Reference
 from triqs_vca.impurity import Impurity
 from triqs_vca.model.one_body import one_body_of
@@ -13,11 +15,11 @@ from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import orbits
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, largest
+from triqs_vca.numerics.parallel import memory_of_a_rank
+from triqs_vca.numerics.pole_basis import PoleBasis
 from triqs_vca.numerics.poles import Poles
-from triqs_vca.two_particle.eigenstates import charges_of, sector_numbers
 from triqs_vca.two_particle.orderings import pairs_by_transfer
-from triqs_vca.two_particle.pole_basis import PoleBasis
-from triqs_vca.two_particle.windows import count, memory_of_a_rank
+from triqs_vca.two_particle.windows import count
 
 _MOST_MODES = 16
 """The spin-orbitals of the largest cluster: eight sites, whose sectors have up to 4900 states."""
@@ -82,7 +84,7 @@ def _coupled_modes(system: Subsystem) -> int:
 def small_cluster(system: Subsystem, n_bath: int) -> SmallCluster:
     """Give each channel its own bath if that has at most `n_bath` sites for each orbital, and otherwise a fit."""
     baths: dict[int, Poles] = {}
-    local, misfit = max(system.pair_energy, largest(system.levels)), 0.0
+    local, misfit = max(system.atom.largest_repulsion, largest(system.levels)), 0.0
     for number, source, symmetry in orbits(system.channels, system.symmetries):
         bath = system.baths[number]
         if source is not None and symmetry is not None:
@@ -99,8 +101,8 @@ def small_cluster(system: Subsystem, n_bath: int) -> SmallCluster:
     unit = np.eye(system.size)
     joined = Poles.joined([baths[number].transformed(unit[:, modes]) for number, modes in enumerate(system.channels)])
     sites = max(-(-len(bath) // bath.size) for bath in baths.values())
-    reference = Reference(system.levels, joined, system.interaction)
-    coupling = system.pair_energy / max(largest(reference.one_body), np.pi * system.temperature)
+    reference = Reference(replace(system.atom, symmetries=(), precision=0.0), joined)
+    coupling = system.atom.largest_repulsion / max(largest(reference.one_body), np.pi * system.temperature)
     return SmallCluster(reference, sites, misfit, coupling)
 
 
@@ -112,12 +114,12 @@ def sector_sizes(cluster: SmallCluster) -> Array:
 def bytes_needed(cluster: SmallCluster, beta: float) -> float:
     """Estimate the memory for the eigenvectors and the orderings' tensors, with the copies that making them takes."""
     reference, states = cluster.reference, sector_sizes(cluster) ** 2.0
-    width = np.abs(np.linalg.eigvalsh(reference.one_body)).sum() + reference.repulsion.clip(0).sum() / 2
+    width = np.abs(np.linalg.eigvalsh(reference.one_body)).sum() + reference.atom.repulsion.clip(0).sum() / 2
     poles = len(PoleBasis.covering(np.log(cluster.tolerance) / beta, width, beta, cluster.tolerance))
-    pairs = np.array([len(group) for group in pairs_by_transfer(charges_of(reference), reference.size)])
+    pairs = np.array([len(group) for group in pairs_by_transfer(reference.charges, reference.size)])
     in_a_thread = max(4 * states.max(), 3 * pairs.max() ** 2 * poles**3)
     numbers = states.sum() + np.sum(pairs * (pairs + 1)) / 2 * poles**3 + parallel.thread_count() * in_a_thread
-    return float(numbers * np.result_type(reference.one_body, reference.interaction).itemsize)
+    return float(numbers * reference.dtype.itemsize)
 
 
 def fits_in_memory(cluster: SmallCluster, beta: float) -> bool:
@@ -181,7 +183,7 @@ def plan_clusters(problem: Impurity, n_bath: int | None, keyword: str = "n_bath"
     interaction, levels = problem.interaction, problem.level_matrix + problem.interaction.static
     one_body, _ = one_body_of(levels, problem.baths, largest(interaction.tensor))
     systems = subsystems(one_body, interaction.tensor, np.zeros(levels.shape), problem.mesh, problem.temperature, None)
-    plan = [_sizes(system, n_bath, keyword) for system in systems if system.interaction.any()]
+    plan = [_sizes(system, n_bath, keyword) for system in systems if system.atom.is_interacting]
     for sizes in plan:
         check_memory(sizes.system, sizes.first, keyword)
     return plan

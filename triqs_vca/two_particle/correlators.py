@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.engines.eigenstates import Eigenstates
 from triqs_vca.model.terms import Monomial
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, Samples, dagger
-from triqs_vca.two_particle.eigenstates import Eigenstates
 from triqs_vca.two_particle.orderings import adjoint, ordering_tensors
 
 Element = tuple[int, ...]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from triqs_vca.engines.eigenstates import Eigenstates
 from triqs_vca.impurity import Impurity, Options, Solution
 from triqs_vca.impurity.solving import Progress, serial_blas, solve_quietly, warn
 from triqs_vca.model.subsystem import Subsystem
@@ -21,7 +22,6 @@ from triqs_vca.two_particle.clusters import (
     small_cluster,
 )
 from triqs_vca.two_particle.correlators import Correlators
-from triqs_vca.two_particle.eigenstates import Eigenstates
 from triqs_vca.two_particle.functions import TwoParticle
 from triqs_vca.two_particle.orderings import multiplications
 

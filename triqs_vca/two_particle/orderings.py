@@ -18,12 +18,12 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
+from triqs_vca.engines.eigenstates import Eigenstates
 from triqs_vca.model.charges import Charges, Sector
 from triqs_vca.model.terms import Monomial
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, dagger
-from triqs_vca.two_particle.eigenstates import Eigenstates
-from triqs_vca.two_particle.pole_basis import PoleBasis
+from triqs_vca.numerics.pole_basis import PoleBasis
 
 _DEGENERATE = 1e-5
 """Levels closer than this multiple of T count as degenerate. That errs by its square, and round-off by its inverse."""

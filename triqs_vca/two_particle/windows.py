@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.numerics import machine, parallel
 from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.parallel import memory_of_a_rank
 
 CHANNELS = ("ph", "pp", "fermionic")
 
@@ -56,11 +56,6 @@ def three_point_phases(n_bosonic: int, n_fermionic: int) -> list[Array]:
     """Return w_1 and w_2 on the grid (w, v)."""
     w, v = np.meshgrid(bosons(n_bosonic), fermions(n_fermionic), indexing="ij")
     return [-v, v + w]
-
-
-def memory_of_a_rank() -> float:
-    """Return the bytes that this process can count on."""
-    return machine.memory() / parallel.ranks_sharing_memory()
 
 
 def check_memory(channels: list[str], n_bosonic: int, n_fermionic: int, elements: list[int], prefix: str = "") -> None:

@@ -7,6 +7,7 @@ from pytest import approx
 from triqs_vca.engines import ENGINES, Reference, Request
 from triqs_vca.engines.nrg.wilson_chain import wilson_chain
 from triqs_vca.impurity import Interaction
+from triqs_vca.model.atom import Atom
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import green
 
@@ -17,13 +18,13 @@ DMFT = Poles([-1.66, -0.3, -0.07, 0, 0.07, 0.22, 0.75, 2.56], [0.18, 0.17, 0.12,
 def on_each_mode(bath, orbitals, level):
     unit = np.eye(2 * orbitals)
     poles = Poles(np.tile(bath.energies, len(unit)), np.kron(unit, bath.amplitudes))
-    return Reference(level * unit, poles, Interaction.kanamori(orbitals, 2.5, 0.35).tensor)
+    return Reference(Atom(level * unit, Interaction.kanamori(orbitals, 2.5, 0.35).tensor), poles)
 
 
 def random_matrix_bath():
     rng = np.random.default_rng(0)
     bath = Poles([-3, -2.5, -0.4, -0.1, 0, 0.05, 0.3, 2], rng.normal(size=(4, 8, 2)) @ [0.15, 0.1j])
-    return Reference(-np.eye(4), bath, Interaction.kanamori(2, 2).tensor)
+    return Reference(Atom(-np.eye(4), Interaction.kanamori(2, 2).tensor), bath)
 
 
 @pytest.mark.parametrize("reference", [on_each_mode(DMFT, 2, -2.0), random_matrix_bath()], ids=["diagonal", "matrix"])

@@ -14,6 +14,7 @@ from scipy.signal import find_peaks
 
 from triqs_vca.bath import Density, Semicircle, Sum
 from triqs_vca.impurity import Impurity, Interaction, Options, choice, self_energy_moments, solve, views
+from triqs_vca.method.reuse import Reuse, recall
 from triqs_vca.numerics.linalg import damping
 
 QUICK = Options(spectra=True, effort=0.2)
@@ -57,9 +58,7 @@ def test_without_spectra_there_is_no_band():
 def test_a_loop_near_its_fixed_point_keeps_the_rays_unless_more_effort_is_asked(monkeypatch):
     before, calls = solved("two_orbitals"), []
     monkeypatch.setattr("triqs_vca.measure.spectra.routes.with_complex_bath", lambda *job: calls.append(job))
-    monkeypatch.setattr(
-        "triqs_vca.measure.spectra.routes.with_real_baths", lambda *job: before._warm_starts[0].spectra.rays
-    )
+    monkeypatch.setattr("triqs_vca.measure.spectra.routes.with_real_baths", lambda *job: recall(before)[0].spectra.rays)
     problem = real_axis.kanamori(TWO | {"V2": TWO["V2"] * (1 + 1e-4)})
     after = solve(problem, QUICK, previous=before)
     assert not calls and deviation(after.G(W + 0.01j)["up"], before.G(W + 0.01j)["up"]) < 2e-3
@@ -142,7 +141,8 @@ def test_a_bath_that_is_near_only_on_the_imaginary_axis_is_solved_afresh():
     smooth, rippled = (np.sqrt(1 - x * x) * (1 + a * np.cos(12 * x) * x * x) / (2 * np.pi) for a in (0, 0.3))
     first, second = (Impurity.anderson(2.5, -1.25, Density(x, rho[:, None, None])) for rho in (smooth, rippled))
     before = solve(first, QUICK)
-    assert before._warm_starts[0].is_near(solve(second)._warm_starts[0].system)
+    (last,), (now,) = recall(before), recall(solve(second))
+    assert Reuse(now.system, last).near(last.key)
     z = W + 0.05j
     assert deviation(solve(second, QUICK, previous=before).G(z)["up"], solve(second, QUICK).G(z)["up"]) < 5e-3
 

@@ -1,12 +1,11 @@
 """A few bath levels that stand for a hybridization at one temperature."""
 
 import numpy as np
-import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.bath.fit.real_levels import Target, fit_bath
+from triqs_vca.bath.fit.real_levels import FitTarget, LeastSquares, fit_bath
 from triqs_vca.bath.hybridization import Hybridization
-from triqs_vca.numerics.linalg import Array, damping, diagonal, real_rows
+from triqs_vca.numerics.linalg import Array, damping, diagonal
 from triqs_vca.numerics.poles import Poles
 
 _FREQUENCIES = 60
@@ -32,35 +31,6 @@ def _frequencies(bath: Hybridization, beta: float, local: float) -> Array:
     return np.pi / beta * (2 * np.unique(np.geomspace(1, 1 + top * beta / (2 * np.pi), _FREQUENCIES).round()) - 1)
 
 
-def _refined(start: Poles, target: Target, w: Array) -> tuple[Poles, float]:
-    """Move the independent levels and couplings of a fit to the nearest minimum on the frequencies w."""
-    Delta, weight = target.bath(1j * w), np.sqrt(np.gradient(w) / w)[:, None, None]
-    weight = weight / np.linalg.norm(weight * Delta)
-    phases = np.array([1, 1j] if np.iscomplexobj(start.amplitudes) else [1])
-    moving = start.energies != 0 if target.at_zero else np.ones(len(start), bool)
-
-    def bath(x: Array) -> Poles:
-        energies = start.energies.copy()
-        energies[moving] = x[: moving.sum()]
-        poles = Poles(energies, (phases @ x[moving.sum() :].reshape(len(phases), -1)).reshape(start.size, -1))
-        return (
-            poles
-            if target.particle_hole is None
-            else Poles.joined([poles, poles.particle_hole_image().transformed(target.particle_hole)])
-        )
-
-    def misfit(x: Array) -> Array:
-        poles = bath(x * w[0])
-        model = np.tensordot(1 / (1j * w[:, None] - poles.energies), poles.residues, 1)
-        return real_rows((weight * (model - Delta)).ravel())
-
-    x = np.concatenate([start.energies[moving], *((start.amplitudes / phase).real.ravel() for phase in phases)])
-    found = scipy.optimize.least_squares(
-        misfit, x / w[0], x_scale="jac", ftol=1e-6, xtol=1e-10, gtol=None, max_nfev=200
-    )
-    return bath(found.x * w[0]), float(np.linalg.norm(found.fun))
-
-
 def fitted(
     bath: Hybridization, sites: int, beta: float, particle_hole: Array | None, local: float
 ) -> tuple[Poles, float]:
@@ -80,6 +50,7 @@ def fitted(
         return Poles.none(bath.size), 1.0
     w = _frequencies(bath, beta, local)
     at_zero = 0 if particle_hole is None else sites % 2 * bath.size
-    target = Target(bath, sites, at_zero, particle_hole, w[-1], w[-1] / _BEYOND_THE_BAND)
-    poles, misfit = _refined(fit_bath(target, w[0]).free, target, w)
-    return Chain.of(poles, sites * bath.size).poles(), misfit
+    target = FitTarget(bath, sites, at_zero, particle_hole, w[-1], w[-1] / _BEYOND_THE_BAND)
+    start = fit_bath(target, w[0])
+    fit = LeastSquares(target, w[0], 1j * w, weight=np.sqrt(np.gradient(w) / w)).polish(start.free)
+    return Chain.of(fit.poles, sites * bath.size).poles(), fit.error

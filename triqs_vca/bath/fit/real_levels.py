@@ -40,7 +40,7 @@ _MOST_STEPS = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class FitTarget:
     """What is to be fitted, and the form that the fit must have.
 
     Attributes:
@@ -88,16 +88,20 @@ class LeastSquares:
     added to it, or a weak level inside would mend the fit there and pose as a bound state.
     """
 
-    def __init__(self, target: Target, w_min: float, z: Array | None = None) -> None:
+    def __init__(self, target: FitTarget, w_min: float, z: Array | None = None, weight: Array | None = None) -> None:
+        """The points `z` may replace the grid, and a `weight` at each that of `fit_bath`."""
         self.target, self.w_min = target, w_min
         sites = target.sites if isinstance(target.sites, int) else len(target.sites) // target.bath.size
         self.w = np.geomspace(w_min, target.w_max, max(_GRID_POINTS, _POINTS_PER_SITE * sites))
         in_gap = target.gap * np.outer(_IN_THE_GAP, [1, -1]).ravel() if target.gap else np.zeros(0)
         self.z = np.r_[1j * self.w, in_gap] if z is None else z
         self.opposite = np.r_[: len(self.w), len(self.w) + (np.arange(len(in_gap)) ^ 1)]  # The place of -conj(z).
+        if z is not None:
+            self.opposite = np.arange(len(z))  # It only counts with particle-hole symmetry, on the imaginary axis.
         self.values = target.bath(self.z)
         size = np.linalg.norm(self.values, axis=(1, 2))
-        weight = 1 / (size * (1 + np.abs(self.z) / target.w_local))
+        if weight is None:
+            weight = 1 / (size * (1 + np.abs(self.z) / target.w_local))
         if len(in_gap):
             weight[len(self.w) :] = _OF_THE_GAP * weight[len(self.w) :].min()
         self.weight = weight / np.linalg.norm(weight * size)
@@ -224,7 +228,7 @@ class LeastSquares:
         return best
 
 
-def fit_bath(target: Target, w_min: float, nearby: Fit | None = None) -> Fit:
+def fit_bath(target: FitTarget, w_min: float, nearby: Fit | None = None) -> Fit:
     """Return the discrete bath Delta' that minimises, on a logarithmic grid from `w_min`,
 
         sum_w |Delta(iw) - Delta'(iw)|^2 / (|Delta(iw)| (1 + w / w_local))^2.

@@ -5,7 +5,7 @@ from itertools import cycle
 import numpy as np
 from scipy.linalg import block_diag
 
-from triqs_vca.bath.fit.real_levels import LeastSquares, Target
+from triqs_vca.bath.fit.real_levels import FitTarget, LeastSquares
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.minimise import minimise_squares
 from triqs_vca.numerics.poles import Poles
@@ -17,7 +17,7 @@ _SPREAD = 1.0
 """The range of ln(energy) over which the first guesses are moved, about the distance of a short bath's levels."""
 
 
-def fit_together(target: Target, w_min: float, count: int, is_metal: bool) -> list[Poles]:
+def fit_together(target: FitTarget, w_min: float, count: int, is_metal: bool) -> list[Poles]:
     """Fit `count` baths.
 
     Half start from the fit `target.sites`, and half from one with as many holes as particles, which keeps a weak band

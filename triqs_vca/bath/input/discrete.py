@@ -4,6 +4,7 @@ import numpy as np
 import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.input.recognition import flat, linear_fit
+from triqs_vca.numerics.frequencies import RAY_SLOPE
 from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_basis, hermitian_part, largest
 from triqs_vca.numerics.poles import Poles
 
@@ -21,9 +22,6 @@ _ABOVE_THE_NOISE = 30
 
 _NEWTON_STEPS = 3
 """The first guess is off by little more than the noise, so these are enough."""
-
-_ABOVE_THE_AXIS = 0.15
-"""Spectra are judged at this distance from the real axis, relative to their energy."""
 
 _PROVED = 0.01
 """Poles count as the bath itself if every other bath that fits the data agrees with them to this share there."""
@@ -155,7 +153,7 @@ def are_proved(poles: Poles, z: Array, error: Array) -> bool:
     if not is_other.any():
         return True
     to_neighbour = np.where(is_other, distances, np.inf).min(axis=1)
-    d = _ABOVE_THE_AXIS * np.maximum(np.abs(poles.energies), to_neighbour)
+    d = RAY_SLOPE * np.maximum(np.abs(poles.energies), to_neighbour)
     widened = _columns(np.einsum("kz,kab->kzab", (z - poles.energies[:, None]) ** -3, _residues(poles)), error)
     span = np.linalg.qr(_Tangent(poles, z, error).jacobian)[0]
     s_squared = 1 / np.abs(widened - span @ (span.T @ widened)).max(axis=0)

@@ -6,7 +6,6 @@ from triqs_vca.engines.estimator import Blocks
 from triqs_vca.engines.exact.eigensolver import WORK_VECTORS
 from triqs_vca.engines.interface import Cost
 from triqs_vca.engines.reference import Reference
-from triqs_vca.model.charges import Charges
 from triqs_vca.numerics.linalg import Array
 
 _KEPT_STATES = 2
@@ -18,7 +17,7 @@ _SECONDS_PER_ELEMENT = 5e-7
 
 def exact_cost(outline: Reference, bath_modes: Array) -> Cost:
     """Estimate the cost of a half-filled cluster; the arguments are those of `Engine.cost`."""
-    charges = Charges(len(outline.one_body), outline.moves.monomials)
+    charges = outline.charges
     capacity = np.bincount(charges.species[: outline.size], 1 + bath_modes, len(charges.members))
     log_states, itemsize = (
         charges.log_largest_sector(capacity),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.estimator import Blocks, annihilators, schur_complement
 from triqs_vca.engines.exact.cost import exact_cost
 from triqs_vca.engines.exact.eigensolver import State
@@ -34,7 +35,9 @@ class _Restart(NamedTuple):
     states: Sequence[State]
 
 
-def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) -> tuple[SelfEnergy, bool]:
+def _self_energy(
+    hamiltonian: Hamiltonian, states: Sequence[State], ensemble: Ensemble, depth: int
+) -> tuple[SelfEnergy, bool]:
     """Run Lanczos for each distinct block, side of the spectrum and ground state; also tell whether all converged."""
     reference = hamiltonian.reference
     blocks = Blocks(reference, hamiltonian.basis.charges)
@@ -52,9 +55,9 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     runs = parallel.share(lanczos, [(*side, state) for side in sides for state in states])
     joint: list[list[Poles]] = [[] for _ in blocks.distinct]
     for index, (number, adding) in enumerate(sides):
-        if own := [run for run in runs[index * len(states) : (index + 1) * len(states)] if run]:
+        of_this_side = runs[index * len(states) : (index + 1) * len(states)]
+        if own := [run.scaled(amplitude) for run, amplitude in zip(of_this_side, ensemble.amplitudes) if run]:
             poles = excitation_poles(own, depth, 2 * degenerate_within(reference))
-            poles = Poles(poles.energies, poles.amplitudes / np.sqrt(len(states)))
             joint[number].append(poles if adding else poles.particle_hole_image())
             if blocks.particle_holes[number]:
                 joint[number].append(blocks.other_side(number, poles))
@@ -63,21 +66,23 @@ def _self_energy(hamiltonian: Hamiltonian, states: Sequence[State], depth: int) 
     return blocks.assemble(parts), all(run.converged for run in runs if run)
 
 
-def _spectrum(hamiltonian: Hamiltonian, states: Sequence[State], depth: int, operators: Sequence[Terms]) -> Poles:
+def _spectrum(
+    hamiltonian: Hamiltonian, states: Sequence[State], ensemble: Ensemble, depth: int, operators: Sequence[Terms]
+) -> Poles:
     """Return the excitations that number-conserving operators make, averaged over the ground multiplet."""
     runs, parts = [], []
-    for state in states:
+    for state, amplitude in zip(states, ensemble.amplitudes):
         sector = hamiltonian.reached(state.sector, operators[0].monomials[0])
         partners = [other.vector for other in states if other.sector == sector]
         if run := excitations(hamiltonian, state, operators, depth, orthogonal_to=partners):
-            runs.append(run)
-        images = [hamiltonian.applied(operator, state.sector, state.vector) for operator in operators]
+            runs.append(run.scaled(amplitude))
+        images = [amplitude * hamiltonian.applied(operator, state.sector, state.vector) for operator in operators]
         parts += [Poles(np.zeros(1), np.array([[np.vdot(image, partner)] for image in images])) for partner in partners]
     if runs:
         zero = 2 * degenerate_within(hamiltonian.reference)
         poles = excitation_poles(runs, depth, zero)
         parts.append(poles.select(poles.energies > zero))  # Anything lower is the multiplet, back from round-off.
-    return Poles.joined([Poles.none(len(operators)), *parts]).transformed(np.eye(len(operators)) / np.sqrt(len(states)))
+    return Poles.joined([Poles.none(len(operators)), *parts])
 
 
 class ExactEngine:
@@ -107,20 +112,21 @@ class ExactEngine:
         if change is Change.LARGE or not states:
             states, gap = ground_states(hamiltonian, states)
         while True:
+            ensemble = Ensemble.ground_multiplet(len(states))
             try:
-                sigma, converged = _self_energy(hamiltonian, states, request.real_axis_poles)
+                sigma, converged = _self_energy(hamiltonian, states, ensemble, request.real_axis_poles)
                 break
             except LowerState as lower:
                 energy = states[0].energy
                 states, gap = ground_states(hamiltonian, hints=[lower.sector])
                 if states[0].energy >= energy:
                     raise RuntimeError("The cluster has a state below the lowest that could be found.") from None
-        spectrum = partial(_spectrum, hamiltonian, states, request.real_axis_poles)
+        spectrum = partial(_spectrum, hamiltonian, states, ensemble, request.real_axis_poles)
         return Cluster(
             reference=reference,
             grand_potential=min(state.energy for state in states),
             self_energy=sigma,
-            density_matrix=None if request.draft else impurity_density_matrix(hamiltonian.basis, states),
+            density_matrix=None if request.draft else impurity_density_matrix(hamiltonian.basis, states, ensemble),
             response=request.pair and ground_state_response(request.pair, hamiltonian.basis.charges, spectrum),
             degeneracy=len(states),
             gap=gap,

@@ -20,7 +20,7 @@ _CLEARLY_ABOVE = 0.02
 
 def degenerate_within(reference: Reference) -> float:
     """Return the largest splitting that is none: round-off, or the precision of the input."""
-    return max(DEGENERATE * reference.scale, reference.precision)
+    return max(DEGENERATE * reference.scale, reference.atom.precision)
 
 
 def _lowest_of(states: Sequence[State], margin: float) -> list[State]:

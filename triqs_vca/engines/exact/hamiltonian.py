@@ -160,7 +160,7 @@ class Hamiltonian:
         rows, columns = self.basis.rows.impurity_modes, self.basis.columns.impurity_modes
         modes = np.concatenate([columns, rows])
         filled = occupations(len(modes))
-        energy = np.sum(filled @ self.reference.repulsion[np.ix_(modes, modes)] * filled, axis=1) / 2
+        energy = np.sum(filled @ self.reference.atom.repulsion[np.ix_(modes, modes)] * filled, axis=1) / 2
         return energy.reshape(2 ** len(rows), -1)
 
     def tables(self, sector: Sector) -> Tables:

@@ -15,7 +15,7 @@ _HARTREE_STEPS = 30
 def _atomic_energies(reference: Reference, levels: Array) -> tuple[Array, Array]:
     """Return all configurations of the impurity, and their density-density energies with the given levels."""
     filled = occupations(reference.size)
-    return filled, np.sum((levels + filled @ reference.repulsion / 2) * filled, axis=1)
+    return filled, np.sum((levels + filled @ reference.atom.repulsion / 2) * filled, axis=1)
 
 
 def atomic_sector(hamiltonian: Hamiltonian) -> Sector:
@@ -34,7 +34,7 @@ class MeanField:
         size = reference.size
         filling, shift = np.full(size, 0.5), np.zeros(len(reference.one_body))
         for step in range(_HARTREE_STEPS):
-            shift[:size] = reference.repulsion @ filling
+            shift[:size] = reference.atom.repulsion @ filling
             levels, orbitals = np.linalg.eigh(reference.one_body + np.diag(shift))
             self.filled = np.abs(orbitals) ** 2 @ expit(-levels / (1e-6 * reference.scale))
             if np.abs(self.filled[:size] - filling).max() < 0.01:

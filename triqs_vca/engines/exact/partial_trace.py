@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.exact.basis import Basis, Half
 from triqs_vca.engines.exact.eigensolver import State
 from triqs_vca.model.charges import Sector
@@ -49,6 +50,6 @@ def _density_matrix(basis: Basis, state: State) -> FockMatrix:
     return sparse.csr_array((np.concatenate(values), (np.concatenate(left), np.concatenate(right))), (size, size))
 
 
-def impurity_density_matrix(basis: Basis, states: Sequence[State]) -> FockMatrix:
+def impurity_density_matrix(basis: Basis, states: Sequence[State], ensemble: Ensemble) -> FockMatrix:
     """Trace the bath out of each state, and average."""
-    return sum(_density_matrix(basis, state) for state in states) / len(states)
+    return ensemble.mean(_density_matrix(basis, state) for state in states)

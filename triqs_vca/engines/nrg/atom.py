@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import sparse
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.nrg.full_density_matrix import IMPROBABLE, Transitions
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
@@ -21,7 +22,7 @@ def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatr
 
     The ground state lies below the least diagonal element, and a particle number's states above Gershgorin's bound.
     """
-    H, particles = fock_matrix(reference.local_terms, reference.size), occupations(reference.size).sum(axis=1)
+    H, particles = reference.atom.matrix(reference.atom.terms), occupations(reference.size).sum(axis=1)
     diagonal = H.diagonal().real
     bounds = diagonal + np.abs(diagonal) - abs(H).sum(axis=1)
     populated = particles[bounds < diagonal.min() - temperature * np.log(IMPROBABLE)]
@@ -56,11 +57,11 @@ class ThermalAtom:
             energies.append(values.ravel())
         order = np.argsort(found := np.concatenate(energies), kind="stable")
         self.energies, states = found[order] - found.min(), sparse.hstack(vectors, format="csc")[:, order]
-        weights = np.exp(-self.energies / temperature)
-        weights = weights[weights > IMPROBABLE]
-        self.grand_potential = float(found.min() - temperature * np.log(weights.sum()))
+        populated = np.sum(self.energies < -temperature * np.log(IMPROBABLE))
+        ensemble = Ensemble.thermal(self.energies[:populated], temperature)
+        self.grand_potential = float(found.min() + ensemble.free_energy)
         self._bras = states.conj().T
-        self._initial = sparse.csr_array(states[:, : len(weights)] @ sparse.diags(np.sqrt(weights / weights.sum())))
+        self._initial = sparse.csr_array(states[:, :populated] @ sparse.diags(ensemble.amplitudes))
         self.impurity = sparse.csr_array(self._initial @ self._initial.conj().T)
 
     @property

@@ -37,7 +37,7 @@ def sweep_cost(outline: Reference, bath_modes: Array, request: Request, states: 
     """Estimate a sweep whose shells keep about `states` multiplets; the other arguments are those of `Engine.cost`."""
     if request.temperature and not bath_modes.any():
         return _atom_cost(outline, request.temperature)
-    charges = Charges(len(outline.one_body), outline.moves.monomials)
+    charges = outline.charges
     itemsize = np.result_type(outline.moves.coefficients, float).itemsize
     log_shells = np.log(2) * np.arange(outline.size, outline.size + bath_modes.sum() + 1.5, 2)
     if is_spin_symmetric(outline, wilson_chain(outline)):

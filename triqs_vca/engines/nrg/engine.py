@@ -60,7 +60,10 @@ def _measured(measure: Measurements, request: Request, **ground_state: Any) -> C
 
 
 def _thermal_atom(reference: Reference, request: Request) -> Cluster:
-    atom, margin = ThermalAtom(reference, request.temperature), max(_DEGENERATE * reference.scale, reference.precision)
+    atom, margin = (
+        ThermalAtom(reference, request.temperature),
+        max(_DEGENERATE * reference.scale, reference.atom.precision),
+    )
     return _measured(
         Measurements(reference, atom, reference.scale, margin, truncated=False),
         request,
@@ -88,7 +91,9 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
 
     lowest = chain.scales[-2] if len(shells) > 1 else reference.scale
     margin = max(
-        _DEGENERATE * min(lowest, reference.scale), min(_ROUND_OFF * reference.scale, lowest / 100), reference.precision
+        _DEGENERATE * min(lowest, reference.scale),
+        min(_ROUND_OFF * reference.scale, lowest / 100),
+        reference.atom.precision,
     )
     final = shells[-1].energies
     ground = restart.ground if frozen else {s: n for s, e in final.items() if (n := int(np.sum(e <= margin)))}
@@ -103,7 +108,7 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
     )
 
 
-class IterativeEngine:
+class NRGEngine:
     """Adds the bath site by site and keeps the lowest states, which suits long baths with logarithmic levels."""
 
     name = "iterative"

@@ -31,7 +31,7 @@ class Transitions(NamedTuple):
     amplitudes: Array
 
 
-class _Ensemble(NamedTuple):
+class _Populated(NamedTuple):
     """The initial states of one sector of a shell: eigenstates of rho among the kept ones, then the dropped ones.
 
     Attributes:
@@ -45,10 +45,10 @@ class _Ensemble(NamedTuple):
     kept: int
 
 
-def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> _Ensemble:
+def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> _Populated:
     count, energies, vectors = shell.kept.get(label, 0), shell.energies[label], shell.vectors[label]
     populated = slice(count, count + len(dropped))
-    own = _Ensemble(energies[populated], vectors[:, populated] * np.sqrt(dropped), 0)
+    own = _Populated(energies[populated], vectors[:, populated] * np.sqrt(dropped), 0)
     if rho is None:
         return own
     weights, states = np.linalg.eigh(rho)
@@ -56,10 +56,10 @@ def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> 
     states = states[:, first:]
     roots = vectors[:, :count] @ states * np.sqrt(weights[first:])
     means = energies[:count] @ np.abs(states) ** 2
-    return _Ensemble(np.concatenate([means, own.energies]), np.concatenate([roots, own.vectors], axis=1), len(means))
+    return _Populated(np.concatenate([means, own.energies]), np.concatenate([roots, own.vectors], axis=1), len(means))
 
 
-def _traced(shell: Shell, ensembles: dict[Label, _Ensemble]) -> Weights:
+def _traced(shell: Shell, ensembles: dict[Label, _Populated]) -> Weights:
     """Trace a shell's new modes out of its density matrix, which leaves one on the kept states before it."""
     result: Weights = {}
     for old, states in shell.places.items():
@@ -69,7 +69,7 @@ def _traced(shell: Shell, ensembles: dict[Label, _Ensemble]) -> Weights:
     return result
 
 
-def _read(shell: Shell, final: Label, initial: _Ensemble, image: Array) -> Iterator[Transitions]:
+def _read(shell: Shell, final: Label, initial: _Populated, image: Array) -> Iterator[Transitions]:
     """Yield the transitions into a sector, given what the operators make of the initial states.
 
     Where both states are kept, a later shell reads the element.
@@ -99,7 +99,7 @@ class FullDensityMatrix:
         else:
             total = sum(n * (s.spin + 1) for s, n in ground.items())
             weights = [{}] * (len(shells) - 1) + [{s: np.full(n, (s.spin + 1) / total) for s, n in ground.items()}]
-        self._ensembles: list[dict[Label, _Ensemble]] = []
+        self._ensembles: list[dict[Label, _Populated]] = []
         kept: Weights = {}
         for shell, dropped in zip(shells[::-1], weights[::-1]):
             labels = {s: None for s, rho in kept.items() if rho.trace().real > IMPROBABLE} | dropped

@@ -12,10 +12,9 @@ from triqs_vca.engines.nrg.histogram import Histogram
 from triqs_vca.engines.nrg.sigma import causal_self_energy
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
-from triqs_vca.model.charges import Charges
 from triqs_vca.model.fock import fock_matrix, mean
 from triqs_vca.model.symmetry import Symmetry
-from triqs_vca.model.terms import Terms, pairs_by_interaction
+from triqs_vca.model.terms import Terms
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.numerics.poles import Poles
@@ -65,7 +64,7 @@ class Measurements:
         treats the two spins of an orbital alike, and those are measured once.
         """
         reference = self.reference
-        orbital = {mode: pair for pair in pairs_by_interaction(reference.interaction) for mode in pair}
+        orbital = {mode: pair for pair in reference.atom.spin_pairs for mode in pair}
         distinct = {frozenset(orbital.get(mode, mode) for mode in s.image[block]): s for s in images[::-1]}
 
         def measure(symmetry: Symmetry) -> Histogram:
@@ -79,14 +78,14 @@ class Measurements:
     def self_energy_and_green(self, real_axis_poles: int) -> tuple[SelfEnergy, Poles]:
         """Return Sigma, and the measured G of the same modes. Both have all the symmetries of the reference system."""
         reference, parts, greens = self.reference, [], []
-        blocks = Blocks(reference, Charges(len(reference.one_body), reference.moves.monomials))
+        blocks = Blocks(reference, reference.charges)
         for number, block in enumerate(blocks.distinct):
             histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
             histogram = histogram.symmetrised(block, reference.symmetries)
             gap = np.abs(reference.bath.energies).min() if self.truncated and not self.rho.temperature else 0.0
             order = max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER)
             # q has the unit of an energy, and c none. Only as pure numbers can round-off be told from their weights.
-            units = np.repeat([1, largest(reference.interaction)], len(block))
+            units = np.repeat([1, largest(reference.atom.strengths)], len(block))
             joint = histogram.transformed(np.diag(1 / units)).poles(order, gap).transformed(np.diag(units))
             if blocks.particle_holes[number]:
                 side = joint.select(joint.energies >= 0)

@@ -18,7 +18,7 @@ from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import split
 from triqs_vca.model.charges import Charges, Sector
 from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
-from triqs_vca.model.terms import Terms, pairs_by_interaction, terms_of
+from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
 _SAME_CHAIN = 1e-9
@@ -65,7 +65,7 @@ class Site(NamedTuple):
 
 def _spin_pairs(reference: Reference, chain: WilsonChain) -> Array | None:
     """Return a row (up, down) for each orbital of the impurity if the whole cluster has spin rotation symmetry."""
-    pairs, h, size = np.array(pairs_by_interaction(reference.interaction)), chain.one_body, reference.size
+    pairs, h, size = np.array(reference.atom.spin_pairs), chain.one_body, reference.size
     if 2 * len(pairs) != size or any(step.stop - step.start != 2 for step in chain.steps[1:]):
         return None
     is_up = np.isin(chain.parents, pairs[:, 0])
@@ -77,9 +77,9 @@ def _spin_pairs(reference: Reference, chain: WilsonChain) -> Array | None:
         return None
     if largest(difference[: len(pairs), : len(pairs)]) > _SAME_LEVEL * reference.scale:
         return None
-    interaction, raising = fock_matrix(terms_of(reference.interaction, 2), size), _raising(pairs)
+    interaction, raising = reference.atom.matrix(reference.atom.interaction_terms), _raising(pairs)
     commutator = interaction @ raising - raising @ interaction
-    return pairs if largest(commutator.data) <= max(ROUND_OFF * reference.scale, reference.precision) else None
+    return pairs if largest(commutator.data) <= max(ROUND_OFF * reference.scale, reference.atom.precision) else None
 
 
 def is_spin_symmetric(reference: Reference, chain: WilsonChain) -> bool:

@@ -147,7 +147,7 @@ class Sweep:
 
     def __init__(self, reference: Reference, numbers: QuantumNumbers) -> None:
         self.reference, self.numbers, self.chain = reference, numbers, numbers.chain
-        self.dtype = np.result_type(self.chain.one_body, reference.interaction, float)
+        self.dtype = np.result_type(self.chain.one_body, reference.atom.dtype)
         self._known_products = cache(self._products)
 
     def _products(self, old: Label, new: Sequence[Label]) -> list[list[tuple[Label, tuple[int, int, int]]]]:
@@ -216,7 +216,7 @@ class Sweep:
     def shells(self, keep: Callable[[dict[Label, Array]], Counts]) -> Iterator[Shell]:
         """Yield the shells. `keep(energies)` says how many states of each sector go on."""
         reference, numbers, h = self.reference, self.numbers, self.chain.one_body
-        local = numbers.reduced([reference.local_terms], 0)
+        local = numbers.reduced([reference.atom.terms], 0)
         before = {label: block[:, 0] for (label, _), block in local.blocks.items()}
         needed, none = np.flatnonzero(numbers.independent).tolist(), Operator(numbers.rank, {})
         couplings_to = {b: terms_of(h[b, : reference.size], 0) for b in needed if b >= reference.size}

@@ -12,7 +12,6 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.engines.reference import Reference
-from triqs_vca.model.terms import pairs_by_interaction
 from triqs_vca.numerics.linalg import Array, connected_groups, dagger, largest, spectral_norm
 from triqs_vca.numerics.poles import Poles
 
@@ -83,7 +82,7 @@ def _holes(reference: Reference) -> list[int]:
     """
     return [
         second
-        for first, second in pairs_by_interaction(reference.interaction)
+        for first, second in reference.atom.spin_pairs
         if {s.particle_hole for s in reference.symmetries if s.image[first] == second} == {True}
     ]
 
@@ -123,7 +122,7 @@ def wilson_chain(reference: Reference) -> WilsonChain:
         labels += [(-1 - k // len(modes), int(modes[k % len(modes)])) for k in range(len(star))]
         scales += np.abs(star.energies).tolist()
 
-    other_spin = {a: b for pair in pairs_by_interaction(reference.interaction) for a, b in (pair, pair[::-1])}
+    other_spin = {a: b for pair in reference.atom.spin_pairs for a, b in (pair, pair[::-1])}
     index = {label: number for number, label in enumerate(labels)}
     partners = np.array([index.get((depth, other_spin.get(mode, -1)), -1) for depth, mode in labels], int)
     groups = _join_order(np.array(scales), partners)

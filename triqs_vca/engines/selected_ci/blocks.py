@@ -11,18 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.estimator import schur_complement
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.determinants import apply, with_particle
-from triqs_vca.engines.selected_ci.excitations import Excitations, Target
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION
 from triqs_vca.engines.selected_ci.lanczos import spectrum
 from triqs_vca.engines.selected_ci.orbitals import impurity_density
 from triqs_vca.engines.selected_ci.states import States
-from triqs_vca.model.fock import fock_matrix
 from triqs_vca.model.symmetry import Symmetry, own_particle_hole
-from triqs_vca.model.terms import terms_of
 from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_part, largest
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
@@ -31,13 +30,13 @@ _LOWEST_FREQUENCY = 1e-3
 """In units of the hybridization. No excitation below this survives truncation."""
 
 
-def hartree(model: Model, multiplet: Sequence[States]) -> Array:
-    """Return Sigma(inf)_ac = sum U_abcd <c+_b c_d> in the ground multiplet, with every symmetry exact."""
+def hartree(model: Model, multiplet: Sequence[States], ensemble: Ensemble) -> Array:
+    """Return Sigma(inf)_ac = sum U_abcd <c+_b c_d> in an ensemble, with every symmetry exact."""
     half, everything = np.eye(model.size) / 2, np.arange(model.size)
-    excess = model.invariants.project(impurity_density(model, multiplet)) - half
+    excess = model.invariants.project(impurity_density(model, multiplet, ensemble)) - half
     for exchange in [s for s in model.reference.symmetries if s.particle_hole][:1]:  # Others differ by a rotation.
         excess = (excess + exchange.carry_samples(excess, everything)) / 2
-    return hermitian_part(np.einsum("abcd,db->ac", model.reference.interaction, excess + half))
+    return hermitian_part(model.reference.atom.hartree(excess + half))
 
 
 def _lift(lowest: float) -> float:
@@ -64,8 +63,8 @@ class Spectrum(NamedTuple):
     mixing: Array
     lowest: float
 
-    def target(self, adding: bool) -> Target:
-        return Target(
+    def target(self, adding: bool) -> CorrectionVectors:
+        return CorrectionVectors(
             self.mixing if adding else self.mixing.conj(), np.full(self.mixing.shape[1], self.w + _lift(self.lowest))
         )
 
@@ -83,11 +82,12 @@ class Block:
     def __init__(self, model: Model, modes: Array) -> None:
         self.model, self.modes, reference = model, modes, model.reference
         self.bath = np.concatenate([model.baths[s] for s in np.unique(model.charges.species[modes])])
-        self.unit = largest(reference.interaction[modes])
+        self.unit = largest(reference.atom.strengths[modes])
         self._exchange = self._exchange_matrix(own_particle_hole(modes, reference.symmetries))
         self.sides = (True, False) if self._exchange is None else (True,)
-        self._commutators = [fock_matrix(terms_of(reference.interaction[a], 1), model.size) for a in modes]
-        self._plain = [fock_matrix(terms_of(unit, 0), model.size) for unit in np.eye(model.size)]
+        atom = reference.atom
+        self._commutators = [atom.matrix(atom.commutator(a)) for a in modes]
+        self._plain = [atom.matrix(atom.annihilator(a)) for a in range(model.size)]
 
     @property
     def n_seeds(self) -> int:
@@ -111,10 +111,8 @@ class Block:
             seeds.append(apply(self.model.local_operator(q.conj().T if adding else q), space, vector))
         return Excitations(hamiltonian, states.energies[root], seeds)
 
-    def spectrum(
-        self, hamiltonian: Hamiltonian, runs: dict[bool, list[LanczosRun]], degeneracy: int, depth: int
-    ) -> Spectrum:
-        """Return the block of Sigma from the Lanczos runs of each side, averaged over the ground multiplet."""
+    def spectrum(self, hamiltonian: Hamiltonian, runs: dict[bool, list[LanczosRun]], depth: int) -> Spectrum:
+        """Return the block of Sigma from the Lanczos runs of each side, which carry the weights of their states."""
         size, floor = len(self.modes), _LOWEST_FREQUENCY * self.model.coupling
         found = {adding: spectrum(own, depth, floor) for adding, own in runs.items() if own}
         edges = [
@@ -128,7 +126,7 @@ class Block:
             sides.append(
                 sides[0].particle_hole_image().transformed(dagger(to_levels) @ self._exchange @ to_levels.conj())
             )
-        joint = Poles.joined(sides).transformed(np.eye(self.n_seeds) / np.sqrt(degeneracy))
+        joint = Poles.joined(sides)
         w = max(float(min(edges)) + lift, floor)
         G = joint(np.array([1j * w, -1j * w]))
         sigma = np.mean(np.linalg.pinv(G[:, :-size, :-size]) @ G[:, :-size, -size:], axis=0)
@@ -165,7 +163,7 @@ class DistinctBlocks:
             )
             if source := next(sources, None):
                 self._images.append(source)
-            elif model.reference.interaction[group].any():
+            elif model.reference.atom.interacting_modes[group].any():
                 self.computed.append(Block(model, group))
 
     def assemble(self, static: Array, spectra: Sequence[Spectrum]) -> SelfEnergy:

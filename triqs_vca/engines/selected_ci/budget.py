@@ -10,7 +10,6 @@ from triqs_vca.engines.lanes import LANES
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci import MOST_MODES, STAGE_RATIO
 from triqs_vca.engines.selected_ci.workers import threads
-from triqs_vca.model.charges import Charges
 from triqs_vca.numerics.linalg import Array
 
 _FIRST_STAGE, _DRAFT_STAGES = 3000, (2000, 5000)
@@ -40,7 +39,7 @@ _SEARCH_SECONDS, _SEARCH_BYTES = 0.04, 2e6
 
 def _weight(reference: Reference, n_modes: float, seeds: float) -> float:
     """Return the work for one determinant of a run: the modes, more for a wide block and for complex numbers."""
-    is_complex = np.iscomplexobj(reference.one_body) or np.iscomplexobj(reference.interaction)
+    is_complex = reference.dtype.kind == "c"
     return float(n_modes * (1 + np.ceil(seeds / LANES)) / 2 * (1 + is_complex))
 
 
@@ -83,7 +82,7 @@ def selected_cost(outline: Reference, bath_modes: Array, request: Request) -> Co
     n_modes = outline.size + bath_modes.sum()
     if request.temperature > 0 or n_modes > MOST_MODES:
         return Cost(np.inf, np.inf)
-    charges = Charges(len(outline.one_body), outline.moves.monomials)
+    charges = outline.charges
     capacity = np.bincount(charges.species[: outline.size], 1 + bath_modes, len(charges.members))
     seeds = 2 * [np.sum(2 + bath_modes[block]) for block in Blocks(outline, charges).distinct]
     weights = [_weight(outline, n_modes, count) for count in seeds + 2 * [2] * (request.pair is not None)] or [n_modes]

@@ -5,34 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from triqs_vca.engines.interface import Change, Cluster, Cost, Request
+from triqs_vca.bath.fit.complex_levels import ComplexBath
+from triqs_vca.engines.interface import Change, Cluster, Cost, RayCluster, Request
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import ground_state_response
 from triqs_vca.engines.selected_ci import MOST_MODES
 from triqs_vca.engines.selected_ci.blocks import DistinctBlocks
 from triqs_vca.engines.selected_ci.budget import cheap_size, selected_cost, stage_sizes
 from triqs_vca.engines.selected_ci.extrapolation import contraction, extrapolated
+from triqs_vca.engines.selected_ci.ground import ground
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
 from triqs_vca.engines.selected_ci.measurements import Responses, impurity_density_matrix
-from triqs_vca.engines.selected_ci.multiplet import Multiplet, ground_multiplet
-from triqs_vca.engines.selected_ci.orbitals import first_orbitals
+from triqs_vca.engines.selected_ci.multiplet import Multiplet
+from triqs_vca.engines.selected_ci.rays import solve_on_rays
 from triqs_vca.engines.selected_ci.restart import FROZEN, SIMILAR, Restart, Selection, form_of, largest_shift
 from triqs_vca.engines.selected_ci.sectors import (
     FIRST_LOOK,
-    adapted,
     energy_error,
-    is_clearly_lower,
-    lowest_sector,
     moved_to,
 )
 from triqs_vca.engines.selected_ci.stages import Stage, Stages
-from triqs_vca.engines.selected_ci.states import States
+from triqs_vca.engines.selected_ci.states import States, ensemble_of
 from triqs_vca.numerics.linalg import Array
-
-_COMPARED, _COMPARED_IN_A_DRAFT = 27 * FIRST_LOOK, 3 * FIRST_LOOK
-"""The most determinants with which sectors are compared."""
-
-_MOST_SEARCHES = 3
 
 _ORBITAL_STAGES = 1600, 4000, 10_000
 """The stages whose excitations choose the orbitals of a full solve. Larger ones change them very little."""
@@ -49,27 +43,6 @@ _HIDDEN = 5
 
 _FINEST = 0.03
 """A better bath than this, such as one that is held whole, does not make the spaces grow further."""
-
-
-def ground(model: Model, request: Request, similar: Selection | None) -> tuple[Hamiltonian, Multiplet]:
-    """Return natural orbitals and the ground multiplet in them, starting from those of a similar system if any."""
-    hamiltonian = Hamiltonian(model, similar.orbitals) if similar else first_orbitals(model)
-    if similar and request.draft and similar.found.gap > 0:
-        multiplet = similar.found
-    else:
-        most, start = int(_COMPARED * max(request.effort, 1)), similar and similar.found.parts[0].first(1)
-        for _ in range(_MOST_SEARCHES):
-            hamiltonian, ranking, ended = lowest_sector(
-                hamiltonian, start, _COMPARED_IN_A_DRAFT if request.draft else most
-            )
-            multiplet = ground_multiplet(hamiltonian, ranking, most, request.draft)
-            start = multiplet.parts[0].first(1)
-            if not is_clearly_lower(model, start, ranking[0]):
-                break
-            ended = False  # The sectors were compared in the orbitals of a false minimum.
-        multiplet = multiplet._replace(certain=multiplet.certain and ended)
-    hamiltonian, parts = adapted(hamiltonian, multiplet.parts, (2 if request.draft else 5) * FIRST_LOOK)
-    return hamiltonian, multiplet._replace(parts=parts)
 
 
 def _grow(
@@ -135,12 +108,12 @@ def _select(model: Model, request: Request, restart: Restart, change: Change) ->
     charge_gap = min((spectrum.lowest for spectrum in done[-1].spectra), default=np.inf)
     if charge_gap > model.margin and not request.draft:  # Its spaces are far larger than those of the search.
         found = found._replace(gap=min(found.gap, charge_gap))
-    r = contraction(stages, done) if len(done) > 1 and stages.degeneracy == 1 else 0.0
+    r = contraction(stages, done) if len(done) > 1 and stages.ensemble.is_pure else 0.0
     choices = [stage.choice for stage in done[::2]]
     return Selection(reference, form_of(model), request.effort, orbitals, found, reference, choices, r), done[::2]
 
 
-class SelectedEngine:
+class SelectedCIEngine:
     """Keeps the determinants that matter most, which suits many orbitals with a few bath sites each."""
 
     name = "selected"
@@ -168,17 +141,20 @@ class SelectedEngine:
         if rough and selection.contraction and np.isfinite(sigma.mass() + rough.mass()).all():
             sigma, rough = extrapolated(reference, done[0], last, selection.contraction)
         if not request.draft:
-            density_matrix = impurity_density_matrix(model, multiplet)
+            density_matrix = impurity_density_matrix(model, multiplet, found.ensemble)
             density_matrix = found.spin.averaged(density_matrix) if found.spin else density_matrix
         if request.pair is not None:
             hamiltonian = Hamiltonian(model, selection.orbitals)
             inner = found.spin.inner_states(hamiltonian, multiplet) if found.spin else []
+            everything = [*multiplet, *inner]
             size, depth = max(last.choice.size, _ORBITAL_STAGES[-1]), request.real_axis_poles
-            spectra = Responses(hamiltonian, [*multiplet, *inner], density_matrix, found.gap, size, depth)
+            spectra = Responses(
+                hamiltonian, everything, ensemble_of(everything), density_matrix, found.gap, size, depth
+            )
             response = ground_state_response(request.pair, model.charges, spectra)
         return Cluster(
             reference=reference,
-            grand_potential=float(np.concatenate([s.energies + s.corrections for s in multiplet]).mean()),
+            grand_potential=float(found.ensemble.mean(np.concatenate([s.energies + s.corrections for s in multiplet]))),
             self_energy=sigma,
             rough_self_energy=rough,
             density_matrix=density_matrix,
@@ -189,3 +165,8 @@ class SelectedEngine:
             converged=last.converged and found.certain and not _has_lower_neighbour(model, last),
             restart=restart.after(selection, request),
         )
+
+    def solve_on_rays(
+        self, reference: Reference, bath: ComplexBath, w_local: float, request: Request
+    ) -> RayCluster | None:
+        return solve_on_rays(reference, bath, w_local, request)

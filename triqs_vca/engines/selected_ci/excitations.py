@@ -26,7 +26,7 @@ _RESIDUAL, _MOST_STEPS = 0.03, 50
 """A correction vector only ranks determinants, so it may be rough."""
 
 
-class Target(NamedTuple):
+class CorrectionVectors(NamedTuple):
     """The correction vectors (H - E + shifts[k])^-1 sum_j seed_j mixing[j, k], for each k.
 
     For a real shift the derivative by it is wanted, and for a complex one the vector itself.
@@ -74,7 +74,7 @@ class Excitations:
         matrix = shifted(self.hamiltonian.matrix(space, index), self.energy)
         return matrix, [onto(index, len(space), *seed) for seed in self.seeds]
 
-    def _corrections(self, matrix: Matrix, seeds: Sequence[Array], target: Target) -> Iterator[Array]:
+    def _corrections(self, matrix: Matrix, seeds: Sequence[Array], target: CorrectionVectors) -> Iterator[Array]:
         """Yield each correction vector, or its derivative."""
         floor = SMALLEST_DENOMINATOR * self.hamiltonian.model.coupling
         for k, (column, shift) in enumerate(zip(target.mixing.T, target.shifts)):
@@ -86,12 +86,12 @@ class Excitations:
             norm = np.linalg.norm(plain) if target.shares is None else np.sqrt(target.shares[k])
             yield vector * (norm / (np.linalg.norm(vector) or 1.0))
 
-    def slopes(self, space: Array, target: Target) -> list[Array]:
+    def slopes(self, space: Array, target: CorrectionVectors) -> list[Array]:
         """Return those derivatives in a space."""
         vectors = self._corrections(*self.within(space), target)
         return list(islice(vectors, int(np.sum(target.shifts.imag == 0))))
 
-    def _reselected(self, space: Array, support: Seed, target: Target, size: int) -> Array:
+    def _reselected(self, space: Array, support: Seed, target: CorrectionVectors, size: int) -> Array:
         unit, (matrix, seeds) = self.hamiltonian.model.coupling, self.within(space)
         weights = _SEED_WEIGHT * sum((np.abs(seed) ** 2 for seed in seeds), np.zeros(len(space)))
         weights += sum(np.abs(slope) ** 2 for slope in self._corrections(matrix, seeds, target))
@@ -107,7 +107,7 @@ class Excitations:
         parts = [(space, weights), (new[likely], outside[likely]), (support[0][notable], support[1][notable])]
         return heaviest(*merged(parts), size)
 
-    def select(self, space: Array | None, target: Target | None, sizes: Sequence[int]) -> Array:
+    def select(self, space: Array | None, target: CorrectionVectors | None, sizes: Sequence[int]) -> Array:
         """Return a space that has grown through the given sizes, from an earlier one or from the seeds alone.
 
         Without a target the seeds themselves are taken as the correction vectors.
@@ -118,7 +118,7 @@ class Excitations:
         if space is None or not len(space):
             space = heaviest(*support, sizes[0])
         unit = self.hamiltonian.model.coupling
-        target = target or Target(unit * np.ones((len(self.seeds), 1)), np.array([unit]))
+        target = target or CorrectionVectors(unit * np.ones((len(self.seeds), 1)), np.array([unit]))
         for size in sizes:
             space = self._reselected(space, support, target, size)
         while len(space) < sizes[-1]:  # A small sector is filled completely.

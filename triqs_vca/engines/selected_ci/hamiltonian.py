@@ -14,10 +14,9 @@ from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci.determinants import Operator, diagonal_of, index_of, permuted, rows_of, sieve_of
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION, Invariants, bath_image
 from triqs_vca.engines.selected_ci.workers import in_pieces
-from triqs_vca.model.charges import Charges, Sector
-from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
+from triqs_vca.model.charges import Sector
+from triqs_vca.model.fock import FockMatrix, occupations
 from triqs_vca.model.symmetry import Symmetry
-from triqs_vca.model.terms import terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger, largest
 
 _NEARLY_SYMMETRIC = 0.05
@@ -71,12 +70,12 @@ class Model:
         if complex_bath is not None:
             V = complex_bath.amplitudes
             self.one_body = np.block([[reference.levels, V], [V.T, np.diag(complex_bath.energies)]])
-        self.dtype = np.result_type(self.one_body, reference.interaction, float)
-        self.charges = Charges(self.n_modes, reference.moves.monomials)
+        self.dtype = np.result_type(self.one_body, reference.dtype)
+        self.charges = reference.charges
         self.baths = [modes[modes >= self.size] for modes in self.charges.members]
         self.coupling = np.sqrt(largest(reference.bath.moment(0))) or reference.scale
-        self.margin = max(RESOLUTION * reference.scale, reference.precision)
-        local = fock_matrix(terms_of(reference.levels, 1).plus(terms_of(reference.interaction, 2)), self.size)
+        self.margin = max(RESOLUTION * reference.scale, reference.atom.precision)
+        local = reference.atom.matrix(reference.atom.terms)
         self.local_energies = np.ascontiguousarray(local.diagonal().real, float)
         self.local_moves = sparse.triu(local, 1) + sparse.tril(local, -1)
 

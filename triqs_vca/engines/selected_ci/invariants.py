@@ -35,7 +35,7 @@ def _one_body_matrices(reference: Reference) -> Array:
     """Return Hermitian matrices of size one or less, whose symmetries are those of the levels and the bath."""
     rows = reference.bath(1j * reference.scale * _PROBES)
     rows = hermitian_rows(rows / np.maximum(np.abs(rows).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny))
-    shrink = RESOLUTION / max(RESOLUTION * reference.scale, reference.precision)
+    shrink = RESOLUTION / max(RESOLUTION * reference.scale, reference.atom.precision)
     matrices = np.concatenate([[np.eye(reference.size), reference.levels * shrink], rows])
     return matrices if np.iscomplexobj(reference.one_body) else matrices.real
 
@@ -72,7 +72,7 @@ class Invariants:
         self._allowed = np.zeros((size, size), bool)
         for block in charges.blocks(size):
             self._allowed[np.ix_(block, block)] = True
-        U = reference.interaction / (largest(reference.interaction) or 1.0)
+        U = reference.atom.U / (largest(reference.atom.U) or 1.0)
         self.basis = np.zeros((0, size, size), np.result_type(reference.one_body, U))
         for matrix in _one_body_matrices(reference):
             self._extend(matrix)
@@ -141,7 +141,7 @@ def generators(reference: Reference, charges: Charges) -> list[Array]:
     count particles are left out.
     """
     size, one_body = reference.size, _one_body_matrices(reference)
-    U, unit = reference.interaction / (largest(reference.interaction) or 1.0), np.eye(size)
+    U, unit = reference.atom.U / (largest(reference.atom.U) or 1.0), np.eye(size)
     by_charge = defaultdict(list)
     for a, b in product(range(size), repeat=2):
         by_charge[charges.sector(charges.change((a + 1, -b - 1)))].append((a, b))

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.determinants import Operator, apply, index_of
-from triqs_vca.engines.selected_ci.excitations import Excitations, Seed, Target, shifted
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations, Seed, shifted
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos, spectrum
 from triqs_vca.engines.selected_ci.states import FINE, States, lowest_states, merged, onto, onto_all
@@ -27,7 +28,7 @@ _NOISE = 3
 """States differ in an operator of norm one by about the weight that they lack. This multiple of that is no moment."""
 
 
-def impurity_density_matrix(model: Model, multiplet: Sequence[States]) -> FockMatrix:
+def impurity_density_matrix(model: Model, multiplet: Sequence[States], ensemble: Ensemble) -> FockMatrix:
     """Trace the bath out of each state, and average."""
     parts = []
     for states in multiplet:
@@ -35,7 +36,7 @@ def impurity_density_matrix(model: Model, multiplet: Sequence[States]) -> FockMa
         for vector in states.vectors:
             table = sparse.csr_array((vector, (rows, states.space % 2**model.size)), (len(baths), 2**model.size))
             parts.append(table.T @ table.conj())
-    return sparse.csr_array(sum(parts) / len(parts))
+    return sparse.csr_array(ensemble.mean(parts))
 
 
 class Responses:
@@ -49,6 +50,7 @@ class Responses:
         self,
         hamiltonian: Hamiltonian,
         multiplet: Sequence[States],
+        ensemble: Ensemble,
         density_matrix: FockMatrix,
         gap: float,
         size: int,
@@ -56,6 +58,7 @@ class Responses:
     ) -> None:
         self.hamiltonian, self.model, self.size, self.depth = hamiltonian, hamiltonian.model, size, depth
         self.multiplet, self.density_matrix = {states.sector: states for states in multiplet}, density_matrix
+        self.ensemble = ensemble
         self.w = float(np.clip(gap, self.model.margin, self.model.coupling))
 
     def _without(self, partners: States, seed: Seed) -> Seed:
@@ -73,7 +76,7 @@ class Responses:
         partners, energy = self.multiplet.get(self.model.sector(reached[0])), states.energies[root]
         moving = [self._without(partners, seed) for seed in seeds] if partners else seeds
         # A normalised correction vector is about the seed times its typical excitation energy.
-        target = Target(
+        target = CorrectionVectors(
             self.model.coupling * np.eye(len(seeds)), np.full(len(seeds), self.w - states.corrections[root])
         )
         sizes = [max(self.size // share, 1) for share in _SIZES]
@@ -98,11 +101,11 @@ class Responses:
         """Return the poles at zero of the operators that tell the states of the multiplet apart."""
         if len(overlaps) == 1:
             return Poles.none(len(overlaps[0]))
-        squares = np.mean([part @ dagger(part) for part in overlaps], axis=0)
+        squares = self.ensemble.mean(part @ dagger(part) for part in overlaps)
         lacking = max(-states.corrections.min() for states in self.multiplet.values()) / self.model.coupling
         sizes, noise = np.sqrt(np.diag(squares).real), _NOISE * (FINE + lacking)
         weights, vectors = np.linalg.eigh(chop(squares, noise * np.maximum.outer(sizes, sizes)))
-        return Poles(0 * weights, vectors * np.sqrt(np.maximum(weights, 0) * len(overlaps)))
+        return Poles(0 * weights, vectors * np.sqrt(np.maximum(weights, 0)))
 
     def __call__(self, operators: Sequence[Terms]) -> Poles:
         """Return <O_i^dagger (z - H + E)^-1 O_j>, with the multiplet's own states at exactly zero."""
@@ -115,10 +118,10 @@ class Responses:
         tasks = [(states, root) for states in self.multiplet.values() for root in range(len(states.vectors))]
         results = spread(lambda task: self._run(scaled, *task), tasks, self.size)
         parts = [self._moments([overlaps for overlaps, _ in results])]
-        if runs := [run for _, run in results if run]:
+        if runs := [run.scaled(amplitude) for (_, run), amplitude in zip(results, self.ensemble.amplitudes) if run]:
             poles = spectrum(runs, self.depth, self.w / 10)
             poles = poles.select(poles.weights > ROUND_OFF)
             # No excitation lies below the gap; one that seems to has a smaller truncation error than the ground state.
             parts.append(Poles(np.where(poles.energies < self.w / 2, self.w, poles.energies), poles.amplitudes))
-        connected = Poles.joined(parts).transformed(np.diag(norms) / np.sqrt(len(tasks)))
+        connected = Poles.joined(parts).transformed(np.diag(norms))
         return Poles.joined([connected, Poles(np.zeros(1), means.conj()[:, None])])

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.selected_ci.determinants import Operator, apply, index_of
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
 from triqs_vca.engines.selected_ci.invariants import generators
 from triqs_vca.engines.selected_ci.orbitals import impurity_density
 from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, closed_shell, energy_error, is_clearly_lower
 from triqs_vca.engines.selected_ci.spin import Spin
-from triqs_vca.engines.selected_ci.states import States, merged, noise, onto, onto_all, settled, started
+from triqs_vca.engines.selected_ci.states import States, ensemble_of, merged, noise, onto, onto_all, settled, started
 from triqs_vca.model.charges import Sector
 from triqs_vca.numerics.linalg import Array, largest
 
@@ -49,6 +50,11 @@ class Multiplet(NamedTuple):
     spin: Spin | None = None
 
     @property
+    def ensemble(self) -> Ensemble:
+        """The weights of the states in `parts`."""
+        return ensemble_of(self.parts)
+
+    @property
     def sectors(self) -> tuple[Sector, ...]:
         """The sector of every ground state, whether it is left out or not."""
         listed = [states.sector for states in self.parts for _ in states.vectors]
@@ -57,7 +63,7 @@ class Multiplet(NamedTuple):
 
 def asymmetry(model: Model, parts: Sequence[States]) -> float:
     """Return by how much the mean density matrix of the impurity breaks the system's symmetries."""
-    density = impurity_density(model, parts)
+    density = impurity_density(model, parts, ensemble_of(parts))
     return largest(density - model.invariants.project(density))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.selected_ci.determinants import density_of
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model, bit_masks
 from triqs_vca.engines.selected_ci.states import States
@@ -84,6 +85,11 @@ def vectors_of(multiplet: Sequence[States]) -> list[tuple[Array, Array]]:
     return [(states.space, vector) for states in multiplet for vector in states.vectors]
 
 
+def weighted_vectors(multiplet: Sequence[States], ensemble: Ensemble) -> list[tuple[Array, Array]]:
+    """Return the same, with each vector scaled so that its squared norm is its weight."""
+    return [(space, factor * vector) for (space, vector), factor in zip(vectors_of(multiplet), ensemble.amplitudes)]
+
+
 def _mean_density(model: Model, states: Sequence[tuple[Array, Array]], links: Array) -> Array:
     """Return <c+_i c_j> with j as the row, where links[j, i] is true. Each vector counts with its squared norm."""
     total, norms = np.zeros(links.shape, model.dtype), [np.vdot(vector, vector).real for _, vector in states]
@@ -94,12 +100,12 @@ def _mean_density(model: Model, states: Sequence[tuple[Array, Array]], links: Ar
     return total / sum(norms)
 
 
-def impurity_density(model: Model, multiplet: Sequence[States]) -> Array:
-    """Return the impurity's one-body density matrix, averaged over all states."""
+def impurity_density(model: Model, multiplet: Sequence[States], ensemble: Ensemble) -> Array:
+    """Return the impurity's one-body density matrix in an ensemble of states."""
     links = np.zeros((model.n_modes, model.n_modes), bool)
     for block in model.charges.blocks(model.size):
         links[np.ix_(block, block)] = True
-    return _mean_density(model, vectors_of(multiplet), links)[: model.size, : model.size]
+    return _mean_density(model, weighted_vectors(multiplet, ensemble), links)[: model.size, : model.size]
 
 
 def natural_orbitals(hamiltonian: Hamiltonian, states: Sequence[tuple[Array, Array]]) -> Hamiltonian:

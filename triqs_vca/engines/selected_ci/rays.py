@@ -13,14 +13,14 @@ import numpy as np
 
 from triqs_vca.bath.fit.complex_levels import ComplexBath
 from triqs_vca.engines.compiled import compiled
-from triqs_vca.engines.interface import Request
+from triqs_vca.engines.interface import RayCluster, Request
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci import STAGE_RATIO
 from triqs_vca.engines.selected_ci.blocks import Block, DistinctBlocks
 from triqs_vca.engines.selected_ci.budget import first_on_rays, ray_stage_sizes
-from triqs_vca.engines.selected_ci.engine import ground
-from triqs_vca.engines.selected_ci.excitations import Excitations, Target
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations
+from triqs_vca.engines.selected_ci.ground import ground
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
 from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, adapted, moved_to
@@ -81,7 +81,7 @@ class RaySpectrum(NamedTuple):
     w: Array
 
     def _estimator(self, z: Array) -> tuple[Samples, Samples]:
-        """Return G_aa^-1 G_aq and G_qq - G_qa G_aa^-1 G_aq, summed over the ground states."""
+        """Return G_aa^-1 G_aq and G_qq - G_qa G_aa^-1 G_aq, averaged over the ensemble."""
         size, G = len(self.block.modes), np.zeros((len(z), self.block.n_seeds, self.block.n_seeds), complex)
         for adding, runs in self.runs.items():
             for band, start, _ in runs:
@@ -92,14 +92,14 @@ class RaySpectrum(NamedTuple):
     def __call__(self, z: Array) -> Samples:
         return self.block.unit**2 * self._estimator(z)[1]
 
-    def target(self, adding: bool) -> Target:
+    def target(self, adding: bool) -> CorrectionVectors:
         """Return the correction vectors of Sigma on the ray, and with half of the weight its slope near zero."""
         low, rays, size = self.w[0] / 2, self.w * (1 + 1j * _SLOPE), len(self.block.modes)
         ratios = self._estimator((1 if adding else -1) * np.r_[1j * low, rays])[0]
         ratios[0] = ratios[0].real
         mixing = np.hstack([np.vstack([-ratio, np.eye(size)]) for ratio in ratios])
         shares = np.r_[1, np.full(len(rays), 1 / len(rays))] / (2 * size)
-        return Target(mixing, np.repeat(np.r_[low, -rays], size), np.repeat(shares, size))
+        return CorrectionVectors(mixing, np.repeat(np.r_[low, -rays], size), np.repeat(shares, size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +109,11 @@ class RaySelfEnergy:
     static: Array
     blocks: DistinctBlocks
     spectra: Sequence[RaySpectrum]
-    degeneracy: int
 
     def __call__(self, z: Array) -> Samples:
         """The cluster holds in the first and third quadrant only, so the second comes from Sigma(z*) = Sigma(z)*."""
         left = z.real < 0
-        parts = [spectrum(np.where(left, z.conj(), z)) / self.degeneracy for spectrum in self.spectra]
+        parts = [spectrum(np.where(left, z.conj(), z)) for spectrum in self.spectra]
         values = self.blocks.assemble_samples(parts)
         return self.static + np.where(left[:, None, None], values.conj(), values)
 
@@ -146,7 +145,7 @@ class RayStages(Stages):
         return RaySpectrum(block, sides, self.w)
 
     def _assembled(self, static: Array, spectra: Sequence[RaySpectrum]) -> RaySelfEnergy:
-        return RaySelfEnergy(static, self.blocks, spectra, self.degeneracy)
+        return RaySelfEnergy(static, self.blocks, spectra)
 
     def change_on_the_rays(self, before: Stage, after: Stage) -> float:
         """Return the largest relative change of the cluster's G where the determinants were selected."""
@@ -157,21 +156,7 @@ class RayStages(Stages):
         return float(np.linalg.norm(G @ (second - first), 2, axis=(1, 2)).max())
 
 
-class RaySolution(NamedTuple):
-    """A solved cluster with a complex bath.
-
-    Attributes:
-        self_energy: That of the last stage.
-        rough_self_energy: That of the stage before, which is smaller by `budget.STAGE_RATIO`.
-        degeneracy: The number of ground states.
-    """
-
-    self_energy: RaySelfEnergy
-    rough_self_energy: RaySelfEnergy
-    degeneracy: int
-
-
-def _select(model: Model, w: Array, request: Request) -> RaySolution:
+def _select(model: Model, w: Array, request: Request) -> RayCluster:
     hamiltonian, found = ground(Model(model.reference), request, None)
     hamiltonian = Hamiltonian(model, hamiltonian.orbitals)
     parts = moved_to(hamiltonian, [part._replace(vectors=part.vectors + 0j) for part in found.parts], FIRST_LOOK)
@@ -179,7 +164,7 @@ def _select(model: Model, w: Array, request: Request) -> RaySolution:
         hamiltonian, parts = adapted(hamiltonian, parts, size)
     stages, done, spectra = RayStages(hamiltonian, parts, w), list[Stage](), list[Any]()
     first = first_on_rays(model.reference)
-    if stages.degeneracy == 1:  # In a gap the orbitals of the ground states serve the excitations too.
+    if stages.ensemble.is_pure:  # In a gap the orbitals of the ground states serve the excitations too.
         trial = stages.grown(stages.grown(None, first), int(STAGE_RATIO * first))
         hamiltonian, spectra = stages.orbitals_for(trial), list(trial.spectra)
         stages = RayStages(hamiltonian, moved_to(hamiltonian, parts, 2 * FIRST_LOOK), w)
@@ -190,18 +175,13 @@ def _select(model: Model, w: Array, request: Request) -> RaySolution:
         done.append(stages.grown(done[-1] if done else None, size, spectra))
         if len(done) > 1 and stages.change_on_the_rays(*done[-2:]) < _CONVERGED / request.effort:
             break
-    return RaySolution(done[-1].self_energy, done[-2].self_energy, len(found.sectors))
+    best = done[-1].self_energy
+    ahead = 1 / (np.sqrt(STAGE_RATIO) - 1)  # The errors fall as one over the root of the number of determinants.
+    return RayCluster(best.static, best, done[-2].self_energy, ahead, len(found.sectors))
 
 
-def solve_on_rays(reference: Reference, bath: ComplexBath, w_local: float, request: Request) -> RaySolution | None:
-    """Solve a cluster with a complex bath; return None if its ground state is a false one.
-
-    Args:
-        reference: The cluster with `bath.real`. It must be real, and must not list a particle-hole symmetry.
-        bath: The bath of all impurity modes.
-        w_local: The energy of a charge excitation.
-        request: Its effort counts, and whether a draft's search for the ground state will do.
-    """
+def solve_on_rays(reference: Reference, bath: ComplexBath, w_local: float, request: Request) -> RayCluster | None:
+    """Do the work of `ComplexBathEngine.solve_on_rays`."""
     try:
         return _select(Model(reference, bath), w_local * _FREQUENCIES, request)
     except FalseState:

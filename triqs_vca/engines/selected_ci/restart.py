@@ -35,9 +35,7 @@ def form_of(model: Model) -> Hashable:
 
 def largest_shift(before: Reference, after: Reference) -> float:
     """Return the largest change of an energy on the impurity, or of a hopping that leaves it."""
-    return max(
-        largest((after.one_body - before.one_body)[: after.size]), largest(after.interaction - before.interaction)
-    )
+    return max(largest((after.one_body - before.one_body)[: after.size]), after.atom.change_of_interaction(before.atom))
 
 
 def _distance(before: Reference, model: Model) -> float:

@@ -7,11 +7,11 @@ import numpy as np
 
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.blocks import Block, DistinctBlocks, Spectrum, hartree
-from triqs_vca.engines.selected_ci.excitations import Excitations, Target
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
-from triqs_vca.engines.selected_ci.orbitals import natural_orbitals, vectors_of
-from triqs_vca.engines.selected_ci.states import FINE, ROUGH, States, reselected, settled, solved
+from triqs_vca.engines.selected_ci.orbitals import natural_orbitals, weighted_vectors
+from triqs_vca.engines.selected_ci.states import FINE, ROUGH, States, ensemble_of, reselected, settled, solved
 from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.self_energy import green
@@ -88,6 +88,7 @@ class Stages:
 
     Attributes:
         found: The ground multiplet with few determinants, from which each stage's is grown.
+        ensemble: The weights of its states.
         depth: The number of poles wanted on the real axis.
     """
 
@@ -97,14 +98,15 @@ class Stages:
         self.hamiltonian, self.model, self.blocks, self.depth = hamiltonian, hamiltonian.model, blocks, depth
         self.found = multiplet
         members = [(part, root) for part, states in enumerate(multiplet) for root in range(len(states.vectors))]
-        self.degeneracy = len(members)
+        self.ensemble = ensemble_of(multiplet)
+        self._amplitudes = dict(zip(members, self.ensemble.amplitudes))
         self.runs = [Task(k, s, *m) for k, block in enumerate(blocks.computed) for s in block.sides for m in members]
 
     def _excitations(self, run: Task, multiplet: Sequence[States], static: Array) -> Excitations:
         block = self.blocks.computed[run.block]
         return block.excitations(self.hamiltonian, multiplet[run.part], run.root, static, run.adding)
 
-    def _target(self, run: Task, earlier: Sequence[Spectrum]) -> Target | None:
+    def _target(self, run: Task, earlier: Sequence[Spectrum]) -> CorrectionVectors | None:
         return earlier[run.block].target(run.adding) if earlier else None
 
     def _lanczos(
@@ -120,14 +122,17 @@ class Stages:
         return block_lanczos(*excitations.within(space), w, checks, max(steps, self.depth // len(unit)))
 
     def _spectrum(self, block: Block, sides: dict[bool, list[LanczosRun]]) -> Any:
-        return block.spectrum(self.hamiltonian, sides, self.degeneracy, self.depth)
+        return block.spectrum(self.hamiltonian, sides, self.depth)
 
     def _assembled(self, static: Array, spectra: Sequence[Any]) -> Any:
         return self.blocks.assemble(static, spectra)
 
     def _stage(self, choice: Choice, static: Array, krylov: Sequence[LanczosRun | None]) -> Stage:
         def spectrum(number: int) -> Spectrum:
-            block, own = self.blocks.computed[number], [(run, l) for run, l in zip(self.runs, krylov) if l]
+            block, own = (
+                self.blocks.computed[number],
+                [(run, l.scaled(self._amplitudes[run.part, run.root])) for run, l in zip(self.runs, krylov) if l],
+            )
             sides = {side: [l for run, l in own if run[:2] == (number, side)] for side in block.sides}
             return self._spectrum(block, sides)
 
@@ -151,7 +156,7 @@ class Stages:
         """
         ground = size // GROUND_SHARE
         multiplet = spread(lambda part: self._ground(part, before, ground), range(len(self.found)), ground)
-        static, earlier = hartree(self.model, multiplet), before.spectra if before else earlier
+        static, earlier = hartree(self.model, multiplet, self.ensemble), before.spectra if before else earlier
 
         def work(number: int) -> tuple[Array, LanczosRun | None, int]:
             run = self.runs[number]
@@ -176,7 +181,7 @@ class Stages:
             return reselected(self.hamiltonian, solved(self.hamiltonian, states, ROUGH), size, FINE)
 
         multiplet = spread(ground, choice.multiplet, choice.size)
-        static = hartree(self.model, multiplet)
+        static = hartree(self.model, multiplet, self.ensemble)
 
         def work(number: int) -> tuple[Array, LanczosRun | None, int]:
             run, space, steps = self.runs[number], choice.spaces[number], choice.steps[number]
@@ -198,12 +203,12 @@ class Stages:
             run, space = self.runs[number], stage.choice.spaces[number]
             excitations = self._excitations(run, stage.choice.multiplet, stage.self_energy.static)
             found = excitations.slopes(space, stage.spectra[run.block].target(run.adding)) if len(space) else []
-            return [(space, slope) for slope in found]
+            return [(space, self._amplitudes[run.part, run.root] * slope) for slope in found]
 
         excited = [pair for pairs in spread(slopes, range(len(self.runs)), stage.choice.size) for pair in pairs]
         total = sum(np.vdot(slope, slope).real for _, slope in excited) or 1.0
-        factor = np.sqrt(_GROUND_WEIGHT * total / self.degeneracy)
-        ground = [(space, factor * vector) for space, vector in vectors_of(stage.choice.multiplet)]
+        factor = np.sqrt(_GROUND_WEIGHT * total)
+        ground = [(space, factor * vector) for space, vector in weighted_vectors(stage.choice.multiplet, self.ensemble)]
         return natural_orbitals(self.hamiltonian, excited + ground)
 
     def change(self, before: Stage, after: Stage) -> tuple[float, float]:
@@ -213,7 +218,7 @@ class Stages:
         z = 1j * np.geomspace(lowest, max(reference.scale, lowest), 12)
         G = green(z, reference.levels + reference.bath(z), second(z))
         of_G = np.linalg.norm(G @ (second(z) - first(z)), 2, axis=(1, 2)).max()
-        if self.degeneracy > 1:  # A free moment has no quasiparticle.
+        if not self.ensemble.is_pure:  # A free moment has no quasiparticle.
             return float(of_G), 0.0
         Z_before, Z_after = 1 / first.mass(), 1 / second.mass()
         return float(of_G), float(np.max(np.abs(Z_after - Z_before) / np.maximum(Z_after, np.finfo(float).eps)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.selected_ci.determinants import apply, index_of, locate, summed
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Matrix, above, times
 from triqs_vca.model.charges import Sector
@@ -225,3 +226,8 @@ def settled(hamiltonian: Hamiltonian, states: States, size: int, residual: float
     if -states.corrections.min() < ROUGH * hamiltonian.model.coupling:  # The eigensolver's error would stand out.
         residual = min(residual, FINE)
     return solved(hamiltonian, states, residual) if residual < ROUGH else states
+
+
+def ensemble_of(multiplet: Sequence[States]) -> Ensemble:
+    """Return the weights of a degenerate multiplet's states, sector by sector."""
+    return Ensemble.ground_multiplet(sum(len(states.vectors) for states in multiplet))

@@ -16,16 +16,14 @@ import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.bath.input.continuation import continue_samples
-from triqs_vca.measure.spectra.routes import Spectra
+from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.frequencies import RAY_SLOPE
 from triqs_vca.numerics.linalg import Array, Samples, dagger, diagonal, largest
 from triqs_vca.numerics.self_energy import green
 
-SLOPE = 0.15
-"""One figure for a whole spectrum is its largest error on w + i slope |w|."""
-
-_ANGLES = np.arctan([0.03, 0.07, SLOPE, 0.3, 0.8, np.inf])
+_ANGLES = np.arctan([0.03, 0.07, RAY_SLOPE, 0.3, 0.8, np.inf])
 """The rays on which the error is tabulated. The lowest stands for the real axis."""
 
 _STEP, _NEIGHBOURS = 0.06, 5
@@ -65,8 +63,8 @@ class SpectralError:
         return scipy.interpolate.RegularGridInterpolator((self.angles, self.x), self.table)(np.c_[angles, x])
 
     def largest(self) -> tuple[float, float]:
-        """Return the largest error on the ray of `SLOPE`, and the frequency at which it lies."""
-        errors = self(self.x + 1j * SLOPE * np.abs(self.x)).max(axis=1)
+        """Return the largest error on the ray of `RAY_SLOPE`, and the frequency at which it lies."""
+        errors = self(self.x + 1j * RAY_SLOPE * np.abs(self.x)).max(axis=1)
         return float(errors.max()), float(self.x[errors.argmax()])
 
 
@@ -90,10 +88,12 @@ def _deviations(embedding: Embedding, spectra: Spectra, error_of_G: float, z: Ar
     system, static = embedding.system, embedding.cluster.self_energy.static
     one_body, Sigma = system.levels + static + system.bath(z), spectra.sigma(z)
     yield (G := green(z, one_body, Sigma))
-    yield error_of_G * np.minimum(system.pair_energy * np.linalg.norm(G, 2, axis=(1, 2)), 1)[:, None, None] * G
+    yield (
+        error_of_G * np.minimum(system.atom.largest_repulsion * np.linalg.norm(G, 2, axis=(1, 2)), 1)[:, None, None] * G
+    )
     yield from (green(z, one_body, rival(z)) - G for rival in spectra.rivals)
     if spectra.leftover:
-        leftover = np.interp(np.copysign(np.abs(z), z.real), *spectra.leftover) * SLOPE * np.abs(z) / z.imag
+        leftover = np.interp(np.copysign(np.abs(z), z.real), *spectra.leftover) * RAY_SLOPE * np.abs(z) / z.imag
         yield leftover[:, None, None] * G
     if (bath := _rival_bath(system)) is not None:
         yield (green(z, system.levels + static + bath(z), Sigma) - G) * (1 if system.is_metallic else _WITH_A_MOMENT)

@@ -9,9 +9,9 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit.complex_levels import ComplexBath, fit_complex_bath
-from triqs_vca.bath.fit.real_levels import Target
+from triqs_vca.bath.fit.real_levels import FitTarget
 from triqs_vca.bath.fit.several_baths import fit_together
-from triqs_vca.engines import STAGE_RATIO, Cluster, Reference, ray_solver
+from triqs_vca.engines import Cluster, ComplexBathEngine, Reference, Request
 from triqs_vca.method.baths.chains import symmetric_chains
 from triqs_vca.method.baths.fitting import FittedBath, Fitter
 from triqs_vca.method.embedding import Embedding
@@ -28,10 +28,6 @@ from triqs_vca.numerics.self_energy import SelfEnergy, average
 
 Function = Callable[[Array], Samples]
 Fitted = TypeVar("Fitted", ComplexBath, list[Poles])
-
-_SLOPE, _UNSEEN = 0.15, 5e-3
-"""On this ray, a smaller relative change of Delta is within the error bars of the causal fit however good the bath
-is."""
 
 _OTHER_STATE = 0.03
 """A short bath misses a low Kondo scale, and so the moment that a small field induces. With a larger mismatch than
@@ -68,25 +64,11 @@ class RaySigma:
     grids: Sequence[Function] = ()
     sharp: tuple[float, ...] = ()
 
-    def holds_for(self, system: Subsystem) -> bool:
-        """Tell whether a problem of the same form has moved by less on a ray than the bath misses there anyway.
-
-        Its Sigma then stays, as other choices do near a fixed point. The false poles of a new one would lie elsewhere,
-        and keep a loop on the real axis from converging. Otherwise nothing stays: baths that are near each other on
-        the imaginary axis can differ so much on a ray that the old determinants would blur the new Sigma.
-        """
-        w = np.geomspace(self.w_min, 10 * EnergyScales.of(system).local, 100)
-        z, before = np.r_[w * (1j * _SLOPE + 1), w * (1j * _SLOPE - 1)], self.system
-        Delta = before.bath(z)
-        shift = max(largest(system.levels - before.levels), largest(system.interaction - before.interaction))
-        moved, missed = (np.abs(other(z) - Delta).max(axis=(1, 2)) for other in (system.bath, self.bath))
-        allowed = np.linalg.norm(np.maximum(missed / 2, _UNSEEN * np.abs(Delta).max(axis=(1, 2))))
-        return bool(np.linalg.norm(moved + shift) < allowed)
-
 
 def _retarded(system: Subsystem) -> Subsystem:
     """Return the subsystem without its particle-hole symmetries, which the baths here do not keep."""
-    return replace(system, symmetries=[symmetry for symmetry in system.symmetries if not symmetry.particle_hole])
+    kept = tuple(symmetry for symmetry in system.symmetries if not symmetry.particle_hole)
+    return replace(system, atom=replace(system.atom, symmetries=kept))
 
 
 def _joined(system: Subsystem, fits: dict[int, ComplexBath]) -> ComplexBath:
@@ -118,30 +100,30 @@ def _each_distinct_bath(system: Subsystem, fit: Callable[[int], Fitted]) -> dict
 def _mismatch(embedding: Embedding, static: Array) -> float:
     """Return the difference of a Hartree term from the Matsubara solve's, less a common shift, in units of U."""
     system, difference = embedding.system, static - embedding.cluster.self_energy.static
-    interacting = np.diag(system.interaction.any(axis=(1, 2, 3)))
-    return largest(difference - interacting * np.trace(difference) / interacting.sum()) / system.pair_energy
+    interacting = np.diag(system.atom.interacting_modes)
+    return largest(difference - interacting * np.trace(difference) / interacting.sum()) / system.atom.largest_repulsion
 
 
-def with_complex_bath(embedding: Embedding, plan: Plan, w_min: float) -> RaySigma | None:
-    """Solve the cluster with a complex bath that is fitted above `w_min`; return None if its ground state is false."""
+def with_complex_bath(
+    embedding: Embedding, engine: ComplexBathEngine, request: Request, sites: int, w_min: float
+) -> RaySigma | None:
+    """Solve the cluster with `sites` complex levels per orbital, fitted above `w_min`; or return None."""
     system, cluster = _retarded(embedding.system), embedding.cluster
     w_local = EnergyScales.of(system).local
 
     def fit(k: int) -> ComplexBath:
         metal = bool(system.metallic_rank(k))
         lowest = w_min if metal else gap(system, k) / 4
-        return fit_complex_bath(system.baths[k], plan.complex_sites, metal, lowest, w_local)
+        return fit_complex_bath(system.baths[k], sites, metal, lowest, w_local)
 
     bath = _joined(system, _each_distinct_bath(system, fit))
-    symmetries, precision = tuple(system.symmetries), cluster.reference.precision
-    reference = Reference(system.levels, bath.real, system.interaction, symmetries, precision)
-    found = ray_solver()(reference, bath, w_local, replace(plan.request, draft=cluster.degeneracy == 1))
+    reference = Reference(replace(system.atom, precision=cluster.reference.atom.precision), bath.real)
+    found = engine.solve_on_rays(reference, bath, w_local, replace(request, draft=not cluster.has_free_moment))
     if not found or (not system.is_metallic and found.degeneracy != cluster.degeneracy):
         return None
-    if (mismatch := _mismatch(embedding, found.self_energy.static)) > _OTHER_STATE:
+    if (mismatch := _mismatch(embedding, found.static)) > _OTHER_STATE:
         return None
-    best, rough, ahead = found.self_energy, found.rough_self_energy, 1 / (np.sqrt(STAGE_RATIO) - 1)
-    return RaySigma(best, rough, ahead, bath, system, w_min, mismatch)
+    return RaySigma(found.self_energy, found.rough_self_energy, found.ahead, bath, system, w_min, mismatch)
 
 
 def _harmonic_mean(sigmas: Sequence[SelfEnergy], z: Array) -> Samples:
@@ -163,7 +145,7 @@ def with_real_baths(embedding: Embedding, plan: Plan, bath: FittedBath) -> RaySi
 
     def fit(k: int) -> list[Poles]:
         first, scales = fitter.fits[k].poles, fitter.scales
-        target = Target(system.baths[k], first, int(np.sum(first.energies == 0)), None, scales.w_max, scales.local)
+        target = FitTarget(system.baths[k], first, int(np.sum(first.energies == 0)), None, scales.w_max, scales.local)
         return fit_together(target, bath.w_min, _REAL_BATHS, bool(system.metallic_rank(k)))
 
     fits = _each_distinct_bath(system, fit)

@@ -62,7 +62,7 @@ def smooth_self_energy(
     """Return Sigma less its constant. The cluster's own poles up to the energy `edge` stay sharp."""
     system, sigma = embedding.system, embedding.cluster.self_energy
     gap = 0.0
-    if system.paired and edge > 0:  # A grid's lowest level may lie a little inside a gap that is known exactly.
+    if system.is_nambu and edge > 0:  # A grid's lowest level may lie a little inside a gap that is known exactly.
         gap = edge = max(edge, gap_of_leads(system.bath))
     if not len(poles := poles.select(np.abs(poles.energies) > edge)):
         return sigma.poles

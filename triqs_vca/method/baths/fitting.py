@@ -7,7 +7,7 @@ from itertools import islice, product
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.bath.fit.real_levels import Fit, Target, fit_bath
+from triqs_vca.bath.fit.real_levels import Fit, FitTarget, fit_bath
 from triqs_vca.bath.hybridization import gap_of_leads
 from triqs_vca.engines import Cluster, Request
 from triqs_vca.engines.history import History
@@ -108,7 +108,7 @@ class Fitter:
                 exchange, scales = system.particle_hole(channel), self.scales
                 bath, is_cold = system.baths[channel], not system.temperature
                 edge = gap_of_leads(bath) if system.has_pair_gap and is_cold else 0.0
-                target = Target(bath, sites, self.zero_levels[channel], exchange, scales.w_max, scales.local, edge)
+                target = FitTarget(bath, sites, self.zero_levels[channel], exchange, scales.w_max, scales.local, edge)
                 if system.has_pair_gap and system.resolution and not edge:
                     target = replace(target, enough=_CONTINUED)
                 self.fits[channel] = fit_bath(target, w_min, self.fits.get(channel))

@@ -19,7 +19,7 @@ from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.method.reuse import WarmStart
 from triqs_vca.method.scales import gap, half_heights, quasiparticle_scale, thermal_cutoff
 from triqs_vca.method.search import TOLERANCE
-from triqs_vca.method.space import Variation, search_space
+from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import largest
 from triqs_vca.numerics.self_energy import SelfEnergy
@@ -82,7 +82,7 @@ class KondoFit:
 
     def __init__(self, system: Subsystem, plan: Plan, n_bath: int, before: WarmStart | None) -> None:
         self.system, self.plan, self.n_bath, self.before = system, plan, n_bath, before.bath if before else None
-        self.fitter, self.is_rough = Fitter(system, self.before), plan.scheme.variation is Variation.FILLING
+        self.fitter, self.is_rough = Fitter(system, self.before), plan.scheme.variation.mends_filling
         self.highest = np.log(self.fitter.scales.highest_w_min)
         self.lowest = self.highest - min(_RANGE_PER_SITE * n_bath - 0.5, plan.engine.widest_range)
         self.cluster: Cluster | None = None
@@ -107,7 +107,7 @@ class KondoFit:
         A gapped bath needs a share of its gap.
         """
         metals = self._metals()
-        has_sites_to_spare = self.n_bath >= _ENOUGH_FOR_LEVELS and not self.system.paired and not self.freed
+        has_sites_to_spare = self.n_bath >= _ENOUGH_FOR_LEVELS and not self.system.is_nambu and not self.freed
         share = _OF_THE_GAP_FOR_LEVELS if has_sites_to_spare else _OF_THE_GAP
         wanted = [share * gap(self.system, k) for k in self.fitter.metallic if k not in metals]
         for k, fit in self.fitter.fits.items():

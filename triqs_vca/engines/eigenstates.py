@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.charges import Charges
 from triqs_vca.model.fock import fock_matrix, occupations
 from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array, dagger
-from triqs_vca.two_particle.pole_basis import PoleBasis
+from triqs_vca.numerics.pole_basis import PoleBasis
 
 
 class Step(NamedTuple):
@@ -24,14 +25,9 @@ class Step(NamedTuple):
     signs: Array
 
 
-def charges_of(reference: Reference) -> Charges:
-    """Return the conserved numbers of a cluster."""
-    return Charges(len(reference.one_body), reference.moves.monomials)
-
-
 def sector_numbers(reference: Reference) -> Array:
     """Return the number of the sector that each basis state of the cluster's Fock space lies in."""
-    charges = charges_of(reference)
+    charges = reference.charges
     counts = occupations(len(charges.species)) @ np.eye(len(charges.members), dtype=int)[charges.species]
     return np.unique(charges.reduce(counts), axis=0, return_inverse=True)[1].ravel()
 
@@ -62,7 +58,7 @@ class Eigenstates:
     def of(reference: Reference, beta: float, tolerance: float) -> "Eigenstates":
         """Diagonalise each sector as a dense matrix."""
         n_modes, sector = len(reference.one_body), sector_numbers(reference)
-        H = fock_matrix(terms_of(reference.one_body, 1).plus(terms_of(reference.interaction, 2)), n_modes)
+        H = fock_matrix(terms_of(reference.one_body, 1).plus(reference.atom.interaction_terms), n_modes)
         members = [np.flatnonzero(sector == number) for number in range(sector.max() + 1)]
         spectra = parallel.share(
             lambda states: np.linalg.eigh(H[states][:, states].toarray()), members, parallel.ALL_THREADS
@@ -77,7 +73,7 @@ class Eigenstates:
         ground = min(values[0] for values, _ in spectra)
         energies = [values - ground for values, _ in spectra]
         vectors = [columns for _, columns in spectra]
-        return Eigenstates(reference.size, charges_of(reference), energies, vectors, steps, beta, tolerance)
+        return Eigenstates(reference.size, reference.charges, energies, vectors, steps, beta, tolerance)
 
     @property
     def dtype(self) -> np.dtype:
@@ -105,9 +101,9 @@ class Eigenstates:
     @cached_property
     def probabilities(self) -> list[Array]:
         """By sector, exp(-beta E) / Z of the populated states, which are its first."""
-        weights = [np.exp(-self.beta * E[self.highest_populated >= E]) for E in self.energies]
-        Z = sum(weight.sum() for weight in weights)
-        return [weight / Z for weight in weights]
+        populated = [E[self.highest_populated >= E] for E in self.energies]
+        ensemble = Ensemble.thermal(np.concatenate(populated), 1 / self.beta)
+        return np.split(ensemble.weights, np.cumsum([len(E) for E in populated])[:-1])
 
     def apply(self, bras: Array, sector: int, code: int) -> tuple[Array, int]:
         """Return <bra| O |n> for all eigenstates n, and their sector. The bras' last axis is over eigenstates."""
