@@ -1,4 +1,4 @@
-"""The module of this name in CT-HYB, for scripts that import from it.
+"""A stand-in for CT-HYB's module `solve_generic`, for scripts that import from it.
 
 Its three classes say how CT-HYB gets Sigma out of a noisy G. There is no noise here, so they only keep their arguments.
 """
@@ -11,6 +11,8 @@ __all__ = ["CRMParams", "LegendreParams", "TailFitParams", "solve_generic"]
 
 
 class _WithoutEffect:
+    """Settings that accept any arguments, and keep the keywords as attributes. The solver reads none of them."""
+
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         vars(self).update(keywords)
 

@@ -2,8 +2,14 @@
 
 version = "0.3.0"
 
-triqs_hash = triqs_vca_hash = triqs_cthyb_hash = ""
-"""Empty: the package is identified by its version. The last name is for scripts that were written for CT-HYB."""
+triqs_hash = ""
+"""The git hash of TRIQS. It is empty, since the package is identified by its version."""
+
+triqs_vca_hash = ""
+"""The git hash of this package. It is empty, since the package is identified by its version."""
+
+triqs_cthyb_hash = ""
+"""An empty git hash under CT-HYB's name, for scripts that were written for CT-HYB."""
 
 
 def show_version() -> None:
