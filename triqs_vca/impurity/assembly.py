@@ -32,61 +32,114 @@ from triqs_vca.numerics.linalg import Array, block_slices, dagger, largest
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
 
+_EQUAL_SHIFTS = 1e-9
+"""Shifts of the spin-orbitals that agree to this share of the largest are reported as one number."""
 
-def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix: Callable[[SolvedSubsystem], Array]) -> Array:
-    return np.sum([part.system.basis @ matrix(part) @ dagger(part.system.basis) for part in parts], axis=0)
+_BELOW_LOWEST_SCALE = 30
+"""The table of the spectra's error starts this many times below the lowest scale, or below pi T if that is higher."""
+
+_LOWEST_START = 1e-14
+"""The table starts no lower than this share of the spectrum's extent, even if the lowest scale is zero."""
+
+_LEAST_SPAN = 300
+"""The table spans at least this ratio of energies, even if the lowest scale is infinite, as without interaction."""
+
+
+def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix_of: Callable[[SolvedSubsystem], Array]) -> Array:
+    """Return the sum of B M B^dagger over the parts, with M = `matrix_of(part)` and the part's modes as B's columns."""
+    rotated = [part.system.basis @ matrix_of(part) @ dagger(part.system.basis) for part in parts]
+    return np.sum(rotated, axis=0)
 
 
 def _propagators(problem: Impurity, form: NormalForm, parts: Sequence[SolvedSubsystem]) -> Propagators:
-    static, given = form.interaction.static, form.one_body.given
-    clusters = [(part.cluster, part.system.basis) for part in parts]
+    """Join the parts' levels, baths and self-energies.
+
+    The interaction's one-body term was solved as a part of the levels. It is reported as a part of Sigma, so here it
+    moves from the one to the other.
+    """
+    static = form.interaction.static
     sigma = SelfEnergy(static, Poles.none(len(static)))
-    smooth = [part.spectra.sigma.transformed(part.system.basis) for part in parts if part.spectra]
+    baths = []
+    cluster_baths = []
+    smooth_sigmas = []
+    for part in parts:
+        basis = part.system.basis
+        sigma = sigma + part.cluster.self_energy.transformed(basis)
+        baths.append(part.system.bath.transformed(basis))
+        cluster_baths.append(part.cluster.reference.bath.transformed(basis))
+        if part.spectra:
+            smooth_sigmas.append(part.spectra.sigma.transformed(basis))
+
+    given = form.one_body.given
     return Propagators(
         levels=_in_callers_basis(parts, lambda part: part.system.levels) - static,
-        bath=combined([part.system.bath.transformed(part.system.basis) for part in parts]),
-        given=given and Matsubara(given.w, given.values - static),
-        sigma=sum((cluster.self_energy.transformed(basis) for cluster, basis in clusters), sigma),
-        smooth=combined(smooth) if smooth else None,
+        bath=combined(baths),
+        given=None if given is None else Matsubara(given.w, given.values - static),
+        sigma=sigma,
+        smooth=combined(smooth_sigmas) if smooth_sigmas else None,
         temperature=problem.temperature,
         cluster_levels=_in_callers_basis(parts, lambda part: part.cluster.reference.levels) - static,
-        cluster_bath=Poles.joined([cluster.reference.bath.transformed(basis) for cluster, basis in clusters]),
+        cluster_bath=Poles.joined(cluster_baths),
     )
+
+
+def _one_number_if_equal(values: Array) -> float | Array:
+    """Return the common value of a shift that is the same for all spin-orbitals, or else the whole array."""
+    are_equal = np.ptp(values) <= _EQUAL_SHIFTS * largest(values)
+    return float(values[0]) if are_equal else values
 
 
 def _shifts(parts: Sequence[SolvedSubsystem], spinors: Spinors) -> dict[str, Any]:
-    shifts: dict[str, Array] = {}
+    """Return x' - x by name, for each parameter x of the reference system that was varied or shifted."""
     size = len(spinors.holes)
+    shifts: dict[str, Array] = {}
     for part in parts:
         system = part.system
         for name in (*part.plan.scheme.names, *part.embedding.shifts):
-            values = part.embedding.shifts.get(name, np.zeros(len(system.channels)))
-            shifts.setdefault(name, np.zeros(size))[system.modes] = values[system.channel_of]
-    for name in set(LEVELS) & set(shifts):
-        shifts[name][spinors.holes] *= -1
-    return {
-        name: float(values[0]) if np.ptp(values) <= 1e-9 * largest(values) else values
-        for name, values in shifts.items()
-    }
+            by_channel = part.embedding.shifts.get(name, np.zeros(len(system.channels)))
+            by_mode = shifts.setdefault(name, np.zeros(size))
+            by_mode[system.modes] = by_channel[system.channel_of]
+    for name in LEVELS:
+        if name in shifts:
+            shifts[name][spinors.holes] *= -1  # A hole's level is minus the electron's.
+    return {name: _one_number_if_equal(values) for name, values in shifts.items()}
 
 
-def _Z_error(parts: Sequence[SolvedSubsystem], errors: Sequence[Array]) -> Array:
-    """Return each spin-orbital's error: the largest of those of the modes that it is made of."""
-    return np.max(
-        [np.where(part.system.basis != 0, error, 0).max(axis=1) for part, error in zip(parts, errors)], axis=0
-    )
+def _Z_error(parts: Sequence[SolvedSubsystem], errors: Sequence[Errors]) -> Array:
+    """Return the relative error of each spin-orbital's Z: the largest among the modes that it is made of."""
+    by_part = []
+    for part, error in zip(parts, errors):
+        has_overlap = part.system.basis != 0
+        by_part.append(np.where(has_overlap, error.Z, 0).max(axis=1))
+    return np.max(by_part, axis=0)
 
 
 def _spectral_error(
     parts: Sequence[SolvedSubsystem], errors: Sequence[Errors], propagators: Propagators, scale: float
 ) -> SpectralError | None:
-    """Return the error of the spectra, from well below the problem's lowest `scale` on; or None without any."""
-    smooth = [(part.embedding, part.spectra, error.G) for part, error in zip(parts, errors) if part.spectra]
-    if not smooth:
+    """Return the error of the spectra, from well below the problem's lowest `scale` on; or None without spectra."""
+    with_spectra = [(part.embedding, part.spectra, error.G) for part, error in zip(parts, errors) if part.spectra]
+    if not with_spectra:
         return None
     top = propagators.extent()
-    lowest = np.clip(max(scale, np.pi * propagators.temperature) / 30, 1e-14 * top, top / 300)
-    return spectral_error(smooth, lowest, top)
+    wanted = max(scale, np.pi * propagators.temperature) / _BELOW_LOWEST_SCALE
+    lowest = np.clip(wanted, _LOWEST_START * top, top / _LEAST_SPAN)
+    return spectral_error(with_spectra, lowest, top)
+
+
+def _double_occupancy(parts: Sequence[SolvedSubsystem], density: Array, pairs: Array, spinors: Spinors) -> Array:
+    """Return the electrons' <n_up n_down> for each orbital.
+
+    For the modes a and b that were solved, <n_a n_b> is Wick's term rho_aa rho_bb - rho_ab rho_ba of the one-body
+    `density` rho, plus a connected term from each part.
+    """
+    both_occupied = np.array([wick(density, a, b) for a, b in pairs])
+    for part in parts:
+        plan = part.plan
+        both_occupied += connected_pairs(
+            part.embedding, pairs, plan.engine, plan.request, part.warm_start.point, plan.scheme.variation
+        )
+    return spinors.double_occupancy(both_occupied, density, pairs)
 
 
 def _output_blocks(problem: Impurity) -> list[Array]:
@@ -96,54 +149,86 @@ def _output_blocks(problem: Impurity) -> list[Array]:
     return [np.r_[place] for place in block_slices(problem.sizes).values()]
 
 
+def _doubts_about_input(problem: Impurity, form: NormalForm, propagators: Propagators) -> list[str]:
+    """Return the warnings about the levels and the bath that were given."""
+    levels = propagators.levels + form.interaction.static
+    doubts = [*form.doubts, *input_doubts(form.one_body, levels, propagators.bath)]
+    if not problem.temperature and not isinstance(propagators.bath, Poles):
+        doubts += gap_doubts(form.one_body, levels, form.spinors.holes)
+    return doubts
+
+
+def _importance(part: SolvedSubsystem) -> tuple[bool, int, int]:
+    """Rank a part: first by whether it interacts, then by its orbitals that have a bath, then by its size."""
+    system = part.system
+    return system.atom.is_interacting, system.coupled_orbitals, system.size
+
+
+def _grand_potentials(
+    parts: Sequence[SolvedSubsystem], form: NormalForm, propagators: Propagators
+) -> tuple[float, float]:
+    """Return Omega of the physical system, and Omega of the reference cluster.
+
+    Each is the sum over the parts, plus the constants that no part has: the interaction's, and with pairing the one
+    from turning electrons into holes.
+    """
+    constant = form.interaction.constant
+    physical_offset = constant + form.spinors.filled_energy(propagators.levels)
+    cluster_offset = constant + form.spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)
+    physical = sum(part.embedding.grand_potential() for part in parts) + physical_offset
+    cluster = sum(part.cluster.grand_potential for part in parts) + cluster_offset
+    return physical, cluster
+
+
 def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[SolvedSubsystem]) -> Solution:
-    """Return the solution. `pairs` are the two spins of each orbital."""
-    one_body, interaction, spinors = form.one_body, form.interaction, form.spinors
+    """Join the solved parts, measure the observables and their errors, and collect the warnings.
+
+    Args:
+        problem: The problem as the caller gave it.
+        form: The form in which it was solved.
+        pairs: A row (up, down) of spin-orbitals for each orbital.
+        parts: Its independent subsystems, solved.
+    """
+    spinors = form.spinors
     propagators = _propagators(problem, form, parts)
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
-    double_occupancy = np.array([wick(density, a, b) for a, b in pairs])
     errors = [
         estimate_errors(part.embedding, part.warm_start.bath, part.plan.scheme.variation, part.spectra)
         for part in parts
     ]
-    levels = propagators.levels + interaction.static
-    doubts = [*form.doubts, *input_doubts(one_body, levels, propagators.bath)]
-    if not problem.temperature and not isinstance(propagators.bath, Poles):
-        doubts += gap_doubts(one_body, levels, spinors.holes)
+    double_occupancy = _double_occupancy(parts, density, pairs, spinors)
+    occupations = np.diag(spinors.density(density)).real
+    scale = min(lowest_scale(part.system, part.cluster) for part in parts)
+    error_of_spectra = _spectral_error(parts, errors, propagators, scale)
+    grand_potential, cluster_energy = _grand_potentials(parts, form, propagators)
+
+    doubts = _doubts_about_input(problem, form, propagators)
     for part, error in zip(parts, errors):
-        plan, point = part.plan, part.warm_start.point
-        double_occupancy += connected_pairs(
-            part.embedding, pairs, plan.engine, plan.request, point, plan.scheme.variation
-        )
-        doubts += subsystem_doubts(part.embedding, plan, part.warm_start, error)
-    double_occupancy = spinors.double_occupancy(double_occupancy, density, pairs)
-    doubts += occupancy_doubts(np.diag(spinors.density(density)).real[pairs], double_occupancy)
+        doubts += subsystem_doubts(part.embedding, part.plan, part.warm_start, error)
+    doubts += occupancy_doubts(occupations[pairs], double_occupancy)
     if not any(part.system.spin_flip.any() for part in parts):
         doubts += block_doubts(_output_blocks(problem), propagators.sigma)
-    scale = min(lowest_scale(part.system, part.cluster) for part in parts)
-    if of_spectra := _spectral_error(parts, errors, propagators, scale):
+    if error_of_spectra is not None:
         is_continued = any(part.system.is_continued for part in parts)
-        doubts += spectral_doubts(of_spectra, [part.plan for part in parts], is_continued)
-    main = max(
-        parts, key=lambda part: (part.system.atom.is_interacting, part.system.coupled_orbitals, part.system.size)
-    )
-    constant = interaction.constant + spinors.filled_energy(propagators.levels)
-    of_cluster = interaction.constant + spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)
+        doubts += spectral_doubts(error_of_spectra, [part.plan for part in parts], is_continued)
+    distinct_doubts = tuple(dict.fromkeys(doubts))
+
+    main = max(parts, key=_importance)  # A solution names one engine and one reference: those of this part.
     return Solution(
         double_occupancy=double_occupancy,
-        grand_potential=sum(part.embedding.grand_potential() for part in parts) + constant,
-        cluster_energy=sum(part.cluster.grand_potential for part in parts) + of_cluster,
+        grand_potential=grand_potential,
+        cluster_energy=cluster_energy,
         converged=all(part.converged for part in parts),
         error_estimate=max(error.G for error in errors),
         n_bath=max(part.n_bath for part in parts if part.system.atom.is_interacting or part is main),
         reference="fit" if main.plan.scheme.is_fitted else "chain",
         engine=main.plan.engine.name,
         temperature=problem.temperature,
-        doubts=tuple(dict.fromkeys(doubts)),
+        doubts=distinct_doubts,
         _structure={name: tuple(range(size)) for name, size in problem.sizes.items()},
         _shifts=_shifts(parts, spinors),
         _density=density,
-        _Z_error=_Z_error(parts, [error.Z for error in errors]),
+        _Z_error=_Z_error(parts, errors),
         _lowest_scale=scale,
         _propagators=propagators,
         _pairs=pairs,
@@ -151,7 +236,7 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         _susceptibility=Susceptibility.of(parts, problem.temperature) if form.pair else None,
         _spinors=spinors,
         _superconducting=bool(problem.superconducting),
-        _spectral_error=of_spectra,
+        _spectral_error=error_of_spectra,
         _reason=main.plan.reason,
         _has_metallic_bath=any(part.system.is_metallic for part in parts),
     )

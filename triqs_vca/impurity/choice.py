@@ -1,4 +1,12 @@
-"""Which engine, bath and route to the real axis a subsystem gets. Nothing else decides this."""
+"""Which engine, bath and route to the real axis a subsystem gets. Nothing else decides this.
+
+The engines are exact diagonalisation ("exact"), the numerical renormalisation group, NRG ("iterative"), and selected
+configuration interaction, CI ("selected"). The cluster's bath is the whole of a small discrete one, the start of the
+physical chain, a short fit with a given number of sites, or a long fit with as many as the problem needs.
+
+`make_plan` chooses from the problem and the options alone. `reconsider` then fits a short bath, and turns to a longer
+one if that fits poorly.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -6,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NRG, SELECTED_CI, Engine, Request
+from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NRG, SELECTED_CI, Cost, Engine, Request
 from triqs_vca.measure.spectra.routes import Broadened, ComplexLevels, Discrete, Interleaved, Rays
 from triqs_vca.method.baths.chains import whole_bath
 from triqs_vca.method.baths.fitting import FittedBath
@@ -22,49 +30,84 @@ from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import own_particle_hole
 from triqs_vca.options import Options, listed
 
-_QUICK, _PATIENT = 5.0, 20.0
-"""The seconds that one exact diagonalisation may take: for an explicit n_bath, and for a discrete bath at T > 0."""
+_QUICK = 5.0
+"""With an explicit n_bath, the exact engine runs if one diagonalisation takes fewer seconds than this."""
+
+_PATIENT = 20.0
+"""For a discrete bath at T > 0, the exact engine runs if one diagonalisation takes fewer seconds than this."""
+
+_LARGEST_LOG_SECONDS = 100
+"""The logarithm of an estimated time is cut off here, so that its exponential cannot overflow."""
 
 _WHOLE_MODES = 24
 """By default a discrete bath is taken whole if the cluster then has at most this many spin-orbitals."""
 
 _MOST_SITES = 1000
-"""Per orbital. Forty already span all the scales that double precision can tell apart."""
+"""The largest n_bath. Forty sites per orbital already span all the scales that double precision can tell apart."""
 
 _MOST_THERMAL_ORBITALS = 3
-"""With more, the iterative engine keeps too few states for any useful accuracy."""
+"""With more orbitals at T > 0, NRG keeps too few states for any useful accuracy."""
 
-_EXACT_N_BATH, _EXACT_BYTES = {0: 7, 1: 7, 2: 3, 3: 3}, 1.5e8
-"""Sites by the number of orbitals that have a bath; more get one each. A cluster that would take more bytes, as three
-orbitals with mixed spins do, gets fewer."""
+_EXACT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
+"""The exact engine's default sites per orbital, by the number of orbitals that have a bath. More get one site each."""
 
-_SELECTED_N_BATH, _SELECTED_IF_HEAVY = 5, 7
-"""Three sites put Z about 8% too high and five 2%. Seven pay only for two orbitals; with more, truncation costs what
-the better bath gains."""
+_EXACT_BYTES = 1.5e8
+"""A default cluster that would take more bytes, as three orbitals with mixed spins do, gets fewer sites."""
 
-_COMPLEX_SITES, _COMPLEX_IF_ONE = 9, 13
-"""A level at zero and four on either side fit a DMFT bath near the real axis to about 1%. One orbital can afford more,
-and its Hubbard bands show them."""
+_SELECTED_N_BATH = 5
+"""Selected CI's default sites per orbital. Three sites put Z about 8% too high, and five 2%."""
 
-_TYPICAL_IF_LONG, _TYPICAL_IF_WARM = 17, 7
-"""The sites of a long bath whose Kondo scale or temperature is a hundredth of the band, to estimate its cost."""
+_SELECTED_IF_HEAVY = 7
+"""Selected CI's sites per orbital where five fit poorly. Seven pay only for two orbitals; with more, truncation costs
+what the better bath gains."""
 
-_POOR_FIT, _WORTH_A_LONG_BATH = 0.03, 180.0
-"""Two orbitals get a long bath if five sites put Z off by more than the first number. If its estimate in seconds is
-above the second, they get seven sites."""
+_COMPLEX_SITES = 9
+"""The sites per orbital of a complex bath. A level at zero and four on either side fit a DMFT bath near the real axis
+to about 1%."""
 
-_PAIRED_N_BATH, _PAIRED_IF_APART, _POOR_IF_PAIRED = 8, 9, 1e-3
-"""A superconductor's wide gap leaves no scales to separate, so truncation costs more than a short bath does. One
-orbital gets the exact engine, as long as its sites fit to the third number. It has the second number of them if its
-two quasiparticles are conserved apart, as at half filling, which makes the sectors small. Either takes under a second.
-"""
+_COMPLEX_IF_ONE = 13
+"""The sites of a complex bath for a single orbital. It can afford more, and its Hubbard bands show them."""
 
-_POLES, _POLES_IF_WHOLE = 60, 600
-"""Excitations resolved on the real axis. At a broadening of U/16 the spectrum has then converged to 0.2%. The single
-levels of a cluster that holds the whole bath are physical, and need more."""
+_FEWEST_SITES_FOR_RAYS = 3
+"""Selected CI's spectra come from the rays if it has this many sites per orbital. With fewer, poles are broadened."""
 
-_POLES_IF_SMALL, _SMALL = 200, 20
-"""The same for a chain of up to `_SMALL` spin-orbitals, where more cost little."""
+_TYPICAL_IF_LONG = 17
+"""The sites of a long bath at T = 0 whose Kondo scale is a hundredth of the band, to estimate its cost."""
+
+_TYPICAL_IF_WARM = 7
+"""The sites of a long bath at a temperature of a hundredth of the band, to estimate its cost."""
+
+_POOR_FIT = 0.03
+"""Two orbitals get a longer bath if five sites put Z off by more than this share."""
+
+_WORTH_A_LONG_BATH = 180.0
+"""Two orbitals that five sites fit poorly get NRG's long bath if it is estimated to take fewer seconds than this.
+Otherwise they get selected CI with seven sites."""
+
+_PAIRED_N_BATH = 8
+"""The exact engine's sites for one orbital in a superconductor, which take under a second. The wide gap leaves no
+scales to separate, so NRG's truncation would cost more accuracy than a short bath does."""
+
+_PAIRED_IF_APART = 9
+"""The sites for one orbital in a superconductor if its two quasiparticles are conserved apart, as at half filling.
+That makes the sectors small, so these too take under a second."""
+
+_POOR_IF_PAIRED = 1e-3
+"""One orbital in a superconductor stays with the exact engine as long as its sites fit to this relative error."""
+
+_POLES = 60
+"""The excitations that are resolved on the real axis. At a broadening of U/16 the spectrum has then converged to
+0.2%."""
+
+_POLES_IF_WHOLE = 600
+"""The excitations that are resolved if the cluster holds the whole bath. Its single levels are physical, and need
+more."""
+
+_POLES_IF_SMALL = 200
+"""The excitations that are resolved for a small chain, where more cost little."""
+
+_SMALL = 20
+"""A chain counts as small if it has at most this many spin-orbitals, with the impurity's."""
 
 
 def _is_paired_orbital(system: Subsystem) -> bool:
@@ -72,52 +115,82 @@ def _is_paired_orbital(system: Subsystem) -> bool:
     return system.has_pair_gap and system.size <= 2
 
 
-def _engine(system: Subsystem, options: Options, cost: Costs, is_discrete: bool) -> tuple[Engine, str]:
-    """Return the engine of the first row that applies, and its reason. A discrete bath can be held whole."""
-    warm, given = bool(system.temperature), options.n_bath is not None
-    exact = cost(EXACT, options.n_bath or 0) if given or is_discrete else None
-    seconds = np.exp(min(exact.log_seconds, 100)) if exact else np.inf
+def _seconds(cost: Cost) -> float:
+    """Return the estimated time of one solve of the cluster."""
+    return np.exp(min(cost.log_seconds, _LARGEST_LOG_SECONDS))
+
+
+def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bool) -> tuple[Engine, str]:
+    """Return the engine and the reason for it, from the first row of a table that applies.
+
+    `is_discrete` says that the bath is discrete, and that the cluster can hold it whole.
+    """
+    is_warm = bool(system.temperature)
+    has_n_bath = options.n_bath is not None
+    wants_shifts = options.method == "sc" or bool(options.vary) or bool(options.shifts)
+    exact_seconds = np.inf
+    if has_n_bath or is_discrete:
+        exact_seconds = _seconds(cost_of(EXACT, options.n_bath or 0))
+
     rows = [
         (options.engine != "auto", ENGINES.get(options.engine, EXACT), "as asked"),
         (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
-        (is_discrete and (not warm or seconds < _PATIENT), EXACT, "a small discrete bath"),
-        (given and seconds < _QUICK, EXACT, "a small cluster"),
-        (warm, NRG, "T > 0"),
+        (is_discrete and (not is_warm or exact_seconds < _PATIENT), EXACT, "a small discrete bath"),
+        (has_n_bath and exact_seconds < _QUICK, EXACT, "a small cluster"),
+        (is_warm, NRG, "T > 0"),
         (options.reference == "chain", EXACT, "the paper's chain"),
         (not system.atom.is_interacting and not system.pair, EXACT, "no interaction"),
-        (not given and (options.method == "sc" or options.vary or options.shifts), EXACT, "a bath to be shifted"),
+        (not has_n_bath and wants_shifts, EXACT, "a bath to be shifted"),
         (system.coupled_orbitals > 1, SELECTED_CI, "several orbitals at T = 0"),
-        (not given and _is_paired_orbital(system) and not options.spectra, EXACT, "a superconductor's wide gap"),
-        (True, NRG, "one orbital"),
+        (not has_n_bath and _is_paired_orbital(system) and not options.spectra, EXACT, "a superconductor's wide gap"),
     ]
-    return next((engine, reason) for applies, engine, reason in rows if applies)
+    for applies, engine, reason in rows:
+        if applies:
+            return engine, reason
+    return NRG, "one orbital"
 
 
-def _sites(system: Subsystem, engine: Engine, cost: Costs) -> int:
+def _default_n_bath(system: Subsystem, engine: Engine, cost_of: Costs) -> int:
     """Return the default sites per orbital of a short bath, which take seconds to a minute or two."""
-    n_bath, most_bytes = _EXACT_N_BATH.get(system.coupled_orbitals, 1), _EXACT_BYTES
     if _is_paired_orbital(system):
-        n_bath = _PAIRED_IF_APART if len(system.hopping_group(0)) == 1 else _PAIRED_N_BATH
+        are_conserved_apart = len(system.hopping_group(0)) == 1
+        n_bath = _PAIRED_IF_APART if are_conserved_apart else _PAIRED_N_BATH
+    else:
+        n_bath = _EXACT_N_BATH.get(system.coupled_orbitals, 1)
+
+    limiting_engine = EXACT
+    most_bytes = _EXACT_BYTES
     if engine is SELECTED_CI:
-        n_bath, most_bytes = max(n_bath, _SELECTED_N_BATH), np.inf
-    while n_bath > 1 and cost(SELECTED_CI if engine is SELECTED_CI else EXACT, n_bath).log_bytes >= np.log(most_bytes):
+        n_bath = max(n_bath, _SELECTED_N_BATH)
+        limiting_engine = SELECTED_CI
+        most_bytes = np.inf  # The cost of a cluster with more spin-orbitals than the engine holds.
+    while n_bath > 1 and cost_of(limiting_engine, n_bath).log_bytes >= np.log(most_bytes):
         n_bath -= 2 if n_bath > 3 else 1
     return n_bath
 
 
-def _bath(system: Subsystem, options: Options, engine: Engine, cost: Costs, whole: list[Chain] | None) -> BathKind:
-    """Return the kind of bath: whole if it fits, else long for the iterative engine, else the chain or a short fit."""
-    if not whole and (engine, options.n_bath, options.reference) == (NRG, None, "fit"):
+def _bath(system: Subsystem, options: Options, engine: Engine, cost_of: Costs, whole: list[Chain] | None) -> BathKind:
+    """Return the kind of bath: whole if it fits, else long for NRG, else the physical chain or a short fit.
+
+    `whole` is the physical bath, if the cluster is already known to hold all of it.
+    """
+    n_bath = options.n_bath
+    if not whole and engine is NRG and n_bath is None and options.reference == "fit":
         return LongFit()
-    n_bath = _sites(system, engine, cost) if options.n_bath is None else options.n_bath
-    if whole := whole or whole_bath(system, n_bath * system.size):
+    if n_bath is None:
+        n_bath = _default_n_bath(system, engine, cost_of)
+    if not whole:
+        whole = whole_bath(system, n_bath * system.size)
+    if whole:
         return WholeBath(n_bath, whole)
-    return OwnChain(n_bath) if options.reference == "chain" or not n_bath else ShortFit(n_bath)
+    if options.reference == "chain" or n_bath == 0:
+        return OwnChain(n_bath)
+    return ShortFit(n_bath)
 
 
 def _variation(bath: BathKind, options: Options, engine: Engine) -> Variation:
     """Return how the grand potential is made stationary with this bath."""
-    is_shifted = any(map(np.any, options.shifts.values()))
+    is_shifted = any(np.any(shift) for shift in options.shifts.values())
     if isinstance(bath, WholeBath) and not is_shifted:
         return Variation(is_exact=True)
     if isinstance(bath, LongFit):
@@ -126,29 +199,31 @@ def _variation(bath: BathKind, options: Options, engine: Engine) -> Variation:
 
 
 def _complex_levels(system: Subsystem) -> ComplexLevels | None:
-    """Return the size of a complex bath, if the problem allows one.
+    """Return the size of a bath with complex levels, if the problem allows one.
 
     It needs a real Hamiltonian at T = 0, and channels that are metallic or gapped as a whole. Its few poles cannot hold
     both the Hubbard bands and a superconductor's gap.
     """
     if system.temperature or not system.is_real or system.is_nambu:
         return None
-    if any(0 < system.metallic_rank(k) < len(modes) for k, modes in enumerate(system.channels)):
-        return None
+    for channel, modes in enumerate(system.channels):
+        if 0 < system.metallic_rank(channel) < len(modes):
+            return None
     wanted = _COMPLEX_SITES if system.coupled_orbitals > 1 else _COMPLEX_IF_ONE
-    sites = min(wanted, (MOST_MODES - system.size) // (2 * system.coupled_orbitals))
+    most_sites = (MOST_MODES - system.size) // (2 * system.coupled_orbitals)
+    sites = min(wanted, most_sites)
     return ComplexLevels(SELECTED_CI, sites) if sites else None
 
 
 def _route(system: Subsystem, bath: BathKind, engine: Engine) -> Route:
-    """Return the way to the real axis."""
+    """Return the way from the cluster's poles to a continuous Sigma on the real axis."""
     match bath:
         case WholeBath():
             return Discrete()
         case LongFit():
             has_hubbard_bands = system.atom.largest_repulsion >= EnergyScales.of(system).local / 2
             return Interleaved(_complex_levels(system) if has_hubbard_bands else None)
-        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath > 2:
+        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath >= _FEWEST_SITES_FOR_RAYS:
             return Rays(_complex_levels(system))
     return Broadened()
 
@@ -163,22 +238,31 @@ def _real_axis_poles(system: Subsystem, bath: BathKind) -> int:
     return _POLES
 
 
+def _varied_names(system: Subsystem, options: Options) -> tuple[str, ...]:
+    """Return the parameters of the reference system that are varied: the caller's choice, or the default."""
+    if options.vary is not None:
+        return tuple(options.vary)
+    if options.method == "cpt":
+        return ()
+    is_fitted = options.reference == "fit"
+    if not is_fitted and own_particle_hole(np.arange(system.size), system.symmetries):
+        return ("V",)  # The paper's choice. Away from particle-hole symmetry, the chain may have no stationary V.
+    if options.method == "omega":
+        return ("V", "eps_f") if is_fitted else ("eps_f", "eps_s")
+    return ("eps_f",)  # A self-consistent V would spoil a fit's Kondo scale.
+
+
 def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme:
-    """Return what is varied: the caller's choice, or the default."""
-    is_fitted, names = options.reference == "fit", ["eps_f"]  # A self-consistent V would spoil a fit's Kondo scale.
-    if options.vary is not None or options.method == "cpt":
-        names = list(options.vary or ())
-    elif not is_fitted and own_particle_hole(np.arange(system.size), system.symmetries):
-        names = ["V"]  # The paper's choice. Away from particle-hole symmetry, the chain may have no stationary V.
-    elif options.method == "omega":
-        names = ["V", "eps_f"] if is_fitted else ["eps_f", "eps_s"]
+    """Return how the reference system's parameters are fixed. By default, the search only refines a fitted bath."""
+    is_fitted = options.reference == "fit"
+    is_default_search = options.method == "omega" and options.vary is None and not options.shifts
     return Scheme(
         variation=variation,
         method=options.method,
-        names=tuple(names),
+        names=_varied_names(system, options),
         shifts=options.shifts,
         is_fitted=is_fitted,
-        optional=is_fitted and (options.method, options.vary) == ("omega", None) and not options.shifts,
+        optional=is_fitted and is_default_search,
     )
 
 
@@ -187,10 +271,11 @@ def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind) ->
 
     `spectra` alone is left out, since it only adds to a solve.
     """
-    asked = repr(listed(replace(options, engine=engine.name, spectra=False)))
+    settled_options = replace(options, engine=engine.name, spectra=False)
+    asked = repr(listed(settled_options))
     channels = tuple(
-        (tuple(modes), system.metallic_rank(k), system.particle_hole(k) is None)
-        for k, modes in enumerate(system.channels)
+        (tuple(modes), system.metallic_rank(channel), system.particle_hole(channel) is None)
+        for channel, modes in enumerate(system.channels)
     )
     symmetries = tuple((tuple(symmetry.image), symmetry.particle_hole) for symmetry in system.symmetries)
     return asked, bath.n_bath, system.temperature, channels, symmetries
@@ -211,43 +296,78 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
         )
 
 
+def _longer_for_two_orbitals(system: Subsystem, options: Options) -> Plan | None:
+    """Return NRG's plan if it is quick enough, or else selected CI's with seven sites; None if that cannot be held."""
+    cost_of = costs(system, Request())
+    if cost_of(NRG, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
+        effort = options.effort**0.5  # NRG's memory grows as the square of the effort.
+        longer = _plan(system, replace(options, engine=NRG.name, effort=effort))
+    else:
+        longer = _plan(system, replace(options, engine=SELECTED_CI.name, n_bath=_SELECTED_IF_HEAVY))
+    if longer.cost.log_bytes < np.inf:
+        return replace(longer, reason="two orbitals that five sites fit poorly")
+    return None
+
+
 def _longer(system: Subsystem, options: Options, engine: Engine) -> Plan | None:
-    """Return the plan with more sites that "auto" may turn to. Whoever lowers `effort` wants speed, and gets none."""
-    if _is_paired_orbital(system) and (options.engine, options.n_bath) == ("auto", None) and system.atom.is_interacting:
+    """Return the plan with more sites that "auto" may turn to, if the short bath fits poorly.
+
+    One orbital in a superconductor has such a plan, and so do two orbitals under selected CI. Whoever lowers `effort`
+    for two orbitals wants speed, and gets none.
+    """
+    if options.engine != "auto" or options.n_bath is not None:
+        return None
+    if _is_paired_orbital(system) and system.atom.is_interacting:
         longer = _plan(system, replace(options, engine=NRG.name))
         return replace(longer, reason="a superconductor's gap that a short bath fits poorly")
-    if engine is not SELECTED_CI:
-        return None
-    if (options.engine, options.n_bath, system.coupled_orbitals) != ("auto", None, 2) or options.effort < 1:
-        return None
-    choice = replace(options, engine=SELECTED_CI.name, n_bath=_SELECTED_IF_HEAVY)
-    if costs(system, Request())(NRG, _TYPICAL_IF_LONG).log_seconds < np.log(_WORTH_A_LONG_BATH):
-        choice = replace(options, engine=NRG.name, effort=options.effort**0.5)  # Memory grows as its square.
-    longer = _plan(system, choice)
-    return replace(longer, reason="two orbitals that five sites fit poorly") if longer.cost.log_bytes < np.inf else None
+    if engine is SELECTED_CI and system.coupled_orbitals == 2 and options.effort >= 1:
+        return _longer_for_two_orbitals(system, options)
+    return None
 
 
 def _can_grow(system: Subsystem, bath: BathKind) -> bool:
     """Tell whether some engine holds two more sites per orbital. NRG holds any number, for up to three orbitals."""
     if bath.n_bath is None:
         return False
-    return bool(system.temperature) or system.size * (bath.n_bath + 3) <= MOST_MODES
+    grown_n_bath = bath.n_bath + 2
+    grown_modes = system.size * (1 + grown_n_bath)
+    return bool(system.temperature) or grown_modes <= MOST_MODES
+
+
+def _whole_bath_if_small(system: Subsystem, options: Options) -> list[Chain] | None:
+    """Return the physical bath if it is discrete and fits into `n_bath` sites, or by default into `_WHOLE_MODES`."""
+    if options.n_bath is None:
+        return whole_bath(system, _WHOLE_MODES - system.size)
+    return whole_bath(system, options.n_bath * system.size)
+
+
+def _expected_n_bath(system: Subsystem, bath: BathKind) -> int:
+    """Return the sites per orbital for the estimate of the cost. Before its fit, a long bath has a typical length."""
+    if bath.n_bath is not None:
+        return bath.n_bath
+    return _TYPICAL_IF_WARM if system.temperature else _TYPICAL_IF_LONG
 
 
 def _plan(system: Subsystem, options: Options) -> Plan:
+    """Choose the engine, then the bath, then what follows from both; and estimate the cost."""
     request = Request(temperature=system.temperature, pair=system.pair, effort=options.effort)
-    whole = whole_bath(system, _WHOLE_MODES - system.size if options.n_bath is None else options.n_bath * system.size)
-    if not whole and (options.n_bath or 0) > _MOST_SITES:
+    whole = _whole_bath_if_small(system, options)
+    if not whole and options.n_bath is not None and options.n_bath > _MOST_SITES:
         raise ValueError(f"n_bath={options.n_bath} is out of range; the largest that fits any engine is {_MOST_SITES}.")
-    by_size = costs(system, request)
-    engine, reason = _engine(system, options, costs(system, request, whole) if whole else by_size, bool(whole))
-    bath = _bath(system, options, engine, by_size, whole)
-    scheme = _scheme(system, options, _variation(bath, options, engine))
+
+    cost_by_size = costs(system, request)
+    cost_of = costs(system, request, whole) if whole else cost_by_size
+    engine, reason = _engine(system, options, cost_of, is_discrete=bool(whole))
+    bath = _bath(system, options, engine, cost_by_size, whole)
+    variation = _variation(bath, options, engine)
+    scheme = _scheme(system, options, variation)
     route = _route(system, bath, engine) if options.spectra else None
-    n_bath = bath.n_bath
-    if n_bath is None:
-        n_bath = _TYPICAL_IF_WARM if system.temperature else _TYPICAL_IF_LONG
-    cost = (costs(system, request, bath.chains) if isinstance(bath, WholeBath) else by_size)(engine, n_bath)
+
+    n_bath = _expected_n_bath(system, bath)
+    cost_with_bath = costs(system, request, bath.chains) if isinstance(bath, WholeBath) else cost_by_size
+    cost = cost_with_bath(engine, n_bath)
+    n_solves = solves(system, scheme, route) if n_bath else 1
+
     plan = Plan(
         engine=engine,
         bath=bath,
@@ -256,7 +376,7 @@ def _plan(system: Subsystem, options: Options) -> Plan:
         reason=reason,
         request=replace(request, real_axis_poles=_real_axis_poles(system, bath)),
         cost=cost,
-        seconds=(solves(system, scheme, route) if n_bath else 1) * np.exp(min(cost.log_seconds, 100)),
+        seconds=n_solves * _seconds(cost),
         key=_key(system, options, engine, bath),
         can_grow=_can_grow(system, bath),
         longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
@@ -266,7 +386,10 @@ def _plan(system: Subsystem, options: Options) -> Plan:
 
 
 def make_plan(system: Subsystem, options: Options) -> Plan:
-    """Choose the engine, the bath, and what to ask of the engine. The machine's memory has no say in that."""
+    """Choose the engine, the bath, and what to ask of the engine.
+
+    The machine's memory has no say in the choice. A plan that needs more than there is raises a ValueError.
+    """
     plan = _plan(system, options)
     check_memory(system, plan)
     return plan
@@ -274,29 +397,40 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
 
 def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
     """Tell whether a longer bath would do better. A moment that is free on the whole mesh needs none."""
-    if fit is not None and _is_paired_orbital(system):
+    if fit is None:
+        return False
+    if _is_paired_orbital(system):
         return fit.error > _POOR_IF_PAIRED
-    return fit is not None and fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
+    return fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
 
 
 def reconsider(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> tuple[Plan, ClusterBath | None]:
-    """Return the plan to follow, where that depends on how well the short bath fits; and that bath if it was built.
+    """Choose between a plan with a short bath and its `longer` one, by how well the short bath fits.
 
-    While a loop's bath moves by more than the error of the short fit, that is good enough. While the input moves by
-    less, a longer bath stays, so that the loop cannot flip between two.
+    Two rules serve a DMFT loop. While the loop's bath moves by more than the error of the short fit, the short bath is
+    good enough for several orbitals. While the input moves by less, a longer bath stays, so that the loop cannot flip
+    between the two.
+
+    Returns:
+        The plan to follow, and its bath if that was built here.
     """
-    if not plan.longer:
+    longer = plan.longer
+    if longer is None:
         return plan, None
-    if reuse.near(plan.longer.key):
-        return plan.longer, None
-    if (near := reuse.near(plan.key)) and not _fits_poorly(system, near.bath):
+
+    # For a nearly unchanged problem, the last solve decides.
+    if reuse.near(longer.key):
+        return longer, None
+    last = reuse.near(plan.key)
+    if last and not _fits_poorly(system, last.bath):
         return plan, None
+
     bath = plan.bath.build(system, plan, reuse.first_guess(plan.key), report)
     error = bath.fit.error if bath.fit else 0.0
     fits_poorly = _fits_poorly(system, bath.fit)
     if fits_poorly and system.coupled_orbitals > 1 and reuse.is_passing_through(error):
         return replace(plan, reason="two orbitals whose bath is still changing"), bath
-    if not (fits_poorly or reuse.stays_with(plan.longer.key, error)):
-        return plan, bath
-    check_memory(system, plan.longer, f" It was chosen for {plan.longer.reason}; n_bath={plan.bath.n_bath} is rougher.")
-    return plan.longer, None
+    if fits_poorly or reuse.stays_with(longer.key, error):
+        check_memory(system, longer, f" It was chosen for {longer.reason}; n_bath={plan.bath.n_bath} is rougher.")
+        return longer, None
+    return plan, bath

@@ -1,4 +1,4 @@
-"""A problem and options in, a `Solution` out."""
+"""The whole solve: check a problem, split it into independent parts, plan and solve each, and join the results."""
 
 import sys
 import warnings
@@ -23,28 +23,51 @@ from triqs_vca.method.plan import Plan
 from triqs_vca.method.reuse import Reuse, recall, remember
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
+from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options
 
 MOST_SPIN_ORBITALS = 14
+"""The largest impurity that is supported: a whole f shell."""
 
-_LONG, _LONG_IF_REPEATED = 30.0, 120.0
-"""A solve that is estimated to take more seconds is announced; in DMFT, after the first, only above the second number.
-The estimate is good to a factor of three to five."""
+_LONG = 30.0
+"""A solve that is estimated to take more seconds is announced. The estimate is good to a factor of three to five."""
+
+_LONG_IF_REPEATED = 120.0
+"""A solve that follows another, as in DMFT after the first iteration, is announced only above this many seconds."""
+
+_SHOWN_IN_MINUTES = 100
+"""An announcement gives more seconds than this in minutes."""
+
+_SHOWN_IN_HOURS = 7200
+"""An announcement gives more seconds than this in hours."""
 
 _libraries = cache(ThreadpoolController)
+"""Returns the controller of the BLAS libraries, which are searched for only once."""
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """The matrices here are small, and BLAS's waiting threads would take the kernel's cores."""
+    """Keep BLAS to one thread. The matrices here are small, and its waiting threads would take the kernel's cores."""
     with _libraries().limit(limits=1, user_api="blas"):
         yield
 
 
+def _check_shapes_of_shifts(options: Options, size: int) -> None:
+    """Refuse an array as the shift of B_x, and any other array that lacks one entry for each spin-orbital."""
+    for name, shift in options.shifts.items():
+        if np.ndim(shift) == 0:
+            continue
+        if name == "B_x":
+            raise ValueError(f"shifts[{name!r}] must be one number.")
+        if len(shift) != size:
+            raise ValueError(f"shifts[{name!r}] must be one number, or one for each of the {size} spin-orbitals.")
+
+
 def _check(problem: Impurity, options: Options) -> None:
+    """Refuse a problem that is too large or out of range, and options that do not suit it."""
     if not isinstance(problem, Impurity) or not isinstance(options, Options):
         raise TypeError(
             f"solve takes an Impurity and Options; got {type(problem).__name__} and {type(options).__name__}."
@@ -55,38 +78,76 @@ def _check(problem: Impurity, options: Options) -> None:
     if problem.superconducting and (options.shifts or options.vary):
         raise ValueError("shifts and vary are not supported with superconducting=True; leave them at their defaults.")
     check_ranges(problem, options)
-    for name, shift in options.shifts.items():
-        if np.ndim(shift) and (len(shift) != size or name == "B_x"):
-            expected = "one number" if name == "B_x" else f"one number, or one for each of the {size} spin-orbitals"
-            raise ValueError(f"shifts[{name!r}] must be {expected}.")
-
-
-def _spin_flip(size: int, pairs: Array) -> Array:
-    flip = np.zeros((size, size))
-    flip[pairs[:, 0], pairs[:, 1]] = 1
-    return flip + flip.T
+    _check_shapes_of_shifts(options, size)
 
 
 class Progress:
     """Where a solve says what it is doing. This one passes on only the notice of a long solve, to standard error."""
 
     def announce(self, line: str) -> None:
+        """Print the notice of a long solve, on the master rank."""
         if parallel.is_master():
             print(f"triqs_vca: {line}", file=sys.stderr, flush=True)
 
     def step(self, line: str) -> None:
-        """Take a line about the latest step."""
+        """Take a line about the latest step. It is dropped here; a subclass may show it."""
 
 
-def _announce(plans: Sequence[Plan], limit: float, progress: Progress) -> None:
-    if (seconds := sum(plan.seconds for plan in plans)) > limit:
-        plan = max(plans, key=lambda plan: plan.cost.log_seconds)
-        unit, name = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 100 else (1, "s")
-        duration = f"{float(f'{seconds / unit:.2g}'):g} {name}"
+def _duration(seconds: float) -> str:
+    """Return a time to two digits in a fitting unit, such as "45 s", "12 min" or "2.5 h"."""
+    if seconds > _SHOWN_IN_HOURS:
+        amount = seconds / 3600
+        unit = "h"
+    elif seconds > _SHOWN_IN_MINUTES:
+        amount = seconds / 60
+        unit = "min"
+    else:
+        amount = seconds
+        unit = "s"
+    rounded = float(f"{amount:.2g}")
+    return f"{rounded:g} {unit}"
+
+
+def _announce_if_long(plans: Sequence[Plan], limit: float, progress: Progress) -> None:
+    """Announce a solve of more than `limit` seconds, with the memory and the engine of its slowest cluster."""
+    seconds = sum(plan.seconds for plan in plans)
+    if seconds > limit:
+        slowest = max(plans, key=lambda plan: plan.cost.log_seconds)
+        gigabytes = np.exp(slowest.cost.log_bytes) / 1e9
         progress.announce(
-            f"this solve may take minutes: roughly {duration} on one core, and "
-            f"{np.exp(plan.cost.log_bytes) / 1e9:.1f} GB (engine {plan.engine.name!r}: {plan.reason})"
+            f"this solve may take minutes: roughly {_duration(seconds)} on one core, and "
+            f"{gigabytes:.1f} GB (engine {slowest.engine.name!r}: {slowest.reason})"
         )
+
+
+def _spin_flip(problem: Impurity, form: NormalForm, options: Options) -> Array:
+    """Return the matrix of sum (c+_up c_down + h.c.) over orbitals, which B_x multiplies; or zero without B_x."""
+    size = len(problem.level_matrix)
+    flip = np.zeros((size, size))
+    if options.flips_spin:
+        pairs = spin_pairs(problem.sizes, form.interaction.tensor)
+        flip[pairs[:, 0], pairs[:, 1]] = 1
+    return flip + flip.T
+
+
+def _independent_parts(problem: Impurity, form: NormalForm, options: Options) -> list[Subsystem]:
+    """Split a problem into the subsystems that no term of the Hamiltonian connects."""
+    mesh = problem.mesh
+    if mesh is None and form.one_body.given is not None:
+        mesh = form.one_body.given.w
+    flip = _spin_flip(problem, form, options)
+    is_paired = bool(form.spinors.holes.any())
+    return subsystems(
+        form.one_body, form.interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired, options.spectra
+    )
+
+
+def _reuses(systems: Sequence[Subsystem], previous: Solution | None) -> list[Reuse]:
+    """Return what each subsystem may take from the previous solution: nothing, unless that had as many parts."""
+    warm_starts = recall(previous)
+    if len(warm_starts) != len(systems):
+        return [Reuse(system) for system in systems]
+    return [Reuse(system, warm_start) for system, warm_start in zip(systems, warm_starts)]
 
 
 def solve_parts(
@@ -99,25 +160,38 @@ def solve_parts(
 ) -> tuple[list[SolvedSubsystem], NormalForm]:
     """Split a problem and solve each part; also return the form in which it was solved.
 
-    A one-body `field` is added after the symmetries have been read, so that it may be smaller than their tolerance.
+    Args:
+        problem: The impurity and its bath.
+        options: The choices of the method.
+        previous: The solution of a similar problem, to start from.
+        pair: Two operators whose response is wanted.
+        progress: Takes the notice of a long solve, and a line for each step.
+        field: A one-body term over all spin-orbitals. It is added after the symmetries have been read, so that it may
+            be smaller than their tolerance.
     """
     _check(problem, options)
-    form, size, progress = normal_form(problem, pair), len(problem.level_matrix), progress or Progress()
-    one_body, interaction = form.one_body, form.interaction
-    mesh = problem.mesh if problem.mesh is not None or one_body.given is None else one_body.given.w
-    flip = _spin_flip(size, spin_pairs(problem.sizes, interaction.tensor)) * options.flips_spin
-    is_paired = bool(form.spinors.holes.any())
-    systems = subsystems(
-        one_body, interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired, options.spectra
-    )
-    systems = systems if field is None else [system.in_field(form.spinors.moment(field)) for system in systems]
-    plans = [make_plan(system, options) for system in systems]
-    starts = recall(previous)
-    reuses = list(map(Reuse, systems, starts) if len(starts) == len(systems) else map(Reuse, systems))
-    chosen = [reconsider(*job, progress.step) for job in zip(systems, plans, reuses)]
-    _announce([plan for plan, _ in chosen], _LONG_IF_REPEATED if previous else _LONG, progress)
-    jobs = zip(systems, chosen, reuses)
-    parts = [solve_subsystem(system, plan, bath, reuse, progress.step) for system, (plan, bath), reuse in jobs]
+    if progress is None:
+        progress = Progress()
+    form = normal_form(problem, pair)
+    systems = _independent_parts(problem, form, options)
+    if field is not None:
+        field_on_modes = form.spinors.moment(field)
+        systems = [system.in_field(field_on_modes) for system in systems]
+
+    # Every part is planned before any is solved, so that a refusal or the notice of a long solve comes first.
+    first_plans = [make_plan(system, options) for system in systems]
+    reuses = _reuses(systems, previous)
+    plans = []
+    baths = []
+    for system, first_plan, reuse in zip(systems, first_plans, reuses):
+        plan, bath = reconsider(system, first_plan, reuse, progress.step)
+        plans.append(plan)
+        baths.append(bath)
+    _announce_if_long(plans, _LONG_IF_REPEATED if previous else _LONG, progress)
+
+    parts = []
+    for system, plan, bath, reuse in zip(systems, plans, baths, reuses):
+        parts.append(solve_subsystem(system, plan, bath, reuse, progress.step))
     return parts, form
 
 
@@ -139,8 +213,13 @@ def solve_quietly(
 
 
 def warn(doubts: Sequence[str]) -> None:
-    """Raise warnings on the master rank, at the line that called the caller."""
-    for doubt in doubts if parallel.is_master() else ():
+    """Raise each doubt as a warning, on the master rank.
+
+    A public function must call this directly, so that the warning points at the user's line that called that function.
+    """
+    if not parallel.is_master():
+        return
+    for doubt in doubts:
         warnings.warn(doubt, VCAWarning, stacklevel=3)
 
 
