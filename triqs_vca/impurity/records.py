@@ -1,7 +1,7 @@
-"""A solution as nested dicts of numbers, strings and arrays: the stored form, format 2.
+"""The stored form of a solution: a record of nested dicts of numbers, strings and arrays.
 
-The keys here are part of the format. Lists become dicts with the keys "0", "1", ... Format 1 lacks the
-keys that `solution_from` reads with a default.
+The keys here are part of the format. Lists become dicts with the keys "0", "1", ... Older formats lack some keys, which
+`solution_from` reads with a default.
 """
 
 import hashlib
@@ -28,26 +28,38 @@ from triqs_vca.numerics.self_energy import SelfEnergy
 from triqs_vca.version import version
 
 FORMAT_VERSION = 3
+"""The format that this release writes, and the newest that it reads. doc/architecture.md lists what each one added."""
+
+_SEAL_KEYS = ("format_version", "written_by", "checksum")
+"""The entries that `sealed` adds to a record. The checksum covers all the others."""
+
+_BATH_CLASSES = {"semicircle": Semicircle, "bcs": BCS, "density": Density, "poles": Poles, "matsubara": Matsubara}
+"""The class of a bath by its stored "kind". The other entries of its record are the arguments of that class."""
 
 Record = dict[str, Any]
+"""Numbers, strings, arrays and further records, by name."""
+
 Stored = TypeVar("Stored")
 
 
 def numbered(items: Iterable[Any]) -> Record:
+    """Return a list in its stored form: a dict with the keys "0", "1", ..."""
     return {str(index): item for index, item in enumerate(items)}
 
 
 def in_order(record: Mapping[str, Any]) -> list[Any]:
+    """Return the list that `numbered` turned into a dict."""
     return [record[str(index)] for index in range(len(record))]
 
 
 def leaves(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the path and the value of every entry that is not a dict."""
+    """Yield the path, such as "bath/kind", and the value of every entry that is not a dict, in sorted order."""
     for key in sorted(record):
-        if isinstance(record[key], dict):
-            yield from leaves(record[key], f"{prefix}{key}/")
+        value = record[key]
+        if isinstance(value, dict):
+            yield from leaves(value, f"{prefix}{key}/")
         else:
-            yield prefix + key, record[key]
+            yield prefix + key, value
 
 
 def checksum(record: Mapping[str, Any]) -> str:
@@ -57,12 +69,15 @@ def checksum(record: Mapping[str, Any]) -> str:
         if isinstance(value, str):
             digest.update(f"{path}={value}".encode())
         elif isinstance(value, int | float | complex | np.generic | np.ndarray):
-            digest.update(f"{path}{np.shape(value)}".encode() + (np.asarray(value, "<c16") + 0).tobytes())
+            # Every number counts as a little-endian complex one. Adding zero turns -0.0 into 0.0.
+            numbers = np.asarray(value, "<c16") + 0
+            digest.update(f"{path}{np.shape(value)}".encode())
+            digest.update(numbers.tobytes())
     return digest.hexdigest()
 
 
 def sealed(content: Record) -> Record:
-    """Add what `unsealed` needs to recognise a newer or a damaged record."""
+    """Return a record with its format, release and checksum, by which `unsealed` knows a newer or a damaged one."""
     return {
         "format_version": FORMAT_VERSION,
         "written_by": f"triqs_vca {version}",
@@ -71,17 +86,23 @@ def sealed(content: Record) -> Record:
     }
 
 
-def unsealed(record: Mapping[str, Any], name: str, build: Callable[[Record], Stored]) -> Stored:
-    """Check a stored record and build its object."""
+def _check_format_version(record: Mapping[str, Any], name: str) -> None:
+    """Refuse a record that has no valid format version, or a newer one than this release reads."""
     found = record.get("format_version")
-    if isinstance(found, int | np.integer) and found > FORMAT_VERSION:
-        raise ValueError(
-            f"{name} was stored in format version {found}, by {record.get('written_by', 'a newer release')}; "
-            f"triqs_vca {version} reads up to version {FORMAT_VERSION}. Upgrade triqs_vca."
-        )
     if not isinstance(found, int | np.integer) or found < 1:
         raise ValueError(f"{name} is damaged: it has no valid format version.")
-    content = {key: value for key, value in record.items() if key not in ("format_version", "written_by", "checksum")}
+    if found > FORMAT_VERSION:
+        writer = record.get("written_by", "a newer release")
+        raise ValueError(
+            f"{name} was stored in format version {found}, by {writer}; "
+            f"triqs_vca {version} reads up to version {FORMAT_VERSION}. Upgrade triqs_vca."
+        )
+
+
+def unsealed(record: Mapping[str, Any], name: str, build: Callable[[Record], Stored]) -> Stored:
+    """Check a record that was `sealed`, and `build` its object from the content. Error messages call it `name`."""
+    _check_format_version(record, name)
+    content = {key: value for key, value in record.items() if key not in _SEAL_KEYS}
     if record.get("checksum") != checksum(content):
         raise ValueError(f"{name} is damaged: entries are missing or have changed since it was stored.")
     try:
@@ -91,6 +112,7 @@ def unsealed(record: Mapping[str, Any], name: str, build: Callable[[Record], Sto
 
 
 def bath_record(bath: Hybridization | Matsubara) -> Record:
+    """Return the stored form of a bath, or of any other sum of poles or densities: its kind and its numbers."""
     match bath:
         case Semicircle():
             return {"kind": "semicircle", "V2": bath.V2, "D": bath.D, "centre": bath.centre}
@@ -106,28 +128,31 @@ def bath_record(bath: Hybridization | Matsubara) -> Record:
             return {"kind": "sum", "parts": numbered(map(bath_record, bath.parts))}
 
 
-def _bath(record: Record) -> Any:
-    fields = {key: value for key, value in record.items() if key != "kind"}
-    if record["kind"] == "sum":
-        return Sum([_bath(part) for part in in_order(record["parts"])])
-    kinds = {"semicircle": Semicircle, "bcs": BCS, "density": Density, "poles": Poles, "matsubara": Matsubara}
-    return kinds[record["kind"]](**fields)
+def _bath_from(record: Record) -> Any:
+    """Return the bath that `bath_record` stored."""
+    kind = record["kind"]
+    if kind == "sum":
+        return Sum([_bath_from(part) for part in in_order(record["parts"])])
+    arguments = {key: value for key, value in record.items() if key != "kind"}
+    return _BATH_CLASSES[kind](**arguments)
 
 
 def problem_record(problem: Impurity) -> Record:
     """Return all the numbers of a problem, to compare problems by."""
     interaction = problem.interaction
-    pairing = numbered([problem.pair_potential, interaction.pair_potential, *problem.sizes])
-    return ({"pairing": pairing} if problem.superconducting else {}) | {
-        "levels": problem.level_matrix,
-        "baths": numbered({"name": name, **bath_record(bath)} for name, bath in problem.baths.items()),
-        "interaction": numbered([interaction.tensor, interaction.static, interaction.constant]),
-        "temperature": problem.temperature,
-        "mesh": () if problem.mesh is None else np.asarray(problem.mesh),
-    }
+    record: Record = {}
+    if problem.superconducting:
+        record["pairing"] = numbered([problem.pair_potential, interaction.pair_potential, *problem.sizes])
+    record["levels"] = problem.level_matrix
+    record["baths"] = numbered({"name": name, **bath_record(bath)} for name, bath in problem.baths.items())
+    record["interaction"] = numbered([interaction.tensor, interaction.static, interaction.constant])
+    record["temperature"] = problem.temperature
+    record["mesh"] = () if problem.mesh is None else np.asarray(problem.mesh)
+    return record
 
 
 def _state_record(state: PartState) -> Record:
+    """Return the stored form of a part's many-body density matrix: its modes, and its nonzero elements."""
     rho = sparse.coo_array(state.density_matrix)
     return {
         "basis": state.basis,
@@ -137,28 +162,54 @@ def _state_record(state: PartState) -> Record:
     }
 
 
-def _state(record: Record) -> PartState:
-    shape = (2 ** record["basis"].shape[1],) * 2
-    return PartState(record["basis"], sparse.csr_array((record["values"], (record["rows"], record["columns"])), shape))
+def _state_from(record: Record) -> PartState:
+    """Return the density matrix that `_state_record` stored."""
+    basis = record["basis"]
+    n_states = 2 ** basis.shape[1]
+    values = record["values"]
+    positions = (record["rows"], record["columns"])
+    return PartState(basis, sparse.csr_array((values, positions), (n_states, n_states)))
 
 
 def _susceptibility_record(chi: Susceptibility) -> Record:
-    poles = {name: getattr(chi.poles, name) for name in ("energies", "residues", "constant")}
-    return poles | {"smooth": numbered(map(bath_record, chi.smooth))}
+    """Return the stored form of a susceptibility: its excitations, its constant, and any continuous densities."""
+    return {
+        "energies": chi.poles.energies,
+        "residues": chi.poles.residues,
+        "constant": chi.poles.constant,
+        "smooth": numbered(map(bath_record, chi.smooth)),
+    }
 
 
-def _susceptibility(record: Record, temperature: float) -> Susceptibility:
-    poles = Response(record["energies"], record["residues"], complex(record["constant"]))
-    return Susceptibility(poles, [_bath(part) for part in in_order(record.get("smooth", {}))], temperature)
+def _susceptibility_from(record: Record, temperature: float) -> Susceptibility | None:
+    """Return the susceptibility from the record of a solution, if it has one."""
+    if "susceptibility" not in record:
+        return None
+    chi = record["susceptibility"]
+    poles = Response(chi["energies"], chi["residues"], complex(chi["constant"]))
+    smooth = [_bath_from(density) for density in in_order(chi.get("smooth", {}))]
+    return Susceptibility(poles, smooth, temperature)
+
+
+def _block_record(name: str, labels: tuple[int | str, ...]) -> Record:
+    """Return the stored form of a block: its name, its size, and the labels of its orbitals."""
+    return {"name": name, "size": len(labels), "labels": json.dumps(labels)}
+
+
+def _labels_from(block: Record) -> tuple[int | str, ...]:
+    """Return the labels of a stored block's orbitals. Format 1 has none, and the orbitals are then numbered."""
+    if "labels" in block:
+        return tuple(json.loads(block["labels"]))
+    return tuple(range(int(block["size"])))
 
 
 def solution_record(solution: Solution) -> Record:
-    propagators, chi = solution._propagators, solution._susceptibility
-    blocks = solution._structure.items()
+    """Return the stored form of a solution. What the solution lacks has no entry."""
+    propagators = solution._propagators
+    chi = solution._susceptibility
+    spectral_error = solution._spectral_error
     record = {
-        "blocks": numbered(
-            {"name": name, "size": len(labels), "labels": json.dumps(labels)} for name, labels in blocks
-        ),
+        "blocks": numbered(_block_record(name, labels) for name, labels in solution._structure.items()),
         "double_occupancy": np.array(solution.double_occupancy),
         "grand_potential": solution.grand_potential,
         "cluster_energy": solution.cluster_energy,
@@ -176,25 +227,42 @@ def solution_record(solution: Solution) -> Record:
         "pairs": solution._pairs,
         "holes": solution._spinors.holes.astype(np.int64) if solution._superconducting else None,
         "states": numbered(map(_state_record, solution._states)),
-        "susceptibility": chi and _susceptibility_record(chi),
+        "susceptibility": None if chi is None else _susceptibility_record(chi),
         "levels": propagators.levels,
         "bath": bath_record(propagators.bath),
-        "given": propagators.given and bath_record(propagators.given),
+        "given": None if propagators.given is None else bath_record(propagators.given),
         "sigma_static": propagators.sigma.static,
         "sigma_poles": bath_record(propagators.sigma.poles),
         "sigma_smooth": None if propagators.smooth is None else bath_record(propagators.smooth),
-        "spectral_error": solution._spectral_error and asdict(solution._spectral_error),
+        "spectral_error": None if spectral_error is None else asdict(spectral_error),
         "cluster_levels": propagators.cluster_levels,
         "cluster_bath": bath_record(propagators.cluster_bath),
     }
     return {key: value for key, value in record.items() if value is not None}
 
 
-def _labels(block: Record) -> tuple[int | str, ...]:
-    return tuple(json.loads(block["labels"]) if "labels" in block else range(int(block["size"])))
+def _spinors_from(record: Record) -> Spinors:
+    """Return which modes are holes, from the record of a solution. Only a superconducting one lists them."""
+    no_holes = np.zeros(len(record["density"]))
+    return Spinors(np.array(record.get("holes", no_holes), bool))
+
+
+def _propagators_from(record: Record, temperature: float) -> Propagators:
+    """Return the levels, the baths and the self-energy from the record of a solution."""
+    return Propagators(
+        levels=record["levels"],
+        bath=_bath_from(record["bath"]),
+        given=_bath_from(record["given"]) if "given" in record else None,
+        sigma=SelfEnergy(record["sigma_static"], _bath_from(record["sigma_poles"])),
+        smooth=_bath_from(record["sigma_smooth"]) if "sigma_smooth" in record else None,
+        cluster_levels=record["cluster_levels"],
+        cluster_bath=_bath_from(record["cluster_bath"]),
+        temperature=temperature,
+    )
 
 
 def solution_from(record: Record) -> Solution:
+    """Return the solution that `solution_record` stored, in this format or an older one."""
     temperature = float(record.get("temperature", 0.0))
     return Solution(
         double_occupancy=record["double_occupancy"],
@@ -207,25 +275,16 @@ def solution_from(record: Record) -> Solution:
         engine=record.get("engine", "exact"),
         temperature=temperature,
         doubts=tuple(in_order(record.get("doubts", {}))),
-        _structure={block["name"]: _labels(block) for block in in_order(record["blocks"])},
+        _structure={block["name"]: _labels_from(block) for block in in_order(record["blocks"])},
         _shifts=record.get("shifts", {}),
         _density=record["density"],
         _Z_error=record.get("Z_error", np.full(len(record["density"]), np.nan)),
         _lowest_scale=float(record.get("lowest_scale", np.inf)),
         _pairs=record.get("pairs", np.zeros((0, 2), int)),
-        _states=[_state(state) for state in in_order(record.get("states", {}))],
-        _susceptibility=_susceptibility(record["susceptibility"], temperature) if "susceptibility" in record else None,
-        _spinors=Spinors(np.array(record.get("holes", np.zeros(len(record["density"]))), bool)),
+        _states=[_state_from(state) for state in in_order(record.get("states", {}))],
+        _susceptibility=_susceptibility_from(record, temperature),
+        _spinors=_spinors_from(record),
         _superconducting="holes" in record,
         _spectral_error=SpectralError(**record["spectral_error"]) if "spectral_error" in record else None,
-        _propagators=Propagators(
-            levels=record["levels"],
-            bath=_bath(record["bath"]),
-            given=_bath(record["given"]) if "given" in record else None,
-            sigma=SelfEnergy(record["sigma_static"], _bath(record["sigma_poles"])),
-            smooth=_bath(record["sigma_smooth"]) if "sigma_smooth" in record else None,
-            cluster_levels=record["cluster_levels"],
-            cluster_bath=_bath(record["cluster_bath"]),
-            temperature=temperature,
-        ),
+        _propagators=_propagators_from(record, temperature),
     )
