@@ -11,17 +11,55 @@ from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import serial_blas, solve_parts, solve_quietly, warn
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.spins import spin_pairs
-from triqs_vca.numerics.linalg import damping, largest
+from triqs_vca.numerics.linalg import Array, damping, largest
 from triqs_vca.options import Options
 
 _LINEAR = 0.01
-"""The field, as a share of the resonance's width or of the temperature, and the relative step of the temperature."""
+"""The probing field, as a share of the resonance's width or of the temperature. So weak a field acts linearly."""
 
 _WEAKEST_FIELD = 1e-14
-"""Relative to the impurity's energies; a weaker one is lost in their round-off."""
+"""The smallest probing field, relative to the impurity's energies. A weaker one is lost in their round-off."""
 
 _SATURATED = 0.1
-"""A larger change of the moment is no longer linear in the field."""
+"""A change of n_up - n_down by more than this is no longer linear in the field."""
+
+_TEMPERATURE_STEP = 0.01
+"""The relative step of the temperature, to either side, in the central difference that gives the entropy."""
+
+
+def _options_without_spectra(options: Options | None) -> Options:
+    """Return the caller's options or the defaults, without the work on the real axis, which no derivative needs."""
+    return replace(Options() if options is None else options, spectra=False)
+
+
+def _spin_signs(problem: Impurity) -> Array:
+    """Return +1 for each spin-orbital of spin up, -1 for each of spin down, and 0 for one without a partner."""
+    pairs = spin_pairs(problem.sizes, problem.interaction.tensor)
+    signs = np.zeros(len(problem.level_matrix))
+    signs[pairs[:, 0]] = 1
+    signs[pairs[:, 1]] = -1
+    return signs
+
+
+def _probing_field(problem: Impurity, solution: Solution, Z: float) -> float:
+    """Return a field that is weak against the temperature, or at T = 0 against the width Z Gamma of the resonance.
+
+    Z is the quasiparticle weight, and Gamma the lowest w at which w >= -Im Delta(iw), averaged over spin-orbitals.
+    A gapped bath has no resonance, and a small share of the impurity's energies stands for its width.
+    """
+    propagators = solution._propagators
+    scale = max(largest(problem.interaction.tensor), largest(propagators.levels))
+    w = propagators.grid()
+    total_rates = np.trace(damping(propagators.bath(1j * w)), axis1=1, axis2=2).real
+    rates = total_rates / len(problem.level_matrix)
+    if problem.temperature:
+        width = problem.temperature
+    elif rates[0] > w[0]:
+        Gamma = w[np.argmax(w >= rates)]
+        width = Z * Gamma
+    else:
+        width = _LINEAR**2 * scale
+    return max(_LINEAR * width, _WEAKEST_FIELD * scale)
 
 
 def susceptibility(problem: Impurity, options: Options | None = None) -> float:
@@ -30,30 +68,29 @@ def susceptibility(problem: Impurity, options: Options | None = None) -> float:
     The field shifts the levels by +-B/2 in both the physical and the reference system. It is a
     hundredth of the resonance's width. At T = 0 a free moment has an infinite susceptibility.
     """
-    options = replace(Options() if options is None else options, spectra=False)
-    centre = solve_quietly(problem, options)
-    spin, pairs = np.zeros(len(problem.level_matrix)), spin_pairs(problem.sizes, problem.interaction.tensor)
-    spin[pairs[:, 0]], spin[pairs[:, 1]] = 1, -1
-    propagators = centre._propagators
-    w, Z = propagators.grid(), 1 / propagators.mass().max()
+    options = _options_without_spectra(options)
+    without_field = solve_quietly(problem, options)
+    Z = 1 / without_field._propagators.mass().max()
     if not Z:
-        warn(centre.doubts)
+        warn(without_field.doubts)
         return np.inf
-    rates = np.trace(damping(propagators.bath(1j * w)), axis1=1, axis2=2).real / len(spin)
-    scale = max(largest(problem.interaction.tensor), largest(propagators.levels))
-    resonance = Z * w[np.argmax(w >= rates)] if rates[0] > w[0] else _LINEAR**2 * scale  # A gapped bath has none.
-    width = problem.temperature or resonance
-    field = max(_LINEAR * width, _WEAKEST_FIELD * scale)
+    field = _probing_field(problem, without_field, Z)
+    spin = _spin_signs(problem)
 
-    def in_field(B: float, engine: str) -> Solution:
+    def solve_in_field(B: float, engine: str) -> Solution:
         return solve_quietly(problem, replace(options, engine=engine), field=np.diag(B * spin / 2))
 
-    below, engine = in_field(-field, options.engine), options.engine
-    if below.engine != centre.engine:  # "auto" turns to a cheaper engine in a field, for which the doubts do not hold.
-        below, engine = in_field(-field, centre.engine), centre.engine
-    above = in_field(field, engine)
-    change = spin @ np.diag(below._electron_density - above._electron_density).real / 2
-    doubts = list(centre.doubts)
+    engine = options.engine
+    below = solve_in_field(-field, engine)
+    if below.engine != without_field.engine:
+        # "auto" turns to a cheaper engine in a field, for which the doubts do not hold.
+        engine = without_field.engine
+        below = solve_in_field(-field, engine)
+    above = solve_in_field(field, engine)
+
+    change_of_occupations = np.diag(below._electron_density - above._electron_density).real
+    change = spin @ change_of_occupations / 2
+    doubts = list(without_field.doubts)
     if change > _SATURATED:
         doubts.append(
             f"The moment changes by {change:.2g} in a field of {field:.2g}, so the susceptibility is a lower bound."
@@ -62,22 +99,28 @@ def susceptibility(problem: Impurity, options: Options | None = None) -> float:
     return float(change / field)
 
 
-def _entropy(part: SolvedSubsystem) -> float:
-    """Return S = -dOmega/dT for one part, by a central difference at a fixed reference system."""
-
-    def grand_potential(temperature: float) -> float:
-        request = replace(part.plan.request.as_draft(), temperature=temperature)
-        cluster = part.plan.engine.solve(part.cluster.reference, request, part.cluster.restart, Change.INFINITESIMAL)
+def _grand_potential_at(part: SolvedSubsystem, temperature: float) -> float:
+    """Return a part's Omega at a slightly different temperature, with the same reference system."""
+    request = replace(part.plan.request.as_draft(), temperature=temperature)
+    cluster = part.plan.engine.solve(part.cluster.reference, request, part.cluster.restart, Change.INFINITESIMAL)
+    if part.plan.scheme.variation.relies_on_the_fit:
         # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
-        if part.plan.scheme.variation.relies_on_the_fit:
-            cluster = replace(cluster, self_energy=part.cluster.self_energy)
-        return Embedding(
-            replace(part.system, temperature=temperature), cluster, part.embedding.shifts
-        ).grand_potential()
+        cluster = replace(cluster, self_energy=part.cluster.self_energy)
+    system = replace(part.system, temperature=temperature)
+    return Embedding(system, cluster, part.embedding.shifts).grand_potential()
 
-    if not (T := part.system.temperature):
+
+def _entropy_of_part(part: SolvedSubsystem) -> float:
+    """Return S = -dOmega/dT for one part, by a central difference at a fixed reference system.
+
+    At T = 0, S is the logarithm of the degeneracy of the cluster's ground state.
+    """
+    T = part.system.temperature
+    if not T:
         return float(np.log(part.cluster.degeneracy))
-    return (grand_potential((1 - _LINEAR) * T) - grand_potential((1 + _LINEAR) * T)) / (2 * _LINEAR * T)
+    colder = _grand_potential_at(part, (1 - _TEMPERATURE_STEP) * T)
+    warmer = _grand_potential_at(part, (1 + _TEMPERATURE_STEP) * T)
+    return (colder - warmer) / (2 * _TEMPERATURE_STEP * T)
 
 
 def entropy(problem: Impurity, options: Options | None = None) -> float:
@@ -89,8 +132,10 @@ def entropy(problem: Impurity, options: Options | None = None) -> float:
     >>> round(entropy(Impurity.anderson(U=2, eps_f=-1, bath=Poles.none(1), temperature=0.01)) / np.log(2).item(), 4)
     1.0
     """
-    options = replace(Options() if options is None else options, spectra=False)
+    options = _options_without_spectra(options)
     solution = solve_quietly(problem, options)
     warn(solution.doubts)
     with serial_blas():
-        return sum(map(_entropy, solve_parts(problem, options, solution)[0]))
+        # A solution keeps no clusters, so they are solved again, starting from it.
+        parts, _ = solve_parts(problem, options, previous=solution)
+        return sum(_entropy_of_part(part) for part in parts)

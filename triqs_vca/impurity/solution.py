@@ -29,9 +29,15 @@ def frequencies(z: ArrayLike) -> Array:
 
 
 def _frozen(array: Array) -> Array:
+    """Return a view of an array that cannot be written to."""
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
+
+
+def _rounded_list(blocks: Mapping[str, Array]) -> list[float]:
+    """Return the values of all blocks in one list, to four decimals."""
+    return np.concatenate(list(blocks.values())).round(4).tolist()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +55,7 @@ class Solution:
         n_bath: The bath sites per orbital that the cluster could use; for independent parts, the most.
         reference: "fit" or "chain".
         engine: The cluster solver that ran; for independent parts, that of the largest.
-        temperature: That of the problem, as an energy.
+        temperature: The temperature of the problem, as an energy.
         doubts: The text of each warning that the solve raised.
     """
 
@@ -63,48 +69,60 @@ class Solution:
     engine: str
     temperature: float
     doubts: tuple[str, ...]
-    _structure: Structure
-    _shifts: Mapping[str, Any]
-    _density: Array
-    _Z_error: Array
-    _lowest_scale: float
-    _propagators: Propagators
-    _pairs: Array
-    _states: Sequence[PartState]
-    _susceptibility: Susceptibility | None
-    _spinors: Spinors
-    _superconducting: bool
-    _spectral_error: SpectralError | None = None
-    _reason: str = ""
-    _has_metallic_bath: bool = False
+
+    # The private arrays are for the modes that were solved. With pairing, those of spin down are holes.
+    _structure: Structure  # The labels of each block's orbitals.
+    _shifts: Mapping[str, Any]  # x' - x by name.
+    _density: Array  # <c+_b c_a>, with a as the row.
+    _Z_error: Array  # The relative error of Z for each spin-orbital.
+    _lowest_scale: float  # The width of the narrowest resonance, or the gap above the ground state.
+    _propagators: Propagators  # The terms of Dyson's equation.
+    _pairs: Array  # A row (up, down) of spin-orbitals for each orbital.
+    _states: Sequence[PartState]  # The cluster's density matrix on the impurity, for each independent part.
+    _susceptibility: Susceptibility | None  # The response of `measure_O_tau`.
+    _spinors: Spinors  # Which modes are holes.
+    _superconducting: bool  # Whether the problem allowed pairing, even if it had none.
+    _spectral_error: SpectralError | None = None  # The error of G towards the real axis, with `spectra=True`.
+    _reason: str = ""  # Why the engine was chosen. It is not stored.
+    _has_metallic_bath: bool = False  # Whether the bath has states at the Fermi level. It is not stored.
 
     def __post_init__(self) -> None:
-        for name in ("double_occupancy", "_density"):
-            object.__setattr__(self, name, _frozen(getattr(self, name)))
+        """Protect the arrays that a caller is handed without a copy."""
+        object.__setattr__(self, "double_occupancy", _frozen(self.double_occupancy))
+        object.__setattr__(self, "_density", _frozen(self._density))
 
     @property
     def _sizes(self) -> dict[str, int]:
+        """The number of spin-orbitals in each block."""
         return {name: len(labels) for name, labels in self._structure.items()}
 
     def _blocks(self, matrices: Array) -> dict[str, Array]:
+        """Return a copy of each diagonal block of a matrix over all spin-orbitals, or of a stack of such matrices."""
         return {name: matrices[..., place, place].copy() for name, place in block_slices(self._sizes).items()}
 
     def _normal(self, function: Function, z: Array) -> dict[str, Samples]:
-        """Return the electrons' blocks of a function of the modes that were solved."""
-        return self._blocks(self._spinors.of_electrons(function)(z))
+        """Evaluate G, Sigma or Delta of the modes that were solved, and return the electrons' normal blocks."""
+        of_electrons = self._spinors.of_electrons(function)
+        return self._blocks(of_electrons(z))
 
     def _anomalous(self, matrices: Array) -> dict[str, Array]:
-        """Return element 12 of each Nambu block."""
+        """Return element 12 of each Nambu block, whose rows have spin up and whose columns have spin down."""
         if not self._superconducting:
             raise ValueError("Only a problem or a solver with superconducting=True has anomalous functions.")
-        blocks = {name: matrices[..., up[:, None], down] for name, (up, down) in spinor_modes(self._sizes).items()}
-        return {name: block * self._spinors.holes.any() for name, block in blocks.items()}
+        # A problem without any pairing was solved for electrons, and its anomalous functions vanish.
+        factor = 1 if self._spinors.holes.any() else 0
+        blocks = {}
+        for name, (up, down) in spinor_modes(self._sizes).items():
+            blocks[name] = matrices[..., up[:, None], down] * factor
+        return blocks
 
     @property
     def _electron_density(self) -> Array:
+        """The one-body density matrix <c+_b c_a> of the electrons, with a as the row."""
         return self._spinors.density(self._density)
 
     def _diagonals(self, values: Array) -> dict[str, Array]:
+        """Split an array with a value for each spin-orbital into read-only arrays by block."""
         return {name: _frozen(values[place]) for name, place in block_slices(self._sizes).items()}
 
     def G(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
@@ -135,13 +153,16 @@ class Solution:
             raise ValueError(
                 "Only a solve with spectra=True, by release 0.3.0 or later, estimates its spectra's error."
             )
-        relative = self._spectral_error
+        relative_error = self._spectral_error
 
-        def errors(points: Array) -> Samples:
-            roots = np.sqrt(relative(points) * np.abs(diagonal(self._propagators.G(points))))
+        def absolute_error(points: Array) -> Samples:
+            """Return the error of G_ab as the geometric mean of those of G_aa and G_bb."""
+            on_diagonal = relative_error(points) * np.abs(diagonal(self._propagators.G(points)))
+            roots = np.sqrt(on_diagonal)
             return roots[:, :, None] * roots[:, None, :]
 
-        return {name: np.abs(block) for name, block in self._normal(errors, frequencies(z)).items()}
+        blocks = self._normal(absolute_error, frequencies(z))
+        return {name: np.abs(block) for name, block in blocks.items()}  # A block of holes has changed its sign.
 
     def Sigma(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
         """Return the self-energy by block, its Hartree term included. Shape (len(z), n, n), in energy."""
@@ -189,7 +210,7 @@ class Solution:
         if self._susceptibility is None:
             raise ValueError("No response was computed. Name two operators in the solve, as measure_O_tau=(A, B).")
         points = np.atleast_1d(np.asarray(z, complex))
-        frequencies(np.where(points == 0, 1j, points))
+        frequencies(np.where(points == 0, 1j, points))  # Only for its check, from which zero is exempt.
         return self._susceptibility(points)
 
     @cached_property
@@ -201,8 +222,10 @@ class Solution:
         """
         if not self._states:
             raise ValueError("This solution was stored by release 0.1.0, which kept no density matrix. Solve it again.")
-        both = self._spinors.double_occupancy(self.double_occupancy, self._density, self._pairs)
-        return self._spinors.state(many_body_state(self._states, self._density, self._pairs, both))
+        # The state is built for the modes that were solved, and then turned into that of the electrons.
+        both_occupied = self._spinors.double_occupancy(self.double_occupancy, self._density, self._pairs)
+        rho = many_body_state(self._states, self._density, self._pairs, both_occupied)
+        return self._spinors.state(rho)
 
     def mean(self, operator: Any) -> float | complex:
         """Return the expectation value of an impurity Operator; a float if it is real.
@@ -211,7 +234,8 @@ class Solution:
         """
         terms = numbered_terms(operator, self._structure, "The operator", self._superconducting)
         value = mean(self.density_matrix, fock_matrix(terms, len(self._density)))
-        return value.real if abs(value.imag) <= ROUND_OFF * np.abs(terms.coefficients).sum() else value
+        is_real = abs(value.imag) <= ROUND_OFF * np.abs(terms.coefficients).sum()
+        return value.real if is_real else value
 
     @property
     def shifts(self) -> dict[str, Any]:
@@ -219,8 +243,7 @@ class Solution:
         return {name: np.array(value) if np.ndim(value) else value for name, value in self._shifts.items()}
 
     def __repr__(self) -> str:
-        shown = {"n": self.occupation, "Z": self.Z}
-        parts = [
-            f"{label}={np.concatenate(list(blocks.values())).round(4).tolist()}" for label, blocks in shown.items()
-        ]
-        return f"Solution({', '.join(parts)}, error_estimate={self.error_estimate:.2g}, converged={self.converged})"
+        return (
+            f"Solution(n={_rounded_list(self.occupation)}, Z={_rounded_list(self.Z)}, "
+            f"error_estimate={self.error_estimate:.2g}, converged={self.converged})"
+        )

@@ -13,34 +13,54 @@ from triqs_vca.impurity.operator_terms import Structure
 from triqs_vca.impurity.real_mesh import with_sum_rule
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.method.reuse import recall, remember
+from triqs_vca.model.nambu import Function
 from triqs_vca.numerics.frequencies import SURVEY_BELOW
 from triqs_vca.numerics.linalg import Array, Samples, damping, largest
 from triqs_vca.numerics.poles import Poles
 
 _SLOW_SHARE = 0.25
-"""A single mode has this share of chi(0) below a step of the mesh if its peak is three steps wide."""
+"""A real mesh is too coarse if more than this share of chi(0) relaxes more slowly than its step. A single mode has
+this share if its peak is three steps wide."""
+
+_LARGEST_SCALE = 1e300
+"""A finite stand-in for an infinite lowest scale, which a problem without interaction has."""
+
+_INSIDE_THE_RESONANCE = 100
+"""A resonance is sought at a frequency this many times below the lowest scale."""
+
+_WINDOW_WIDTHS = 6
+"""A window of this many root mean square energies holds all but a trace of the spectrum."""
 
 
-def _transform(solution: Solution, name: str, beta: float) -> Lehmann:
+def _lehmann_form(solution: Solution, name: str, beta: float) -> Lehmann:
+    """Return "G" or "Delta" as a sum of poles through its Matsubara values, whose transforms are closed forms."""
     propagators = solution._propagators
-    function = {"G": propagators.analytic_G, "Delta": propagators.bath}[name]
-    return Lehmann.of_function(solution._spinors.of_electrons(function), beta, propagators.extent())  # type: ignore[arg-type]
+    functions: dict[str, Function] = {"G": propagators.analytic_G, "Delta": propagators.bath}
+    of_electrons = solution._spinors.of_electrons(functions[name])
+    return Lehmann.of_function(of_electrons, beta, propagators.extent())
 
 
 def in_imaginary_time(solution: Solution, name: str, beta: float, count: int) -> dict[str, Samples]:
-    """Return the Fourier transform of "G" or "Delta" at `count` times from 0 to beta."""
-    return solution._blocks(_transform(solution, name, beta).at_times(np.linspace(0, beta, count)))
+    """Return the Fourier transform of "G" or "Delta" by block, at `count` times from 0 to beta."""
+    lehmann = _lehmann_form(solution, name, beta)
+    tau = np.linspace(0, beta, count)
+    return solution._blocks(lehmann.at_times(tau))
 
 
 def legendre_coefficients(solution: Solution, beta: float, count: int) -> dict[str, Samples]:
-    """Return the first Legendre coefficients of G(tau), in TRIQS's normalisation."""
-    return solution._blocks(_transform(solution, "G", beta).legendre(count))
+    """Return the first `count` Legendre coefficients of G(tau) by block, in TRIQS's normalisation."""
+    lehmann = _lehmann_form(solution, "G", beta)
+    return solution._blocks(lehmann.legendre(count))
 
 
 def green_on_mesh(solution: Solution, z: Array, broadening: float, anomalous: bool = False) -> dict[str, Samples]:
-    """Return G on a mesh next to the real axis, with the full weight of peaks that are narrower than a step."""
-    G = solution._spinors.of_electrons(partial(solution._propagators.G, broadening=broadening))
-    return (solution._anomalous if anomalous else solution._blocks)(with_sum_rule(G, z))
+    """Return G on a mesh next to the real axis, with the full weight of peaks that are narrower than a step.
+
+    The result has the normal blocks, or on request the `anomalous` ones.
+    """
+    G = partial(solution._propagators.G, broadening=broadening)
+    values = with_sum_rule(solution._spinors.of_electrons(G), z)
+    return solution._anomalous(values) if anomalous else solution._blocks(values)
 
 
 def pair_potentials(solution: Solution) -> dict[str, Array]:
@@ -49,34 +69,44 @@ def pair_potentials(solution: Solution) -> dict[str, Array]:
 
 
 def green_moments(solution: Solution) -> dict[str, Array]:
-    """Return the coefficients of z^0, 1/z and 1/z^2 in G, which are 0, 1 and h + Sigma(inf)."""
-    hartree = self_energy_moments(solution, 1)
-    return {name: np.array([0 * h, np.eye(len(h)), h + hartree[name][0]]) for name, h in solution.levels.items()}
+    """Return the coefficients of z^0, 1/z and 1/z^2 in G by block: 0, 1 and h + Sigma(inf), for the levels h."""
+    sigma_moments = self_energy_moments(solution, 1)
+    moments = {}
+    for name, h in solution.levels.items():
+        hartree_fock = sigma_moments[name][0]
+        moments[name] = np.array([0 * h, np.eye(len(h)), h + hartree_fock])
+    return moments
 
 
 def occupation_matrices(solution: Solution) -> dict[str, Array]:
-    """Return <c_dag_i c_j>."""
+    """Return the one-body density matrix <c_dag_i c_j> by block, with i as the row."""
     return solution._blocks(solution._electron_density.T)
 
 
 def correlation_in_time(solution: Solution, pair: Sequence[Any], beta: float, count: int) -> Array:
     """Return <A(tau) B> at `count` times from 0 to beta, for the `pair` of Operators that the solve was given."""
     assert solution._susceptibility is not None
-    return solution._susceptibility.in_time(np.linspace(0, beta, count), beta) + np.prod(list(map(solution.mean, pair)))
+    tau = np.linspace(0, beta, count)
+    connected = solution._susceptibility.in_time(tau, beta)
+    disconnected = np.prod([solution.mean(operator) for operator in pair])
+    return connected + disconnected
 
 
 def slow_response(solution: Solution, step: float) -> list[str]:
-    """Say so if much of the static susceptibility relaxes too slowly for a real mesh with this `step` to show it.
+    """Return a warning if much of chi(0) relaxes too slowly for a real mesh with this `step` to show it.
 
     A mode that relaxes at the rate r has the share step / (step + r) of its weight in chi(0) - chi(i step).
     """
     if solution._susceptibility is None:
         return []
-    static, *moving = solution.chi(np.array([0, 1j, -1j]) * step).real
+    chi = solution.chi(np.array([0, 1j, -1j]) * step).real
+    static = chi[0]
+    at_step = chi[1:]
     if np.isinf(static):
         moment = solution._susceptibility.poles.constant.real
         return [f"chi_w leaves out a free moment, whose constant {moment:.3g} in O_tau makes chi(0) infinite."]
-    if abs(slow := static - np.mean(moving)) <= _SLOW_SHARE * max(abs(static), largest(np.array(moving))):
+    slow = static - np.mean(at_step)
+    if abs(slow) <= _SLOW_SHARE * max(abs(static), largest(at_step)):
         return []
     return [
         f"chi_w cannot show {slow:.3g} of chi(0) = {static:.3g}, which does not relax or is slower than the mesh's "
@@ -92,20 +122,25 @@ def for_solver(solution: Solution, structure: Structure, doubts: Sequence[str]) 
 
 
 def reason(solution: Solution) -> str:
-    """Return why its engine ran, in a few words; an archive does not keep that."""
+    """Return in a few words why the solution's engine was chosen. An archive does not keep that."""
     return solution._reason
 
 
 def is_smooth(solution: Solution, name: str = "Sigma") -> bool:
     """Tell whether "Sigma" or "chi" has a continuous spectrum, and can be evaluated on the real axis itself."""
     if name == "chi":
-        return bool(solution._susceptibility and solution._susceptibility.smooth)
-    return not isinstance(solution._propagators.smooth, Poles | None)
+        chi = solution._susceptibility
+        return chi is not None and bool(chi.smooth)
+    sigma = solution._propagators.smooth
+    return sigma is not None and not isinstance(sigma, Poles)
 
 
 def largest_spectral_error(solution: Solution) -> float | None:
-    """Return the largest estimated error of G on w + 0.15i|w|, if the solve had spectra."""
-    return solution._spectral_error.largest()[0] if solution._spectral_error else None
+    """Return the largest estimated relative error of G on w + 0.15i|w|, or None if the solve had no spectra."""
+    if solution._spectral_error is None:
+        return None
+    error, _ = solution._spectral_error.largest()
+    return error
 
 
 def lowest_scale(solution: Solution) -> float:
@@ -119,18 +154,36 @@ def has_metallic_bath(solution: Solution) -> bool:
 
 
 def has_resonance(solution: Solution) -> bool:
-    """Tell whether the spectrum has weight at the Fermi level that the interaction has narrowed."""
-    propagators, z = solution._propagators, np.array([1j * min(solution._lowest_scale, 1e300) / 100])
-    return bool(z.imag > 0 and largest(damping(propagators.bath(z))) > z.imag and np.isfinite(propagators.mass()).all())
+    """Tell whether the spectrum has weight at the Fermi level that the interaction has narrowed.
+
+    That needs -Im Delta(iw) > w at a frequency well below the lowest scale, and a finite effective mass.
+    """
+    propagators = solution._propagators
+    scale = min(solution._lowest_scale, _LARGEST_SCALE)
+    z = np.array([1j * scale / _INSIDE_THE_RESONANCE])
+    w = z[0].imag
+    is_damped = w > 0 and largest(damping(propagators.bath(z))) > w
+    return bool(is_damped and np.isfinite(propagators.mass()).all())
+
+
+def _rounded_up(energy: float) -> float:
+    """Return the smallest number that is 1, 2 or 5 times a power of ten, and no less than `energy`."""
+    decade = 10 ** np.floor(np.log10(energy))
+    candidates = decade * np.array([1, 2, 5, 10])
+    return float(candidates[candidates >= energy][0])
 
 
 def spectral_window(solution: Solution) -> float:
-    """Return a round energy that holds all but a trace of the spectrum: six times its root mean square."""
+    """Return a round energy that holds all but a trace of the spectrum: six times its root mean square.
+
+    The mean square is taken as (h + Sigma_0)^2 + Sigma_1 + Gamma^2, with the levels h and the first terms of
+    Sigma(z) = Sigma_0 + Sigma_1 / z + ... The bath counts by Gamma, the lowest w at which w >= |Delta(iw)|.
+    """
     propagators = solution._propagators
     centre = propagators.levels + propagators.sigma.static
-    spread = propagators.sigma.poles.moment(0) + centre @ centre
+    mean_square = propagators.sigma.poles.moment(0) + centre @ centre
     w = propagators.grid()[SURVEY_BELOW:]
-    rates = np.abs(propagators.bath(1j * w)).max(axis=(1, 2))
-    wanted = 6 * np.sqrt(largest(spread) + w[np.argmax(w >= rates)] ** 2) or 1.0
-    rounded = 10 ** np.floor(np.log10(wanted)) * np.array([1, 2, 5, 10])
-    return float(rounded[rounded >= wanted][0])
+    size_of_Delta = np.abs(propagators.bath(1j * w)).max(axis=(1, 2))
+    Gamma = w[np.argmax(w >= size_of_Delta)]
+    window = _WINDOW_WIDTHS * np.sqrt(largest(mean_square) + Gamma**2)
+    return _rounded_up(window) if window else 1.0
