@@ -1,4 +1,4 @@
-"""Smooth spectra from discrete ones."""
+"""Broadening: continuous spectra from discrete poles, with Gaussians on a logarithmic scale of energy."""
 
 from dataclasses import dataclass
 
@@ -6,46 +6,85 @@ import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.numerics.linalg import Array, Samples, hermitian_part
+from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
 
 _REACH = 5
-"""The kernel is cut at this many widths, where it has fallen to 1e-11."""
+"""The grid ends this many widths beyond the outermost poles, where a Gaussian has fallen to 1e-11."""
 
 _POLES_AT_ONCE = 2000
+"""Poles are broadened in batches of this size, which bounds the memory for the table of Gaussians."""
 
-_WIDEST, _AT_THE_EDGE = 1.0, 1e-5
-"""Next to a gap a pole spreads over this range of ln(distance from the edge), down to this share of the gap."""
+_LARGEST_EXPONENT = 200
+"""A Gaussian is not followed below exp(-this), so that it does not underflow."""
+
+_NODES_PER_WIDTH = 3
+"""`spread` resolves its narrowest Gaussian with this many nodes per width."""
+
+_LOG_GAUSSIAN_NODES_PER_WIDTH = 8
+"""`SmoothSelfEnergy.log_gaussian` resolves its Gaussians with this many nodes per width."""
+
+_LARGEST_CORRECTION = 2
+"""Removing the broadening's bias raises the density by at most this factor."""
+
+_TINY = 1e-300
+"""The least denominator, which avoids 0 / 0 where a density vanishes."""
+
+_WIDEST = 1.0
+"""Next to a gap, a pole's width in ln(distance from the edge) is at most this."""
+
+_AT_THE_EDGE = 1e-5
+"""The logarithmic scale next to a gap reaches down to this distance from the edge, as a share of the gap."""
 
 
 def check_broadening(width: float) -> None:
+    """Refuse a user's `broadening` unless it is zero or a usable relative width."""
     if not (width == 0 or 0.01 <= width <= 2):
         raise ValueError(f"broadening must be 0, or a relative width from 0.01 to 2; got {width}.")
 
 
 def _gaussians(nodes: Array, x: Array, centres: Array, width: float | Array, residues: Array) -> Array:
-    """Return the density on the nodes that spreads each residue as exp(-((x - centre) / width)^2)."""
+    """Return the density rho(x) = sum_k R_k exp(-((x - centre_k) / width_k)^2) / N_k on the nodes.
+
+    `x` is the variable in which the peaks are Gaussian, at each of the energies `nodes`. N_k normalises peak k on these
+    nodes, so that it has the weight R_k of its residue. The density is zero at the first and the last node.
+    """
     rho = np.zeros((len(nodes), *residues.shape[1:]), residues.dtype)
     widths = np.broadcast_to(width, len(centres))
     for first in range(0, len(centres), _POLES_AT_ONCE):
-        part = slice(first, first + _POLES_AT_ONCE)
-        kernel = np.exp(-np.minimum(((x[:, None] - centres[part]) / widths[part]) ** 2, 200))
+        batch = slice(first, first + _POLES_AT_ONCE)
+        exponent = ((x[:, None] - centres[batch]) / widths[batch]) ** 2
+        kernel = np.exp(-np.minimum(exponent, _LARGEST_EXPONENT))
         kernel[[0, -1]] = 0
-        rho += np.tensordot(kernel / (np.gradient(nodes) @ kernel), residues[part], 1)
+        norms = np.gradient(nodes) @ kernel
+        rho += np.tensordot(kernel / norms, residues[batch], 1)
     return rho
 
 
 def spread(energies: Array, residues: Array, widths: Array, unit: float) -> Density:
     """Return poles as Gaussians in asinh(energy / unit): of a fixed width below `unit`, and logarithmic above.
 
-    A Gaussian's bias grows as its squared width. It is removed by dividing by the same spectrum with twice that square,
-    which is exact for a power law and cannot turn the result negative. The residues have the shape (poles, n, n).
+    A Gaussian's bias grows as its squared width. It is removed with a second spectrum that has twice that square:
+
+        rho = rho_narrow |rho_narrow| / |rho_wide|,
+
+    where |.| is the norm of the matrix. This is exact for a power law and cannot turn the result negative.
+    The residues have the shape (poles, n, n).
     """
-    centres, step, margin = np.arcsinh(energies / unit), widths.min() / 3, _REACH * widths.max()
-    x = step * np.arange(np.floor((centres.min() - margin) / step), np.ceil((centres.max() + margin) / step) + 1)
+    centres = np.arcsinh(energies / unit)
+    step = widths.min() / _NODES_PER_WIDTH
+    margin = _REACH * widths.max()
+    first = np.floor((centres.min() - margin) / step)
+    last = np.ceil((centres.max() + margin) / step)
+    x = step * np.arange(first, last + 1)
     nodes = unit * np.sinh(x)
-    narrow, wide = (_gaussians(nodes, x, centres, factor * widths, residues) for factor in (1, np.sqrt(2)))
-    sizes = [np.linalg.norm(rho, axis=(1, 2), keepdims=True) for rho in (narrow, wide)]
-    return Density(nodes, narrow * np.minimum(sizes[0] / np.maximum(sizes[1], 1e-300), 2))
+
+    narrow = _gaussians(nodes, x, centres, widths, residues)
+    wide = _gaussians(nodes, x, centres, np.sqrt(2) * widths, residues)
+    narrow_norm = np.linalg.norm(narrow, axis=(1, 2), keepdims=True)
+    wide_norm = np.linalg.norm(wide, axis=(1, 2), keepdims=True)
+    correction = np.minimum(narrow_norm / np.maximum(wide_norm, _TINY), _LARGEST_CORRECTION)
+    return Density(nodes, narrow * correction)
 
 
 def spread_beyond(gap: float, energies: Array, residues: Array, widths: Array) -> Density:
@@ -53,10 +92,26 @@ def spread_beyond(gap: float, energies: Array, residues: Array, widths: Array) -
 
     The `widths` are relative to the energy, as those of `spread`.
     """
-    beyond = energies - np.sign(energies) * gap
-    density = spread(beyond, residues, np.minimum(widths * energies / beyond, _WIDEST), _AT_THE_EDGE * gap)
-    outside = np.abs(density.nodes) > _AT_THE_EDGE * gap
-    return Density(density.nodes + np.sign(density.nodes) * gap, density.rho * outside[:, None, None])
+    from_edge = energies - np.sign(energies) * gap
+    widths_from_edge = np.minimum(widths * energies / from_edge, _WIDEST)
+    closest = _AT_THE_EDGE * gap
+    without_gap = spread(from_edge, residues, widths_from_edge, closest)
+
+    is_outside = np.abs(without_gap.nodes) > closest
+    nodes = without_gap.nodes + np.sign(without_gap.nodes) * gap
+    return Density(nodes, np.where(is_outside[:, None, None], without_gap.rho, 0))
+
+
+def _log_gaussian_density(poles: Poles, sign: int, width: float) -> Density:
+    """Return poles whose energies all have this `sign` as Gaussians in ln|w|.
+
+    Each is centred width^2 / 4 below its ln|energy|. Its integral of rho(w) / w is then that of the pole.
+    """
+    logs = np.log(np.abs(poles.energies))
+    x = np.arange(logs.min() - _REACH * width, logs.max() + _REACH * width, width / _LOG_GAUSSIAN_NODES_PER_WIDTH)
+    rho = _gaussians(np.exp(x), x, logs - width**2 / 4, width, poles.residues)
+    ascending = slice(None, None, sign)
+    return Density(sign * np.exp(x[ascending]), rho[ascending])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +130,15 @@ class SmoothSelfEnergy:
         """
         parts: list[Hybridization] = [sigma.poles.select(sigma.poles.energies == 0)]
         static = sigma.static
+        zero = np.zeros(1, complex)
         for sign in (-1, 1):
-            if not len(side := sigma.poles.select(sign * sigma.poles.energies > 0)):
+            side = sigma.poles.select(sign * sigma.poles.energies > 0)
+            if not len(side):
                 continue
-            logs = np.log(np.abs(side.energies))
-            x = np.arange(logs.min() - _REACH * width, logs.max() + _REACH * width, width / 8)
-            rho = _gaussians(np.exp(x), x, logs - width**2 / 4, width, side.residues)
-            parts.append(Density(sign * np.exp(x[::sign]), rho[::sign]))
-            zero = np.zeros(1, complex)  # The kernel keeps Sigma(0) only up to its discretisation.
-            static = static + hermitian_part(side(zero) - parts[-1](zero))[0]
+            density = _log_gaussian_density(side, sign, width)
+            parts.append(density)
+            # The kernel keeps Sigma(0) only up to its discretisation, and the static part makes up the rest.
+            static = static + hermitian_part(side(zero) - density(zero))[0]
         return SmoothSelfEnergy(static, combined(parts))
 
     def __call__(self, z: Array) -> Samples:

@@ -1,7 +1,6 @@
-"""A discrete bath as a chain, the form in which its parameters are varied."""
+"""A discrete bath as a tight-binding chain, the form in which its parameters are varied."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -20,14 +19,16 @@ from triqs_vca.numerics.linalg import (
 from triqs_vca.numerics.poles import Poles
 
 
-def _typical(hopping: Array) -> float:
-    """Return the root mean square of a hopping's singular values: for a number, the number."""
+def _strength(hopping: Array) -> float:
+    """Return the root mean square of a hopping matrix's singular values; for one orbital, this is |t|."""
     return float(np.linalg.norm(hopping) / np.sqrt(len(hopping)))
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Sites in a row, each with as many orbitals as the bath has use for.
+    """A bath as a row of sites with hopping between neighbours, of which only the first couples to the impurity.
+
+    A site has as many orbitals as the bath has use for, and at most as many as the impurity.
 
     Attributes:
         size: The number of impurity orbitals.
@@ -48,69 +49,93 @@ class Chain:
         They are the block Lanczos basis of the bath's levels, started from the orbitals that the impurity hops to.
         """
         poles = bath.discretised()
-        energies, before = poles.energies[:, None], dagger(poles.amplitudes)
-        levels, hoppings = [], []
-        for site in krylov_blocks(lambda x: energies * x, before, length):
-            hoppings.append(dagger(site) @ before)
-            before = energies * site
-            levels.append(chop(hermitian_part(dagger(site) @ before), ROUND_OFF * np.linalg.norm(before)))
-        whole = isinstance(bath, Poles) and sum(map(len, levels)) == len(bath)
-        return Chain(bath.size, tuple(levels), tuple(hoppings), poles if whole else None)
+        energies = poles.energies[:, None]
+        start = dagger(poles.amplitudes)
+        levels = []
+        hoppings = []
+        H_on_previous = start  # The Hamiltonian applied to the previous site, which at first is the impurity.
+        for site in krylov_blocks(lambda x: energies * x, start, length):
+            hoppings.append(dagger(site) @ H_on_previous)
+            H_on_site = energies * site
+            level = hermitian_part(dagger(site) @ H_on_site)
+            levels.append(chop(level, ROUND_OFF * np.linalg.norm(H_on_site)))
+            H_on_previous = H_on_site
+        orbitals = sum(len(level) for level in levels)
+        is_whole_bath = isinstance(bath, Poles) and orbitals == len(bath)
+        return Chain(bath.size, tuple(levels), tuple(hoppings), poles if is_whole_bath else None)
 
     @property
     def V(self) -> float:
-        """The first hopping."""
-        return _typical(self.hoppings[0]) if self.hoppings else 0.0
+        """The strength of the hopping from the impurity to the first site; zero if there is no site."""
+        return _strength(self.hoppings[0]) if self.hoppings else 0.0
 
     @property
     def t(self) -> float:
-        """The smallest of the other hoppings."""
-        return min(map(_typical, self.hoppings[1:]), default=0.0)
+        """The strength of the weakest hopping between two sites; zero if there are fewer than two."""
+        return min((_strength(hopping) for hopping in self.hoppings[1:]), default=0.0)
 
     def shifted(self, V: float = 0.0, t: float = 0.0, eps_s: float = 0.0) -> "Chain":
-        """Return the chain with these amounts added to the first hopping, the others, and the levels."""
-        factors = chop(
-            np.array([1 + (t if site else V) / _typical(h) for site, h in enumerate(self.hoppings)]), ROUND_OFF
-        )
-        hoppings = (h * factor for h, factor in zip(self.hoppings, factors))
-        levels, star = tuple(level + eps_s * np.eye(len(level)) for level in self.levels), None
-        if self.star is not None and not t and len(factors) and factors[0]:
+        """Return the chain with `V` added to the first hopping, `t` to each of the others, and `eps_s` to the levels.
+
+        A hopping matrix keeps its direction, and is scaled so that its strength changes by that amount.
+        """
+        shifts = [V] + [t] * (len(self.hoppings) - 1)
+        factors = np.array([1 + shift / _strength(hopping) for shift, hopping in zip(shifts, self.hoppings)])
+        factors = chop(factors, ROUND_OFF)
+        hoppings = tuple(hopping * factor for hopping, factor in zip(self.hoppings, factors))
+        levels = tuple(level + eps_s * np.eye(len(level)) for level in self.levels)
+
+        star = None
+        is_coupled = len(factors) > 0 and factors[0] != 0
+        if self.star is not None and t == 0 and is_coupled:  # V and eps_s leave the bath's eigenvectors as they are.
             star = Poles(self.star.energies + eps_s, self.star.amplitudes * factors[0])
-        return Chain(self.size, levels, tuple(hoppings), star)
+        return Chain(self.size, levels, hoppings, star)
 
     def matrix(self) -> Array:
-        """Return the one-body matrix of the impurity (with zero levels) and the sites."""
-        edges = np.cumsum([0, self.size, *map(len, self.levels)])
-        matrix = np.zeros((edges[-1], edges[-1]), np.result_type(float, *self.levels, *self.hoppings))
-        places = pairwise(slice(*ends) for ends in pairwise(edges))
-        for level, hopping, (before, site) in zip(self.levels, self.hoppings, places):
-            matrix[site, site], matrix[site, before], matrix[before, site] = level, hopping, dagger(hopping)
+        """Return the block-tridiagonal one-body matrix of the impurity, whose own block is zero, and the sites."""
+        orbitals = self.size + sum(len(level) for level in self.levels)
+        matrix = np.zeros((orbitals, orbitals), np.result_type(float, *self.levels, *self.hoppings))
+        previous = slice(0, self.size)
+        for level, hopping in zip(self.levels, self.hoppings):
+            site = slice(previous.stop, previous.stop + len(level))
+            matrix[site, site] = level
+            matrix[site, previous] = hopping
+            matrix[previous, site] = dagger(hopping)
+            previous = site
         return matrix
 
     def poles(self) -> Poles:
-        """Return the chain in its eigenbasis, each level's strongest coupling positive."""
+        """Return the bath in its eigenbasis (the star geometry), without the levels that do not couple.
+
+        The energies ascend, and each level has the phase that makes its strongest coupling positive.
+        """
         if not self.levels:
             return Poles.none(self.size)
         if self.star is not None:
             order = np.argsort(self.star.energies, kind="stable")
-            energies, amplitudes = self.star.energies[order], self.star.amplitudes[:, order]
+            energies = self.star.energies[order]
+            amplitudes = self.star.amplitudes[:, order]
             negligible = ROUND_OFF * np.abs(amplitudes).max(axis=0)
         else:
             matrix = self.matrix()
-            energies, states = np.linalg.eigh(matrix[self.size :, self.size :])
             negligible = ROUND_OFF * largest(matrix)
-            energies, amplitudes = chop(energies, negligible), matrix[: self.size, self.size :] @ states
+            energies, states = np.linalg.eigh(matrix[self.size :, self.size :])
+            energies = chop(energies, negligible)
+            amplitudes = matrix[: self.size, self.size :] @ states
         strongest = amplitudes[np.abs(amplitudes).argmax(axis=0), np.arange(len(energies))]
         poles = Poles(energies, chop(amplitudes * np.exp(-1j * np.angle(strongest)), negligible))
         return poles.select(poles.weights > 0)
 
     def ends(self, z: Array) -> list[Samples]:
-        """Return g_j = (z - level_j - t_(j+1)^dagger g_(j+1) t_(j+1))^-1 for each site j, with the sites before it cut
-        off.
+        """Return for each site j its Green's function g_j(z) when the sites before it are cut off.
+
+        This is the continued fraction g_j = (z - level_j - t_(j+1)^dagger g_(j+1) t_(j+1))^-1, where t_j is the hopping
+        into site j. It is evaluated from the far end of the chain.
         """
         ends: list[Samples] = []
-        beyond: Samples | float = 0.0
+        Delta_beyond: Samples | float = 0.0
         for level, hopping in zip(self.levels[::-1], self.hoppings[::-1]):
-            ends.append(inverse(z[:, None, None] * np.eye(len(level)) - level - beyond))
-            beyond = dagger(hopping) @ ends[-1] @ hopping
+            end = inverse(z[:, None, None] * np.eye(len(level)) - level - Delta_beyond)
+            ends.append(end)
+            Delta_beyond = dagger(hopping) @ end @ hopping
         return ends[::-1]

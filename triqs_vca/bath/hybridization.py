@@ -1,4 +1,8 @@
-"""Hybridizations as causal matrix functions of the complex frequency z."""
+"""Hybridizations as causal matrix functions of the complex frequency z.
+
+Each kind of bath can be called with an array of z, rotated or projected (`transformed`), reflected
+(`particle_hole_image`), and turned into poles (`discretised`). Its `size` is the dimension of the matrix.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +16,34 @@ from triqs_vca.numerics.linalg import Array, Samples, chop, dagger, hermitian_ma
 from triqs_vca.numerics.poles import Poles
 
 _QUADRATURE_NODES = 200
-"""Gauss nodes for a semicircle: its chain is exact to this length."""
+"""About how many Gauss nodes stand for a continuous band. A semicircle's chain is exact to this length."""
+
+_SEMICIRCLE_CAUSALITY = 1e-10
+"""A semicircle's V2 may have a negative eigenvalue of this relative size, as round-off leaves in a singular matrix."""
+
+_CAUSALITY = 1e-8
+"""A user's lead or density may be non-causal by this share of its largest element, which counts as round-off."""
+
+_PROJECTION_ROUND_OFF = 1e-14
+"""Elements of M X M^dagger below this share of |M|^2 |X| are the round-off of the product."""
+
+_PHASE_ROUND_OFF = 1e-15
+"""A smaller part of e^(i phase) is round-off. Dropping it keeps a lead with the phase pi real."""
 
 
 def poles_from(energies: Array, residues: Array) -> Poles:
-    """Return the function with a non-negative matrix as its residue at each energy."""
-    return Poles(np.repeat(energies, residues.shape[-1]), np.hstack(list(square_root(residues))))
+    """Return sum_k R_k / (z - e_k) for non-negative (n, n) matrices R_k.
+
+    Each energy gets n poles, whose amplitudes are the columns of the square root of R_k.
+    """
+    roots = square_root(residues)
+    return Poles(np.repeat(energies, residues.shape[-1]), np.hstack(list(roots)))
+
+
+def _sandwich(matrix: Array, inner: Array) -> Array:
+    """Return M X M^dagger, without the round-off that would leave a trace of a projected-out band."""
+    round_off = _PROJECTION_ROUND_OFF * largest(inner) * largest(matrix) ** 2
+    return chop(matrix @ inner @ dagger(matrix), round_off)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -41,10 +67,11 @@ class Semicircle:
         weight = hermitian_matrix(V2, "The semicircle's V2")
         if not (0 < D < np.inf and np.isfinite(centre)):
             raise ValueError(f"A semicircle needs a finite D > 0 and a finite centre; got D = {D}, centre = {centre}.")
-        if np.linalg.eigvalsh(weight)[0] < -1e-10 * largest(weight):
+        if np.linalg.eigvalsh(weight)[0] < -_SEMICIRCLE_CAUSALITY * largest(weight):
             raise ValueError("The semicircle's V2 is negative, which is not causal. Is the sign reversed?")
-        for name, value in (("V2", weight), ("D", float(D)), ("centre", float(centre))):
-            object.__setattr__(self, name, value)
+        object.__setattr__(self, "V2", weight)
+        object.__setattr__(self, "D", float(D))
+        object.__setattr__(self, "centre", float(centre))
 
     @property
     def size(self) -> int:
@@ -52,7 +79,8 @@ class Semicircle:
 
     def __call__(self, z: Array) -> Samples:
         x = np.asarray(z, complex) - self.centre
-        return (2 / (x + np.sqrt(x - self.D) * np.sqrt(x + self.D)))[:, None, None] * self.V2
+        root = np.sqrt(x - self.D) * np.sqrt(x + self.D)  # The branch of sqrt(x^2 - D^2) whose cut is the band.
+        return (2 / (x + root))[:, None, None] * self.V2
 
     def transformed(self, matrix: Array) -> "Semicircle":
         """Return M Delta M^dagger."""
@@ -63,15 +91,13 @@ class Semicircle:
         return Semicircle(self.V2.T, self.D, -self.centre)
 
     def discretised(self) -> Poles:
-        """Return poles that have the same moments."""
+        """Return N poles that have the same moments, by Gauss-Chebyshev quadrature of the second kind.
+
+        With a_k = pi k / (N + 1), pole k lies at centre + D cos(a_k) and has the residue 2 V2 sin^2(a_k) / (N + 1).
+        """
         angles = np.pi * np.arange(1, _QUADRATURE_NODES + 1) / (_QUADRATURE_NODES + 1)
         weights = 2 * np.sin(angles) ** 2 / (_QUADRATURE_NODES + 1)
         return poles_from(self.centre + self.D * np.cos(angles), weights[:, None, None] * self.V2)
-
-
-def _sandwich(matrix: Array, inner: Array) -> Array:
-    """Return M X M^dagger, without the round-off that would leave a trace of a projected-out band."""
-    return chop(matrix @ inner @ dagger(matrix), 1e-14 * largest(inner) * largest(matrix) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,8 +132,9 @@ class BCS:
         rate = hermitian_matrix(Gamma, "The lead's Gamma")
         if np.iscomplexobj(rate) or np.iscomplexobj(gap) or not np.isfinite(phase):
             raise ValueError("A lead needs a real Gamma, a real gap and a finite phase, which is a separate argument.")
-        twist = np.array([[0, np.exp(1j * phase)], [np.exp(-1j * phase), 0]])
-        lead = BCS(np.kron(np.eye(2), rate), np.kron(chop(twist, 1e-15), rate), float(gap), float(D))
+        phase_matrix = np.array([[0, np.exp(1j * phase)], [np.exp(-1j * phase), 0]])
+        pairing = np.kron(chop(phase_matrix, _PHASE_ROUND_OFF), rate)
+        lead = BCS(np.kron(np.eye(2), rate), pairing, float(gap), float(D))
         check_bath(lead, "The lead")
         return lead
 
@@ -129,18 +156,35 @@ class BCS:
         return BCS(self.Gamma.T, -self.pairing.T, self.gap, self.D)
 
     def weight_below(self, energies: Array) -> Array:
-        """Return the integral of -Im Delta / pi from zero to each energy E, where xi = sqrt(E^2 - gap^2)."""
-        xi = np.minimum(np.sqrt(np.maximum(energies**2 - self.gap**2, 0)), self.D)[:, None, None]
-        paired = self.gap * np.arcsinh(xi / (self.gap or 1))
-        return (np.sign(energies)[:, None, None] * xi * self.Gamma - paired * self.pairing) / np.pi
+        """Return the integral of -Im Delta / pi from zero to each energy E:
+
+            (sign(E) xi Gamma - gap asinh(xi / gap) pairing) / pi.
+
+        Here xi = sqrt(E^2 - gap^2) is the energy in the normal state. It is zero inside the gap, and at most D.
+        """
+        xi = np.sqrt(np.maximum(energies**2 - self.gap**2, 0))
+        xi = np.minimum(xi, self.D)[:, None, None]
+        unit = self.gap if self.gap else 1  # Without a gap the anomalous term vanishes in any unit.
+        normal = np.sign(energies)[:, None, None] * xi * self.Gamma
+        anomalous = self.gap * np.arcsinh(xi / unit) * self.pairing
+        return (normal - anomalous) / np.pi
 
     def discretised(self) -> Poles:
-        """Return poles that have the same moments, by Gauss quadrature in asinh(xi / gap)."""
+        """Return poles that have the same moments, by Gauss quadrature in u = asinh(xi / gap).
+
+        Each normal-state energy xi from 0 to D gives two poles, at E = +-sqrt(xi^2 + gap^2), with the residues
+        (Gamma - pairing gap / E) dxi / pi. A normal lead has u = asinh(xi / D).
+        """
         points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES // 2)
-        unit = self.gap or self.D
-        u = np.arcsinh(self.D / unit) * (1 + points) / 2
-        measure = np.tile(weights * np.arcsinh(self.D / unit) / 2 * unit * np.cosh(u) / np.pi, 2)
-        energies = np.outer([-1, 1], np.hypot(unit * np.sinh(u), self.gap)).ravel()
+        unit = self.gap if self.gap else self.D
+        u_max = np.arcsinh(self.D / unit)
+        u = u_max * (1 + points) / 2
+        xi = unit * np.sinh(u)
+        dxi = weights * u_max / 2 * unit * np.cosh(u)
+
+        positive = np.hypot(xi, self.gap)
+        energies = np.concatenate([-positive, positive])
+        measure = np.tile(dxi / np.pi, 2)
         residues = self.Gamma - (self.gap / energies)[:, None, None] * self.pairing
         return poles_from(energies, measure[:, None, None] * residues)
 
@@ -158,7 +202,7 @@ class Density:
     rho: Array
 
     def __post_init__(self) -> None:
-        rho = np.asarray(self.rho) * 1.0
+        rho = np.asarray(self.rho) * 1.0  # A copy, in which integers become floats and complex numbers stay complex.
         object.__setattr__(self, "nodes", np.asarray(self.nodes) * 1.0)
         object.__setattr__(self, "rho", rho[:, None, None] if rho.ndim == 1 else rho)
 
@@ -168,7 +212,8 @@ class Density:
 
     def __call__(self, z: Array) -> Samples:
         columns = self.rho.reshape(len(self.nodes), -1)
-        return hilbert_transform(self.nodes, columns, np.asarray(z, complex)).reshape(-1, self.size, self.size)
+        values = hilbert_transform(self.nodes, columns, np.asarray(z, complex))
+        return values.reshape(-1, self.size, self.size)
 
     def transformed(self, matrix: Array) -> "Density":
         """Return M Delta M^dagger."""
@@ -180,11 +225,14 @@ class Density:
 
     def discretised(self) -> Poles:
         """Return poles that have the same moments, by Gauss quadrature on each interval."""
-        points, weights = np.polynomial.legendre.leggauss(max(2, _QUADRATURE_NODES // len(self.nodes)))
-        share, width = (1 + points[:, None]) / 2, np.diff(self.nodes)
+        points_per_interval = max(2, _QUADRATURE_NODES // len(self.nodes))
+        points, weights = np.polynomial.legendre.leggauss(points_per_interval)
+        share = (1 + points[:, None]) / 2  # How far along its interval each point lies.
+        widths = np.diff(self.nodes)
+        energies = self.nodes[:-1] + share * widths
         rho = self.rho[:-1] + share[..., None, None] * np.diff(self.rho, axis=0)
-        residues = (weights[:, None] * width / 2)[..., None, None] * rho
-        return poles_from((self.nodes[:-1] + share * width).ravel(), residues.reshape(-1, self.size, self.size))
+        residues = (weights[:, None] * widths / 2)[..., None, None] * rho
+        return poles_from(energies.ravel(), residues.reshape(-1, self.size, self.size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,67 +264,109 @@ class Sum:
 Hybridization = Semicircle | BCS | Density | Poles | Sum
 
 
+def _has_weight(bath: Hybridization) -> bool:
+    """Tell whether a bath differs from zero. A causal function that vanishes at z = i vanishes everywhere."""
+    if isinstance(bath, Density):
+        return bool(bath.rho.any())
+    return bool(bath(np.array([1j])).any())
+
+
 def combined(parts: Sequence[Hybridization]) -> Hybridization:
-    """Return the sum in its simplest form."""
-    present = [part for part in parts if (part.rho if isinstance(part, Density) else part(np.array([1j]))).any()]
-    if all(isinstance(part, Poles) for part in present):
-        poles = Poles.joined([Poles.none(parts[0].size), *(part.discretised() for part in present)])
+    """Return the sum of baths in its simplest form.
+
+    Terms that vanish are dropped. The rest become one `Poles` if all are discrete, and one `Density` if all are
+    densities on the same nodes. Otherwise several terms make a `Sum`.
+    """
+    present = [part for part in parts if _has_weight(part)]
+
+    discrete = [part for part in present if isinstance(part, Poles)]
+    if len(discrete) == len(present):
+        poles = Poles.joined([Poles.none(parts[0].size), *discrete])
         return poles.select(poles.weights > 0)
+
     densities = [part for part in present if isinstance(part, Density)]
-    if len(densities) == len(present) and all(np.array_equal(d.nodes, densities[0].nodes) for d in densities):
-        return Density(densities[0].nodes, np.sum([density.rho for density in densities], axis=0))
+    if len(densities) == len(present):
+        nodes = densities[0].nodes
+        if all(np.array_equal(density.nodes, nodes) for density in densities):
+            return Density(nodes, np.sum([density.rho for density in densities], axis=0))
+
     return present[0] if len(present) == 1 else Sum(present)
 
 
 def leads_in(bath: object) -> list[bool]:
-    """Tell for each term of a bath whether it is a BCS lead."""
-    return [x for part in bath.parts for x in leads_in(part)] if isinstance(bath, Sum) else [isinstance(bath, BCS)]
+    """Tell for each term of a bath, however its sums are nested, whether it is a BCS lead."""
+    if not isinstance(bath, Sum):
+        return [isinstance(bath, BCS)]
+    is_lead = []
+    for part in bath.parts:
+        is_lead.extend(leads_in(part))
+    return is_lead
 
 
 def gap_of_leads(bath: Hybridization) -> float:
     """Return the smallest gap of a bath that consists of BCS leads, and zero for any other."""
     if isinstance(bath, Sum):
-        return min(map(gap_of_leads, bath.parts))
+        return min(gap_of_leads(part) for part in bath.parts)
     return bath.gap if isinstance(bath, BCS) else 0.0
 
 
 def side_by_side(blocks: Sequence[Hybridization]) -> Hybridization:
-    """Return the block-diagonal hybridization."""
-    places = np.split(block_diag(*(np.eye(b.size) for b in blocks)), np.cumsum([b.size for b in blocks])[:-1], axis=1)
-    return combined([block.transformed(place) for block, place in zip(blocks, places)])
+    """Return the block-diagonal hybridization that has these blocks, in this order."""
+    identity = block_diag(*(np.eye(block.size) for block in blocks))
+    ends = np.cumsum([block.size for block in blocks])
+    embeddings = np.split(identity, ends[:-1], axis=1)
+    return combined([block.transformed(embedding) for block, embedding in zip(blocks, embeddings)])
+
+
+def _check_sum(bath: Sum, name: str) -> None:
+    """Refuse a sum unless it has terms, and all are valid baths of one size."""
+    for part in bath.parts:
+        check_bath(part, name)
+    if len({part.size for part in bath.parts}) != 1:
+        raise ValueError(f"{name} must be a sum of one or more baths of equal size.")
+
+
+def _check_lead(bath: BCS, name: str) -> None:
+    """Refuse a lead unless its density at the two edges of the gap, which goes as Gamma +- pairing, is non-negative."""
+    if not (0 <= bath.gap < np.inf and 0 < bath.D < np.inf):
+        raise ValueError(f"{name} needs a finite gap >= 0 and a finite D > 0; got gap = {bath.gap}, D = {bath.D}.")
+    lowest = np.linalg.eigvalsh([bath.Gamma + bath.pairing, bath.Gamma - bath.pairing]).min()
+    if lowest < -_CAUSALITY * largest(bath.Gamma):
+        raise ValueError(f"{name} has a Gamma that is negative or less than its pairing, which is not causal.")
+
+
+def _check_arrays(bath: Poles | Density, energies: Array, values: Array, ndim: int, name: str) -> None:
+    """Refuse a bath unless it has a row of real energies, an `ndim`-dimensional array of values at them, and no NaN."""
+    are_real_energies = energies.ndim == 1 and energies.dtype.kind != "c"
+    if not are_real_energies or values.ndim != ndim or len(values) != len(energies):
+        raise ValueError(f"{name} has arrays of the wrong shape or type; see help({type(bath).__name__}).")
+    if not (np.isfinite(energies).all() and np.isfinite(values).all()):
+        raise ValueError(f"{name} contains NaN or infinity.")
+
+
+def _check_density(bath: Density, name: str) -> None:
+    """Refuse a density unless its nodes increase, and it is a non-negative Hermitian matrix at each."""
+    _check_arrays(bath, bath.nodes, bath.rho, ndim=3, name=name)
+    if len(bath.nodes) < 2 or np.diff(bath.nodes).min() <= 0:
+        raise ValueError(f"{name} needs two or more increasing nodes.")
+    non_hermitian = largest(bath.rho - dagger(bath.rho))
+    negative = -np.linalg.eigvalsh(bath.rho).min()
+    if max(non_hermitian, negative) > _CAUSALITY * largest(bath.rho):
+        raise ValueError(f"{name} has a negative or non-Hermitian density, which is not causal. Is the sign reversed?")
 
 
 def check_bath(bath: object, name: str) -> None:
-    """Refuse a user's bath unless it is one of the classes here, well formed and causal."""
+    """Refuse a user's bath unless it is one of the classes here, well formed and causal.
+
+    The message calls it `name`. A `Semicircle` has checked itself when it was made.
+    """
     if not isinstance(bath, Hybridization):
         raise TypeError(f"{name} is a {type(bath).__name__}, not one of the classes of triqs_vca.bath.")
     if isinstance(bath, Sum):
-        for part in bath.parts:
-            check_bath(part, name)
-        if len({part.size for part in bath.parts}) != 1:
-            raise ValueError(f"{name} must be a sum of one or more baths of equal size.")
-    if isinstance(bath, BCS):
-        if not (0 <= bath.gap < np.inf and 0 < bath.D < np.inf):
-            raise ValueError(f"{name} needs a finite gap >= 0 and a finite D > 0; got gap = {bath.gap}, D = {bath.D}.")
-        if np.linalg.eigvalsh([bath.Gamma + bath.pairing, bath.Gamma - bath.pairing]).min() < -1e-8 * largest(
-            bath.Gamma
-        ):
-            raise ValueError(f"{name} has a Gamma that is negative or less than its pairing, which is not causal.")
-    if isinstance(bath, Poles | Density):
-        where, values = (bath.energies, bath.amplitudes.T) if isinstance(bath, Poles) else (bath.nodes, bath.rho)
-        if (
-            where.ndim != 1
-            or where.dtype.kind == "c"
-            or values.ndim != 2 + isinstance(bath, Density)
-            or len(values) != len(where)
-        ):
-            raise ValueError(f"{name} has arrays of the wrong shape or type; see help({type(bath).__name__}).")
-        if not (np.isfinite(where).all() and np.isfinite(values).all()):
-            raise ValueError(f"{name} contains NaN or infinity.")
-    if isinstance(bath, Density):
-        if len(bath.nodes) < 2 or np.diff(bath.nodes).min() <= 0:
-            raise ValueError(f"{name} needs two or more increasing nodes.")
-        if max(largest(bath.rho - dagger(bath.rho)), -np.linalg.eigvalsh(bath.rho).min()) > 1e-8 * largest(bath.rho):
-            raise ValueError(
-                f"{name} has a negative or non-Hermitian density, which is not causal. Is the sign reversed?"
-            )
+        _check_sum(bath, name)
+    elif isinstance(bath, BCS):
+        _check_lead(bath, name)
+    elif isinstance(bath, Poles):
+        _check_arrays(bath, bath.energies, bath.amplitudes.T, ndim=2, name=name)
+    elif isinstance(bath, Density):
+        _check_density(bath, name)
