@@ -1,4 +1,4 @@
-"""A few bath levels that stand for a hybridization at one temperature."""
+"""A few bath levels that stand for a hybridization at the Matsubara frequencies of one temperature."""
 
 import numpy as np
 
@@ -12,23 +12,35 @@ _FREQUENCIES = 60
 """The fit sees about this many Matsubara frequencies: the first ones all, and the others evenly spaced in ln(w)."""
 
 _BEYOND_THE_BAND = 10
-"""They reach this multiple of the bath's width, where only its total weight still shows."""
+"""The fit's frequencies reach this multiple of the bath's width, where only its total weight still shows."""
 
 
 def whole(bath: Hybridization, sites: int) -> Poles | None:
     """Return the bath's own levels if it is discrete, and has at most `sites` of them for each orbital."""
     if not isinstance(bath, Poles):
         return None
-    poles = Chain.of(bath, sites * bath.size + 1).poles()  # The chain has no level that the impurity cannot reach.
-    return poles if len(poles) <= sites * bath.size else None
+    most_levels = sites * bath.size
+    poles = Chain.of(bath, most_levels + 1).poles()  # The chain has no level that the impurity cannot reach.
+    return poles if len(poles) <= most_levels else None
+
+
+def _bath_width(bath: Hybridization, beta: float, local: float) -> float:
+    """Return the frequency at which -w tr Im Delta(iw), which rises to the bath's total weight, is half way there.
+
+    States far beyond the impurity's own energies, `local`, act only as a constant, and are not counted.
+    """
+    first = np.pi / beta
+    w = np.geomspace(first, max(_BEYOND_THE_BAND * local, first), _FREQUENCIES)
+    weight = w * diagonal(damping(bath(1j * w))).real.sum(axis=1)
+    return w[np.argmax(weight >= weight[-1] / 2)]
 
 
 def _frequencies(bath: Hybridization, beta: float, local: float) -> Array:
-    """Return the fit's frequencies. States far beyond the impurity's own energies, `local`, act only as a constant."""
-    w = np.geomspace(np.pi / beta, max(_BEYOND_THE_BAND * local, np.pi / beta), _FREQUENCIES)
-    weight = w * diagonal(damping(bath(1j * w))).real.sum(axis=1)  # It rises to the total weight.
-    top = _BEYOND_THE_BAND * w[np.argmax(weight >= weight[-1] / 2)]
-    return np.pi / beta * (2 * np.unique(np.geomspace(1, 1 + top * beta / (2 * np.pi), _FREQUENCIES).round()) - 1)
+    """Return the Matsubara frequencies w_n = (2n - 1) pi / beta of the fit, with n >= 1 evenly spaced in ln(n)."""
+    top = _BEYOND_THE_BAND * _bath_width(bath, beta, local)
+    n_max = 1 + top * beta / (2 * np.pi)
+    n = np.unique(np.geomspace(1, n_max, _FREQUENCIES).round())
+    return np.pi / beta * (2 * n - 1)
 
 
 def fitted(
@@ -49,8 +61,10 @@ def fitted(
     if not sites:
         return Poles.none(bath.size), 1.0
     w = _frequencies(bath, beta, local)
-    at_zero = 0 if particle_hole is None else sites % 2 * bath.size
-    target = FitTarget(bath, sites, at_zero, particle_hole, w[-1], w[-1] / _BEYOND_THE_BAND)
+    has_unpaired_site = particle_hole is not None and sites % 2 == 1  # It is its own image, so it lies at zero.
+    at_zero = bath.size if has_unpaired_site else 0
+    target = FitTarget(bath, sites, at_zero, particle_hole, w_max=w[-1], w_local=w[-1] / _BEYOND_THE_BAND)
     start = fit_bath(target, w[0])
-    fit = LeastSquares(target, w[0], 1j * w, weight=np.sqrt(np.gradient(w) / w)).polish(start.free)
+    weight = np.sqrt(np.gradient(w) / w)  # Each frequency also stands for the omitted ones around it.
+    fit = LeastSquares(target, w[0], 1j * w, weight=weight).polish(start.free)
     return Chain.of(fit.poles, sites * bath.size).poles(), fit.error

@@ -10,35 +10,74 @@ from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.minimise import minimise_squares
 from triqs_vca.numerics.poles import Poles
 
-_SLOPE, _SLOPE_IF_GAPPED = 0.3, 0.2
-"""The ray is w + i slope |w|. A gapped bath needs no levels near zero, and so has enough for a lower one."""
+_SLOPE = 0.3
+"""The mean of a metal's baths is fitted on the ray w + i slope |w| with this slope."""
+
+_SLOPE_IF_GAPPED = 0.2
+"""The ray's slope for a gapped bath, which needs no levels near zero, and so has enough for a lower ray."""
 
 _SPREAD = 1.0
 """The range of ln(energy) over which the first guesses are moved, about the distance of a short bath's levels."""
 
+_GUESS_TOLERANCE = 1e-3
+"""The relative tolerance of a fit that only serves as a first guess."""
+
+_TOLERANCE = 1e-6
+"""The joint fit ends when its squared error, or its parameters, change by less than this share."""
+
+_MOST_STEPS = 60
+"""The joint fit tries at most this many steps, which bounds its cost."""
+
+
+def _first_guesses(on_axis: LeastSquares, single: Poles, count: int) -> list[Poles]:
+    """Return `count` different baths from which the joint fit starts.
+
+    Half come from the fit `single`, and half from one with as many holes as particles, which keeps a weak band on the
+    other side in view. Their levels are moved up and down by factors evenly spaced in ln(energy). The weights are
+    scaled by the same factors, which keeps the density.
+    """
+    target = on_axis.target
+    shells = (len(single) - target.at_zero) // target.bath.size
+    below = shells // 2
+    balanced = on_axis.polish(on_axis.guess(below, shells - below), _GUESS_TOLERANCE).free
+    if len(balanced) != len(single):
+        balanced = single
+
+    offsets = (np.arange(count) + 0.5) / count - 0.5
+    factors = np.exp(_SPREAD * offsets)
+    guesses = []
+    for bath, factor in zip(cycle([single, balanced]), factors):
+        guesses.append(Poles(bath.energies * factor, bath.amplitudes * np.sqrt(factor)))
+    return guesses
+
 
 def fit_together(target: FitTarget, w_min: float, count: int, is_metal: bool) -> list[Poles]:
-    """Fit `count` baths.
+    """Return `count` baths Delta_b that together minimise
 
-    Half start from the fit `target.sites`, and half from one with as many holes as particles, which keeps a weak band
-    on the other side in view. Their levels are moved up and down.
+        mean_b |Delta_b - Delta|^2 on the imaginary axis + |mean_b Delta_b - Delta|^2 on the ray w + i slope |w|.
+
+    Both norms are weighted as in `fit_bath`, on a logarithmic grid from `w_min`. `target.sites` must hold the fit of a
+    single bath, and each Delta_b gets as many levels.
     """
     assert isinstance(target.sites, Poles)
-    axis, slope = LeastSquares(target, w_min), _SLOPE if is_metal else _SLOPE_IF_GAPPED
-    ray = LeastSquares(target, w_min, np.concatenate([(sign + 1j * slope) * axis.w for sign in (1, -1)]))
-    factors = np.exp(_SPREAD * ((np.arange(count) + 0.5) / count - 0.5))
-    shells = (len(target.sites) - target.at_zero) // target.bath.size
-    even = axis.polish(axis.guess(shells // 2, shells - shells // 2), 1e-3).free
-    firsts = cycle([target.sites, even if len(even) == len(target.sites) else target.sites])
-    moved = [Poles(first.energies * f, first.amplitudes * np.sqrt(f)) for first, f in zip(firsts, factors)]
+    on_axis = LeastSquares(target, w_min)
+    slope = _SLOPE if is_metal else _SLOPE_IF_GAPPED
+    ray = np.concatenate([(sign + 1j * slope) * on_axis.w for sign in (1, -1)])
+    on_ray = LeastSquares(target, w_min, ray)
 
     def residual(x: Array) -> Array:
-        own = [axis.residual(part) / np.sqrt(count) for part in np.split(x, count)]
-        return np.concatenate([*own, np.mean([ray.residual(part) for part in np.split(x, count)], axis=0)])
+        baths = np.split(x, count)
+        of_each = [on_axis.residual(bath) / np.sqrt(count) for bath in baths]
+        of_mean = np.mean([on_ray.residual(bath) for bath in baths], axis=0)
+        return np.concatenate([*of_each, of_mean])
 
     def jacobian(x: Array) -> Array:
-        own = block_diag(*map(axis.jacobian, np.split(x, count))) / np.sqrt(count)
-        return np.hstack([own, np.vstack([ray.jacobian(part) for part in np.split(x, count)]) / count])
+        baths = np.split(x, count)
+        of_each = block_diag(*[on_axis.jacobian(bath) for bath in baths]) / np.sqrt(count)
+        of_mean = np.vstack([on_ray.jacobian(bath) for bath in baths]) / count
+        return np.hstack([of_each, of_mean])
 
-    x = np.concatenate([axis.packed(start) for start in moved])
-    return [axis.unpacked(part) for part in np.split(minimise_squares(residual, jacobian, x, 1e-6, 60), count)]
+    guesses = _first_guesses(on_axis, target.sites, count)
+    start = np.concatenate([on_axis.packed(guess) for guess in guesses])
+    minimum = minimise_squares(residual, jacobian, start, _TOLERANCE, _MOST_STEPS)
+    return [on_axis.unpacked(bath) for bath in np.split(minimum, count)]
