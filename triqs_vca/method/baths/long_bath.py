@@ -1,9 +1,10 @@
-"""A bath with as many sites as the problem needs: evenly spaced in ln(energy), to well below the Kondo scale.
+"""NRG's bath, with as many sites as the problem needs: evenly spaced in ln(energy), to well below the Kondo scale.
 
-Quick drafts on a coarse logarithmic grid find the quasiparticle scale w*. A finer grid down to a small share of w* is
-then the first guess of the fit.
+Quick drafts of the cluster on a coarse logarithmic grid find the quasiparticle scale w*. A finer grid down to w_min, a
+small share of w*, is then the first guess of a fit to Delta(iw). The fitted levels make up the Wilson chain.
 """
 
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.bath.fit.logarithmic import LogarithmicBath
+from triqs_vca.bath.fit.real_levels import Fit
 from triqs_vca.engines import Change, Cluster
 from triqs_vca.engines.history import History
 from triqs_vca.method.baths.chains import symmetric_chains
@@ -22,10 +24,14 @@ from triqs_vca.method.reuse import WarmStart
 from triqs_vca.method.scales import gap, quasiparticle_scale, thermal_cutoff
 from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.poles import Poles
 
-_RATIO, _RATIO_IF_SEVERAL = 4.5, 6.0
-"""Lambda, the ratio of neighbouring levels. The fit's error is 0.3% and 1%. A smaller ratio needs more states."""
+_RATIO = 4.5
+"""NRG's Lambda for one orbital, the ratio of neighbouring levels. The fit errs by 0.3%. Less needs more states."""
+
+_RATIO_IF_SEVERAL = 6.0
+"""Lambda for several orbitals, which could not keep the states that a smaller ratio needs. The fit errs by 1%."""
 
 _FEWEST_STEPS = 3
 """At a high temperature one orbital gets a smaller ratio, which divides its short range into this many intervals."""
@@ -33,12 +39,22 @@ _FEWEST_STEPS = 3
 _BELOW_THE_RESONANCE = 1 / 150
 """w_min over w*. The cut-off lowers m* by about 0.4 w_min / w*, which then equals the fit's error."""
 
-_DRAFT_RATIO, _DRAFT_EFFORT, _DRAFT_PROBE = 25.0, 0.2, 0.1
-"""A draft need only find w* within a factor of two. It reads Z at a tenth of w*, where that has nearly saturated.
-Beside a free moment it never does, and Z at zero would make the bath longer to no purpose."""
+_OF_THE_GAP = 1 / 4
+"""Below this share of its gap Delta(iw) is linear, so a gapped channel needs no lower w_min."""
+
+_DRAFT_RATIO = 25.0
+"""Lambda of a draft, which need only find w* within a factor of two."""
+
+_DRAFT_EFFORT = 0.2
+"""The share of its usual number of states that NRG keeps in a draft, which is enough for that factor of two."""
+
+_DRAFT_PROBE = 0.1
+"""A draft reads Z at this share of w*, where it has nearly saturated. Beside a free moment it never does, and Z at
+zero would make the bath longer to no purpose."""
 
 _DRAFT_DEPTHS = (1e-4, 1e-8, 1e-11, 0.0)
-"""Where the drafts end, relative to the highest w_min. So few steps keep their cost linear in ln(w*)."""
+"""Where the drafts end, relative to the highest w_min; zero stands for the lowest energy that matters or can be
+reached. So few steps keep their cost linear in ln(w*)."""
 
 _RESOLVED = 10
 """A scale is resolved if it is this multiple of w_min. A moment that is not yet screened gives less than one."""
@@ -46,16 +62,53 @@ _RESOLVED = 10
 _BELOW_THE_MESH = 1 / 30
 """If the Kondo scale is out of reach, the moment stays free and the bath ends at this share of the first frequency."""
 
+_TABLE_MARGIN = 100
+"""The bath's weight is tabulated down to this factor below T, or at T = 0 below the floor, to cover any grid."""
+
 _EXACT = 1e-7
 """Fits that are better than this all count as the same."""
 
 
+def _mirrored(poles: Poles, particle_hole: Array) -> Poles:
+    """Return the levels with the negative ones replaced by the particle-hole images of the positive ones."""
+    positive = poles.select(poles.energies > 0)
+    images = positive.particle_hole_image().transformed(particle_hole)
+    return Poles.joined([poles.select(poles.energies >= 0), images])
+
+
+def _layout(steps: int, fits: Iterable[Fit]) -> Hashable:
+    """Return all that is discrete about a long bath: its depth in `steps` of Lambda, and a mark for each fit.
+
+    The mark holds the signs of the levels, and the error to a factor of about two, which tells the fit's local minima
+    apart.
+    """
+    marks = []
+    for fit in fits:
+        signs = np.sort(np.sign(fit.poles.energies))
+        rough_error = round(np.log2(max(fit.error, _EXACT)))
+        marks.append((*signs, rough_error))
+    return (steps, *marks)
+
+
 class LongBath:
-    """Chooses the length of the bath, and fits it."""
+    """Chooses the length of NRG's bath, and fits it.
+
+    Attributes:
+        system: The physical system.
+        plan: How it is solved.
+        fitter: Holds the fits and the numbers of levels at zero.
+        metals: The channels that have bath states at the Fermi level.
+        ratio: Lambda, the ratio of neighbouring levels.
+        top: The upper end of the logarithmic grid. States beyond it are lumped into one level.
+        highest: The highest w_min that still shows the band's shape.
+        floor: The lowest w_min that the engine can reach.
+    """
 
     def __init__(self, system: Subsystem, plan: Plan, before: FittedBath | None) -> None:
-        self.system, self.plan, self.fitter = system, plan, Fitter(system, before)
-        self.metals = [k for k, rank in self.fitter.metallic.items() if rank]
+        self.system = system
+        self.plan = plan
+        self.fitter = Fitter(system, before)
+        self.metals = [channel for channel, rank in self.fitter.metallic.items() if rank]
         self.ratio = _RATIO if system.coupled_orbitals < 2 else _RATIO_IF_SEVERAL
         self.top = self.fitter.scales.top
         self.highest = self.fitter.scales.highest_w_min
@@ -63,86 +116,135 @@ class LongBath:
 
     @cached_property
     def _tables(self) -> dict[int, LogarithmicBath]:
-        lowest = self.system.temperature / 100 or self.floor / 100
-        return {k: LogarithmicBath(self.system.baths[k], lowest, self.top) for k in self.fitter.zero_levels}
+        """For each channel with a bath, its weight as a function of ln|energy|, from which the grids are cut."""
+        lowest_scale = self.system.temperature if self.system.temperature else self.floor
+        lowest = lowest_scale / _TABLE_MARGIN
+        baths = self.system.baths
+        return {channel: LogarithmicBath(baths[channel], lowest, self.top) for channel in self.fitter.zero_levels}
 
     def grid(self, w_min: float, ratio: float, shift: float | None = None) -> list[Chain]:
-        """Return the unfitted chains of a logarithmic grid; the arguments are those of `LogarithmicBath`."""
+        """Return the Wilson chain of each channel for a logarithmic discretisation, without a fit.
 
-        def make(k: int) -> Chain:
-            if k not in self.fitter.zero_levels:
-                return Chain.of(self.system.baths[k], 0)
-            poles = self._tables[k].discretised(w_min, ratio, self.fitter.zero_levels[k], shift)
-            if (exchange := self.system.particle_hole(k)) is not None:
-                upper = poles.select(poles.energies > 0)
-                poles = Poles.joined(
-                    [poles.select(poles.energies >= 0), upper.particle_hole_image().transformed(exchange)]
-                )
+        Args:
+            w_min: The bottom of the grid. Levels at zero stand for the states below.
+            ratio: Lambda, the ratio of neighbouring levels.
+            shift: For one of several interleaved grids, the share of an interval by which it is moved up.
+        """
+        zero_levels = self.fitter.zero_levels
+
+        def wilson_chain(channel: int) -> Chain:
+            if channel not in zero_levels:  # It has no bath.
+                return Chain.of(self.system.baths[channel], 0)
+            poles = self._tables[channel].discretised(w_min, ratio, zero_levels[channel], shift)
+            particle_hole = self.system.particle_hole(channel)
+            if particle_hole is not None:
+                poles = _mirrored(poles, particle_hole)
             return Chain.of(poles, len(poles))
 
-        return symmetric_chains(self.system, make)
+        return symmetric_chains(self.system, wilson_chain)
 
     def _draft(self, w_min: float) -> Cluster:
+        """Solve the cluster quickly, at T = 0 and on a coarse grid down to `w_min`."""
         reference = reference_at(self.system, self.grid(w_min, _DRAFT_RATIO), {})
         request = replace(self.plan.request.as_draft(), effort=_DRAFT_EFFORT, temperature=0.0)
         return self.plan.engine.solve(reference, request)
 
     def _resonance(self, report: Report) -> float | None:
-        """Return the smallest quasiparticle scale, or None if it lies below what matters or what can be reached."""
-        floor = max(self.floor, thermal_cutoff(self.system) / _BELOW_THE_RESONANCE / _RESOLVED)
+        """Return the smallest quasiparticle scale w*, from ever deeper drafts.
+
+        Return None if it lies below what the engine can reach, or so low that the temperature sets w_min anyway.
+        """
+        lowest_that_matters = thermal_cutoff(self.system) / _BELOW_THE_RESONANCE
+        floor = max(self.floor, lowest_that_matters / _RESOLVED)
         if floor >= self.highest:
             return None
         depths = sorted({max(depth * self.highest, floor) for depth in _DRAFT_DEPTHS}, reverse=True)
         self.fitter.close_the_shell(lambda: self._draft(depths[0]))
         for w_min in depths:
-            cluster = self._draft(w_min)
+            sigma = self._draft(w_min).self_energy
             report(f"bath searched down to {w_min:.3g}")
-            scale = min(quasiparticle_scale(self.system, k, cluster.self_energy, _DRAFT_PROBE) for k in self.metals)
+            scale = min(quasiparticle_scale(self.system, channel, sigma, _DRAFT_PROBE) for channel in self.metals)
             if scale > _RESOLVED * w_min:
                 return scale
         return None
 
+    def _first_levels(self, channel: int, w_min: float) -> Poles:
+        """Return the logarithmic discretisation from which a metallic channel's fit starts."""
+        ratio = self.ratio
+        if self.system.coupled_orbitals < 2:
+            ratio = min(ratio, (self.top / w_min) ** (1 / _FEWEST_STEPS))
+        return self._tables[channel].discretised(w_min, ratio, self.fitter.zero_levels[channel])
+
+    def _sites_if_gapped(self, channel: int) -> int:
+        """Return the sites of a gapped channel: on either side, one for each factor Lambda that its fit spans."""
+        bottom = max(_OF_THE_GAP * gap(self.system, channel), thermal_cutoff(self.system))
+        intervals = np.log(self.top / bottom) / np.log(self.ratio)
+        return 2 * max(int(np.ceil(intervals)), 1)
+
     def _size(self, channel: int, w_min: float) -> int | Poles:
+        """Return what `Fitter.chains` needs of a channel: a first guess of its levels, or their number."""
         if self.fitter.metallic[channel]:
-            ratio = self.ratio
-            if self.system.coupled_orbitals < 2:
-                ratio = min(ratio, (self.top / w_min) ** (1 / _FEWEST_STEPS))
-            return self._tables[channel].discretised(w_min, ratio, self.fitter.zero_levels[channel])
-        span = np.log(self.top / max(gap(self.system, channel) / 4, thermal_cutoff(self.system))) / np.log(self.ratio)
-        return 2 * max(int(np.ceil(span)), 1)
+            return self._first_levels(channel, w_min)
+        return self._sites_if_gapped(channel)
+
+    def _free_the_moment(self) -> None:
+        """Give each channel the levels at zero that it lacked instead of those that it had, which opens the shell."""
+        fitter = self.fitter
+        opposite = {channel: fitter.metallic[channel] - count for channel, count in fitter.zero_levels.items()}
+        fitter.set_zero_levels(opposite)
 
     def _w_min(self, report: Report) -> tuple[float, bool]:
-        """Return the bottom of the grid, and whether it reaches as low as it should."""
-        gaps = [gap(self.system, k) / 4 for k in self.fitter.metallic if k not in self.metals]
+        """Return the bottom of the grid, and whether it reaches as low as it should.
+
+        If the Kondo scale is out of reach at T = 0, and G is only wanted on a mesh, this also frees the moment.
+        """
+        system = self.system
+        gapped = [channel for channel in self.fitter.metallic if channel not in self.metals]
+        in_the_gaps = [_OF_THE_GAP * gap(system, channel) for channel in gapped]
         scale = self._resonance(report) if self.metals else np.inf
-        if scale is None and not self.system.temperature:
-            if not self.system.first_frequency:
+        if scale is None and not system.temperature:
+            if not system.first_frequency:
                 return self.floor, False
-            self.fitter.set_zero_levels(
-                {k: self.fitter.metallic[k] - zero_levels for k, zero_levels in self.fitter.zero_levels.items()}
-            )
-            return min(_BELOW_THE_MESH * self.system.first_frequency, self.highest, *gaps), False
-        return max(min([_BELOW_THE_RESONANCE * (scale or 0.0), *gaps]), thermal_cutoff(self.system), self.floor), True
+            self._free_the_moment()
+            return min(_BELOW_THE_MESH * system.first_frequency, self.highest, *in_the_gaps), False
+        below_the_resonance = 0.0 if scale is None else _BELOW_THE_RESONANCE * scale
+        wanted = min([below_the_resonance, *in_the_gaps])
+        return max(wanted, thermal_cutoff(system), self.floor), True
+
+    def _rounded(self, w_min: float) -> tuple[float, int]:
+        """Return w_min rounded to whole steps of Lambda below the highest, and their number.
+
+        A w_min that the temperature has set is not rounded.
+        """
+        steps = max(round(np.log(self.highest / w_min) / np.log(self.ratio)), 0)
+        if w_min == thermal_cutoff(self.system):
+            return min(w_min, self.highest), steps
+        return self.highest / self.ratio**steps, steps
 
     def run(self, before: FittedBath | None, report: Report) -> ClusterBath:
-        """Return the fitted bath. That of a nearly equal problem `before` only counts through its `History`."""
-        fitter, history = self.fitter, before.layouts if before else History()
-        if before and not before.resolved:
+        """Return the fitted bath.
+
+        It is fitted afresh. The fit `before`, of a nearly equal problem, is only continued if its `History` shows that
+        a DMFT loop is flipping between layouts.
+        """
+        fitter = self.fitter
+        if before is not None and not before.resolved:  # Undo what `_free_the_moment` may have done.
             fitter.set_zero_levels(fitter.metallic)
         w_min, resolved = self._w_min(report)
-        steps = max(round(np.log(self.highest / w_min) / np.log(self.ratio)), 0)
-        w_min = min(w_min, self.highest) if w_min == thermal_cutoff(self.system) else self.highest / self.ratio**steps
+        w_min, steps = self._rounded(w_min)
         sizes = {channel: self._size(channel, w_min) for channel in fitter.zero_levels}
         fitter.fits = {}
         chains = fitter.chains(w_min, sizes.__getitem__)
-        # The error, to a factor of about two, tells the local minima of the fit apart.
-        fits = fitter.fits.values()
-        layout = steps, *((*np.sort(np.sign(f.poles.energies)), round(np.log2(max(f.error, _EXACT)))) for f in fits)
-        if before and history.forbids(layout) and before.zero_levels == fitter.zero_levels:
-            w_min, fitter.fits = before.w_min, dict(before.fits)
+
+        layout = _layout(steps, fitter.fits.values())
+        history = History() if before is None else before.layouts
+        if before is not None and history.forbids(layout) and before.zero_levels == fitter.zero_levels:
+            w_min = before.w_min
+            fitter.fits = dict(before.fits)
             chains = fitter.chains(w_min, sizes.__getitem__)
         else:
             history = history.after(layout)
+
         fit = FittedBath(
             fits=fitter.fits,
             zero_levels=fitter.zero_levels,
@@ -161,13 +263,18 @@ class LongFit(BathKind):
     n_bath = None
 
     def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
+        """Return the fitted bath, which owes nothing to the solve `before`."""
         return LongBath(system, plan, None).run(None, report)
 
     def resume(self, system: Subsystem, plan: Plan, before: WarmStart) -> tuple[Embedding, WarmStart] | None:
-        """Solve as if afresh, but with the memory of the layouts and cuts that nearly equal problems have had."""
+        """Solve as if afresh, but with the memory of the layouts and NRG's cuts that nearly equal problems have had.
+
+        Return None if parameters are varied, since that takes a search.
+        """
         if before.point is None or len(before.point.x):
             return None
-        bath = LongBath(system, plan, before.bath).run(before.bath, lambda line: None)
+        bath = LongBath(system, plan, before.bath).run(before.bath, report=lambda line: None)
         space = search_space(system, bath.chains, plan.scheme, plan.engine, plan.request, None)
-        embedding = space.at(np.zeros(len(space.parameters)), before.restart, Change.SMALL, final=True)
+        origin = np.zeros(len(space.parameters))
+        embedding = space.at(origin, before.restart, Change.SMALL, final=True)
         return embedding, replace(before, bath=bath.fit, restart=embedding.cluster.restart)
