@@ -21,11 +21,11 @@ class ClusterBath(NamedTuple):
     """The cluster's bath before any shift, and what was learnt while choosing it.
 
     Attributes:
-        chains: One for each channel.
-        fit: The fit to Delta(iw) that they came from, if any.
-        drafts: How many rough clusters were solved to find the fit's range.
-        self_energy: That of the last of those.
-        restart: The engine's, from the last of those.
+        chains: The bath of each channel, as a chain.
+        fit: The fit to Delta(iw) that the chains came from, if any.
+        drafts: How many drafts, which are quick and rough solves of the cluster, it took to find the fit's range.
+        self_energy: The self-energy of the last draft.
+        restart: What the engine kept from the last draft to speed up its next solve.
     """
 
     chains: Sequence[Chain]
@@ -36,7 +36,7 @@ class ClusterBath(NamedTuple):
 
 
 class BathKind:
-    """A way to give the cluster its bath.
+    """A way to give the cluster its discrete bath. The folder `baths` has the four kinds.
 
     Attributes:
         n_bath: The most sites per orbital, or None for as many as the problem needs.
@@ -45,11 +45,16 @@ class BathKind:
     n_bath: int | None
 
     def build(self, system: Subsystem, plan: "Plan", before: WarmStart | None, report: Report) -> ClusterBath:
-        """Return the bath. A solve `before` of a problem of the same form may serve as a first guess."""
+        """Return the cluster's bath. The solve `before`, of a problem of the same form, may serve as a first guess."""
         raise NotImplementedError
 
     def resume(self, system: Subsystem, plan: "Plan", before: WarmStart) -> tuple[Embedding, WarmStart] | None:
-        """Solve a problem that `before` is near to, with its discrete choices in mind; or return None."""
+        """Solve a problem that has hardly changed since the solve `before`, with the discrete choices of that in mind.
+
+        Returns:
+            The embedded cluster and the warm start for the next solve; or None, if the bath has to be built and its
+            parameters searched for as usual.
+        """
         return None
 
 
@@ -76,10 +81,10 @@ class Plan:
         engine: The cluster solver.
         bath: The kind of the cluster's bath.
         scheme: How the grand potential is made stationary.
-        route: That to smooth spectra, if they are wanted.
+        route: The way to smooth spectra on the real axis, if they are wanted.
         reason: Why these were chosen, in a few words.
         request: What the engine is to deliver.
-        cost: That of one solve of the cluster.
+        cost: The memory and time of one solve of the cluster.
         seconds: The estimated time of everything, on one core.
         key: Everything that was asked, and all that is discrete about the problem. `Reuse` needs an equal one.
         can_grow: Whether some engine holds a bath with two more sites per orbital.

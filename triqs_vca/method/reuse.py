@@ -35,26 +35,44 @@ _ALWAYS_NEAR = 5e-3
 _NEVER_NEAR = 3e-2
 """Beyond this change, derivatives by the reference's parameters no longer hold, however poor the fit is."""
 
+_STRIDE = 4
+"""Two hybridizations are compared at one in this many points of the logarithmic grid; they are smooth in ln(w)."""
+
+_SAME_BASIN = 1 / 2
+"""Once the input has moved by more than this share of V, the last parameters could lead to another stationary point."""
+
+_POINTS_ON_A_RAY = 100
+"""Two problems are compared at this many points of each ray, evenly spaced in ln(w)."""
+
+_END_OF_THE_RAYS = 10
+"""That comparison ends at this multiple of the energy of a charge excitation, far beyond the Hubbard bands."""
+
+_OF_THE_MISFIT = 1 / 2
+"""Sigma on the rays stays while Delta has moved there by less than this share of what its fit misses."""
+
 
 class SolvedOnRays(Protocol):
-    """What matters here of a self-energy on the rays: the problem that it was for, and the bath that stood for that."""
+    """What `Reuse` needs to know of a self-energy on the rays w + i slope |w|, just above the real axis."""
 
     @property
-    def system(self) -> Subsystem: ...
+    def system(self) -> Subsystem:
+        """The problem that was solved."""
 
     @property
-    def bath(self) -> Callable[[Array], Samples]: ...
+    def bath(self) -> Callable[[Array], Samples]:
+        """The fitted hybridization that stood for the problem's own."""
 
     @property
-    def w_min(self) -> float: ...
+    def w_min(self) -> float:
+        """The lowest frequency of that fit."""
 
 
 class SpectraStart(NamedTuple):
     """What the spectra of a nearly equal problem can reuse.
 
     Attributes:
-        self_energy: That of the Matsubara solve for which these were first chosen.
-        grids: The engine's restarts for the interleaved grids.
+        self_energy: Sigma of the Matsubara solve for which the grids or the rays were first solved.
+        grids: The engine's restarts for NRG's interleaved grids.
         rays: The self-energy on rays above the real axis, if the spectra came from there.
     """
 
@@ -68,13 +86,13 @@ class WarmStart:
     """The fitted bath and the stationary point of a solve, kept as the next DMFT iteration's first guess.
 
     Attributes:
-        key: That of its `Plan`: everything that was asked, and all that is discrete about the problem.
+        key: The key of its `Plan`: everything that was asked, and all that is discrete about the problem.
         system: The problem of the last full solve, from which changes are measured.
         bath: The fit, if there was one.
         point: The reference's parameters, unless the search failed.
-        self_energy: The result.
-        restart: That of an engine that truncates, whose choice of states is costly and should not jump.
-        spectra: The same for the spectra, if there were any.
+        self_energy: The cluster's self-energy at those parameters.
+        restart: The restart of an engine that truncates, whose choice of states is costly and should not jump.
+        spectra: What the next spectra can reuse, if this solve had any.
     """
 
     key: Hashable
@@ -86,63 +104,88 @@ class WarmStart:
     spectra: SpectraStart | None = None
 
 
+def _largest_elements(samples: Samples) -> Array:
+    """Return the magnitude of the largest matrix element at each frequency."""
+    return np.abs(samples).max(axis=(1, 2))
+
+
 class _Difference:
-    """How far the input of one problem lies from that of an earlier one with as many modes."""
+    """How far the input of one problem lies from that of an earlier one with as many modes, on the imaginary axis."""
 
     def __init__(self, before: Subsystem, now: Subsystem) -> None:
-        z = 1j * before.w[before.trusted][::4]
-        self._Delta = before.Delta[before.trusted][::4]
-        self._of_Delta = now.bath(z) - self._Delta
-        one_body = np.abs(now.levels - before.levels + self._of_Delta).max(axis=(1, 2))
-        self._energies = np.maximum(one_body, now.atom.change_of_interaction(before.atom))
+        z = 1j * before.w[before.trusted][::_STRIDE]
+        self._Delta = before.Delta[before.trusted][::_STRIDE]
+        self._change_of_Delta = now.bath(z) - self._Delta
+        one_body = _largest_elements(now.levels - before.levels + self._change_of_Delta)
+        self._change_by_frequency = np.maximum(one_body, now.atom.change_of_interaction(before.atom))
 
     @property
     def energy(self) -> float:
-        """The largest change of a level, of Delta or of U."""
-        return float(self._energies.max())
+        """The largest change of h + Delta(iw), where h are the levels, or of U."""
+        return float(self._change_by_frequency.max())
 
     @property
     def relative(self) -> float:
-        """That change relative to Delta. In a gap, low frequencies count on their own scale."""
-        sizes = np.maximum.accumulate(np.abs(self._Delta).max(axis=(1, 2)))
-        return float(np.max(self._energies / np.maximum(sizes, np.finfo(float).eps)))
+        """The largest change of h + Delta(iw) or of U, relative to the largest Delta at or below that frequency.
+
+        In a gap, low frequencies thus count on their own scale.
+        """
+        sizes = np.maximum.accumulate(_largest_elements(self._Delta))
+        sizes = np.maximum(sizes, np.finfo(float).eps)
+        return float(np.max(self._change_by_frequency / sizes))
 
     @property
     def of_the_bath(self) -> float:
-        """The change of the hybridization alone, relative to its largest value."""
-        return largest(self._of_Delta) / (largest(self._Delta) or np.inf)
+        """The change of the hybridization alone, relative to its largest value; zero if there was no bath."""
+        size = largest(self._Delta)
+        if not size:
+            return 0.0
+        return largest(self._change_of_Delta) / size
 
 
 class Reuse:
-    """What the `last` solve of a subsystem may do for the present one, `system`."""
+    """What the `last` solve of a subsystem may do for the present one, `system`.
+
+    A `key` is that of the present `Plan`. It equals the last one if the same was asked of a problem of the same form.
+    """
 
     def __init__(self, system: Subsystem, last: WarmStart | None = None) -> None:
         self._system = system
-        self._last = last if last and last.system.size == system.size else None
+        self._last = last if last is not None and last.system.size == system.size else None
 
     @cached_property
     def _difference(self) -> _Difference:
+        """How far the input has moved since the last full solve."""
         assert self._last is not None
         return _Difference(self._last.system, self._system)
 
     def first_guess(self, key: Hashable) -> WarmStart | None:
-        """Return the last solve if it was asked for the same."""
-        return self._last if self._last and self._last.key == key else None
+        """Return the last solve if it had the same key, however far the input has moved."""
+        if self._last is not None and self._last.key == key:
+            return self._last
+        return None
 
     def near(self, key: Hashable) -> WarmStart | None:
-        """Return it if the input has also moved by less than the error of its fit."""
+        """Return the last solve if it had the same key, and the input has moved by less than the error of its fit."""
         last = self.first_guess(key)
         if last is None or last.bath is None:
             return None
-        return last if self._difference.relative <= np.clip(last.bath.error, _ALWAYS_NEAR, _NEVER_NEAR) else None
+        allowed = np.clip(last.bath.error, _ALWAYS_NEAR, _NEVER_NEAR)
+        return last if self._difference.relative <= allowed else None
 
     def stationary_point(self, key: Hashable, chains: Sequence[Chain]) -> StationaryPoint | None:
         """Return the last parameters, unless they could lead to another stationary point than a fresh search."""
         last = self.first_guess(key)
-        return last.point if last and self._difference.energy <= max(chain.V for chain in chains) / 2 else None
+        if last is None:
+            return None
+        allowed = _SAME_BASIN * max(chain.V for chain in chains)
+        return last.point if self._difference.energy <= allowed else None
 
     def is_passing_through(self, error: float) -> bool:
-        """Tell whether a loop's bath still changes by more than this relative error, so that it need not be better."""
+        """Tell whether a DMFT loop's bath still changes by more than this relative error of its fit.
+
+        A better fit would then be wasted.
+        """
         return self._last is not None and self._difference.of_the_bath > error
 
     def stays_with(self, key: Hashable, error: float) -> bool:
@@ -150,37 +193,42 @@ class Reuse:
         return self.first_guess(key) is not None and self._difference.relative < error
 
     def spectra(self, key: Hashable, embedding: Embedding) -> SpectraStart:
-        """Return what the spectra can keep, which is nothing unless G is as near as the input.
+        """Return what the spectra can keep from the last solve, which is nothing unless both the input and G are near.
 
-        That need not follow: a tiny field can turn a moment over, and all of Sigma with it.
+        A near input does not imply a near G: a tiny field can turn a moment over, and all of Sigma with it.
         """
+        afresh = SpectraStart(embedding.cluster.self_energy)
         last = self.near(key)
         if last is None or last.spectra is None:
-            return SpectraStart(embedding.cluster.self_energy)
-        system, z = self._system, embedding.integrate.z
-        before = green(z, system.levels + system.Delta_at_nodes, last.spectra.self_energy(z))
-        if largest(before - embedding.G) > _ALWAYS_NEAR * largest(embedding.G):
-            return SpectraStart(embedding.cluster.self_energy)
+            return afresh
+        z = embedding.integrate.z
+        one_body = self._system.levels + self._system.Delta_at_nodes
+        G_with_last_Sigma = green(z, one_body, last.spectra.self_energy(z))
+        if largest(G_with_last_Sigma - embedding.G) > _ALWAYS_NEAR * largest(embedding.G):
+            return afresh
         return last.spectra
 
     def keeps_rays(self, rays: SolvedOnRays) -> bool:
-        """Tell whether the problem has moved by less on the rays than their bath misses there anyway.
+        """Tell whether the problem has moved by less on the rays than their fitted bath misses there anyway.
 
         Their Sigma then stays. The false poles of a new one would lie elsewhere, and keep a loop on the real axis from
         converging. Otherwise nothing of them stays: baths that are near each other on the imaginary axis can differ so
         much on a ray that the old determinants would blur the new Sigma.
         """
-        now, before = self._system, rays.system
-        z = on_the_rays(np.geomspace(rays.w_min, 10 * EnergyScales.of(now).local, 100))
+        now = self._system
+        before = rays.system
+        w_max = _END_OF_THE_RAYS * EnergyScales.of(now).local
+        z = on_the_rays(np.geomspace(rays.w_min, w_max, _POINTS_ON_A_RAY))
         Delta = before.bath(z)
-        shift = max(largest(now.levels - before.levels), now.atom.change_of_interaction(before.atom))
-        moved = np.abs(now.bath(z) - Delta).max(axis=(1, 2))
-        missed = np.abs(rays.bath(z) - Delta).max(axis=(1, 2))
-        allowed = np.maximum(missed / 2, _ALWAYS_NEAR * np.abs(Delta).max(axis=(1, 2)))
-        return bool(np.linalg.norm(moved + shift) < np.linalg.norm(allowed))
+        change_of_atom = max(largest(now.levels - before.levels), now.atom.change_of_interaction(before.atom))
+        change_of_bath = _largest_elements(now.bath(z) - Delta)
+        misfit = _largest_elements(rays.bath(z) - Delta)
+        allowed = np.maximum(_OF_THE_MISFIT * misfit, _ALWAYS_NEAR * _largest_elements(Delta))
+        return bool(np.linalg.norm(change_of_bath + change_of_atom) < np.linalg.norm(allowed))
 
 
 _LEFT_BY: WeakKeyDictionary[Any, tuple[WarmStart, ...]] = WeakKeyDictionary()
+"""The warm starts of each living solution, one for each of its subsystems."""
 
 
 def remember(solution: object, starts: Sequence[WarmStart]) -> None:

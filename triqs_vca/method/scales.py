@@ -1,4 +1,7 @@
-"""The energies that decide where a fitted bath needs its levels."""
+"""The energies that decide where a fitted bath needs its levels.
+
+All are read on the imaginary axis, from the hybridization Delta(iw) on the subsystem's logarithmic grid of w.
+"""
 
 from dataclasses import dataclass
 
@@ -6,29 +9,61 @@ import numpy as np
 
 from triqs_vca.engines import Cluster
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array, diagonal, hermitian_part
+from triqs_vca.numerics.linalg import Array, Samples, diagonal, hermitian_part
 from triqs_vca.numerics.self_energy import SelfEnergy
+
+_SMALLEST_RATIO = 1e-30
+"""A floor for ratios of -Im Delta, which keeps their logarithm finite."""
+
+_SMALLEST_ENERGY = 1e-300
+"""A floor for a quasiparticle's energy, which keeps the division by it defined."""
+
+_LARGEST_MASS = 1e60
+"""This stands for the infinite mass that a pole of Sigma at zero gives, so that products of masses stay finite."""
+
+_DEEPEST_PSEUDOGAP = 100
+"""In a pseudogap -Im Delta never turns linear, so the gap is put at most this factor below its lower half height."""
+
+_FARTHEST_STATES = 20
+"""Bath states beyond this multiple of the energy of a charge excitation act only as a constant."""
+
+_DECADE = 10
+"""The fit's grid reaches this factor above the top of the band, and at least this factor below it."""
+
+_WIDTHS_OF_A_NARROW_BAND = 3
+"""A band far narrower than the Hubbard bands shows its shape only below this multiple of its width."""
 
 
 def _crossing(rising: Array, w: Array) -> float:
-    """Return the first w at which a function rises through zero."""
-    return float(np.exp(np.interp(0, np.maximum.accumulate(rising), np.log(w))))
+    """Return the first w at which a function rises through zero, interpolated in ln(w); or else an end of the grid."""
+    monotonic = np.maximum.accumulate(rising)
+    return float(np.exp(np.interp(0, monotonic, np.log(w))))
 
 
 def half_heights(system: Subsystem, channel: int) -> tuple[float, float]:
     """Return the lowest and the highest w at which -Im Delta(iw) is half of its maximum."""
-    w, rate = system.w[system.trusted], system.damping[channel][system.trusted]
-    level = np.log(np.maximum(2 * rate / rate.max(), 1e-30))
-    return _crossing(level, w), _crossing(level[::-1], w[::-1])
+    w = system.w[system.trusted]
+    rate = system.damping[channel][system.trusted]
+    above_half = np.log(np.maximum(2 * rate / rate.max(), _SMALLEST_RATIO))
+    lowest = _crossing(above_half, w)
+    highest = _crossing(above_half[::-1], w[::-1])
+    return lowest, highest
 
 
 def gap(system: Subsystem, channel: int) -> float:
-    """Return the w below which -Im Delta is linear; for a pseudogap, where it never is, a low one."""
-    w, rate = system.w[system.trusted], system.damping[channel][system.trusted]
-    edge = half_heights(system, channel)[0]
+    """Return the gap of a channel's bath: the w below which -Im Delta(iw) is linear.
+
+    That is where it has fallen to half of the straight line through its lowest point, but at most the lower of the
+    `half_heights`. A pseudogap, where it is never linear, gets a low value, and a metal gets that half height.
+    """
+    edge, _ = half_heights(system, channel)
     if system.metallic_rank(channel):
         return edge
-    return float(np.clip(_crossing(np.log(np.maximum(rate[0] / w[0] * w / rate / 2, 1e-30)), w), edge / 100, edge))
+    w = system.w[system.trusted]
+    rate = system.damping[channel][system.trusted]
+    straight_line = rate[0] / w[0] * w
+    below_half = np.log(np.maximum(straight_line / rate / 2, _SMALLEST_RATIO))
+    return float(np.clip(_crossing(below_half, w), edge / _DEEPEST_PSEUDOGAP, edge))
 
 
 def thermal_cutoff(system: Subsystem) -> float:
@@ -36,22 +71,46 @@ def thermal_cutoff(system: Subsystem) -> float:
     return np.pi * system.temperature / 2
 
 
-def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy, probe: float = 0.0) -> float:
-    """Return the solution w* of w = Z |h + Sigma(0) + Delta(iw)|: the width of the resonance, or its distance.
+def _self_energy_and_masses(sigma: SelfEnergy, w: Array, probe: float) -> tuple[Samples, Array]:
+    """Return Sigma and each mode's mass 1/Z = 1 - Im Sigma(iv) / v, at the frequencies v = probe * w.
 
-    If the channel also serves orbitals that have no metallic bath, it is the smallest such scale of any of them. With
-    a `probe`, Z is read at that share of w instead of at zero.
+    For a `probe` of zero they are the limits of low frequency, with a first axis of length one.
     """
-    w, modes = system.w, system.channels[channel]
-    Sigma = sigma(1j * (probe * w if probe else w[:1]))
-    masses = 1 - diagonal(Sigma).imag / (probe * w[:, None]) if probe else np.minimum(sigma.mass(), 1e60)[None]
+    if probe:
+        v = probe * w
+        Sigma = sigma(1j * v)
+        return Sigma, 1 - diagonal(Sigma).imag / v[:, None]
+    Sigma = sigma(1j * w[:1])
+    return Sigma, np.minimum(sigma.mass(), _LARGEST_MASS)[None]
+
+
+def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy, probe: float = 0.0) -> float:
+    """Return the width w* of a channel's quasiparticle resonance, or its distance from the Fermi level. It solves
+
+        w = Z |h + Sigma(0) + Delta(iw)|,
+
+    with the levels h and the quasiparticle weight Z. If the channel also serves orbitals that have no metallic bath,
+    it is the smallest such scale of any of them: the right side is then the smallest singular value of
+    Z^(1/2) (h + Sigma(0) + Delta) Z^(1/2). With a `probe`, Z and Sigma are read at that share of w instead of at zero.
+    """
+    w = system.w
+    Sigma, masses = _self_energy_and_masses(sigma, w, probe)
     energy = system.levels + hermitian_part(Sigma) + system.Delta
     if system.indirectly_coupled[channel]:
         modes = system.hopping_group(channel)
-        renormalised = energy[:, modes[:, None], modes] / np.sqrt(masses[:, modes, None] * masses[:, None, modes])
-        return _crossing(np.log(w / np.maximum(np.linalg.svd(renormalised, compute_uv=False)[:, -1], 1e-300)), w)
-    size = np.linalg.norm(energy[:, modes[:, None], modes], axis=(1, 2)) / np.sqrt(len(modes))
-    return _crossing(np.log(w * masses[:, modes].mean(axis=1) / size), w)
+        mean_masses = np.sqrt(masses[:, modes, None] * masses[:, None, modes])
+        renormalised = energy[:, modes[:, None], modes] / mean_masses
+        smallest = np.linalg.svd(renormalised, compute_uv=False)[:, -1]
+        return _crossing(np.log(w / np.maximum(smallest, _SMALLEST_ENERGY)), w)
+    modes = system.channels[channel]
+    typical_energy = np.linalg.norm(energy[:, modes[:, None], modes], axis=(1, 2)) / np.sqrt(len(modes))
+    mass = masses[:, modes].mean(axis=1)
+    return _crossing(np.log(w * mass / typical_energy), w)
+
+
+def _broadening(system: Subsystem, channel: int) -> float:
+    """Return the width that a channel's bath gives a free level: the solution of w = -Im Delta(iw)."""
+    return _crossing(np.log(system.w / system.damping[channel]), system.w)
 
 
 @dataclass(frozen=True)
@@ -59,8 +118,8 @@ class EnergyScales:
     """The upper scales of a subsystem that has a bath.
 
     Attributes:
-        local: The cost of a charge excitation: U/2, the levels' distance from half filling, their broadening, or pi T.
-            If the whole bath lies beyond that, its gap.
+        local: The cost of a charge excitation: the largest of U/2, the levels' distance from half filling, their
+            broadening, and pi T. If the whole bath lies beyond that, its gap.
         width: The extent of the widest bath.
     """
 
@@ -69,33 +128,43 @@ class EnergyScales:
 
     @staticmethod
     def of(system: Subsystem) -> "EnergyScales":
-        coupled = [k for k, rate in enumerate(system.damping) if rate.any()]
-        broadening = max(_crossing(np.log(system.w / system.damping[k]), system.w) for k in coupled)
-        centred = system.levels + system.atom.half_filled_hartree
-        detuning = float(np.linalg.norm(centred, 2))
-        nearest_states = min(half_heights(system, k)[0] for k in coupled)
+        """Read the scales off a subsystem's atom and hybridization."""
+        coupled = [channel for channel, rate in enumerate(system.damping) if rate.any()]
+        broadening = max(_broadening(system, channel) for channel in coupled)
+        from_half_filling = system.levels + system.atom.half_filled_hartree
+        detuning = float(np.linalg.norm(from_half_filling, 2))
+        edges = [half_heights(system, channel) for channel in coupled]
+        nearest_states = min(lowest for lowest, _ in edges)
+        width = max(highest for _, highest in edges)
         local = max(system.atom.largest_repulsion / 2, detuning, broadening, np.pi * system.temperature, nearest_states)
-        return EnergyScales(local, max(half_heights(system, k)[1] for k in coupled))
+        return EnergyScales(local, width)
 
     @property
     def top(self) -> float:
-        """The band, or at least the Hubbard bands. States twenty times beyond those act only as a constant."""
-        return min(max(self.width, 2 * self.local), 20 * self.local)
+        """The highest energy at which the bath's shape matters: the band's end, or at least the Hubbard bands'."""
+        hubbard_bands = 2 * self.local
+        return min(max(self.width, hubbard_bands), _FARTHEST_STATES * self.local)
 
     @property
     def w_max(self) -> float:
-        """The top of the fit's grid: a decade further, where only Delta's total weight still shows."""
-        return 10 * self.top
+        """The top of the fit's grid: a decade above `top`, where only Delta's total weight still shows."""
+        return _DECADE * self.top
 
     @property
     def highest_w_min(self) -> float:
         """The highest bottom of the grid, which keeps a decade that shows the band's shape."""
-        return min(self.top, 3 * self.width) / 10
+        return min(self.top, _WIDTHS_OF_A_NARROW_BAND * self.width) / _DECADE
 
 
 def lowest_scale(system: Subsystem, cluster: Cluster) -> float:
-    """Return the energy that a temperature must be well below to leave a subsystem in its ground state."""
+    """Return the energy that a temperature must be well below to leave a subsystem in its ground state.
+
+    That is the smallest quasiparticle scale of the metallic channels, or without any the cluster's gap. It is infinite
+    without an interaction.
+    """
     if not system.atom.is_interacting:
         return np.inf
-    metals = [k for k in range(len(system.channels)) if system.metallic_rank(k)]
-    return min((quasiparticle_scale(system, k, cluster.self_energy) for k in metals), default=cluster.gap)
+    metals = [channel for channel in range(len(system.channels)) if system.metallic_rank(channel)]
+    if not metals:
+        return cluster.gap
+    return min(quasiparticle_scale(system, channel, cluster.self_energy) for channel in metals)
