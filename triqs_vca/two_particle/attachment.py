@@ -24,32 +24,57 @@ from triqs_vca.two_particle.correlators import Correlators, Element
 from triqs_vca.two_particle.wick import Modes, Wick, on_distinct
 
 _MOST_ITERATIONS = 50
+"""A limit for the square root's iteration, which converges quadratically and usually needs only a few steps."""
 
 
 class Part(NamedTuple):
-    """The solved cluster of an independent, interacting part, and its modes in the caller's basis, as columns."""
+    """The solved cluster of an independent, interacting part of the problem.
+
+    Attributes:
+        cluster: Its correlation functions.
+        basis: Its modes in the caller's basis, as columns.
+    """
 
     cluster: Correlators
     basis: Array
 
     def wick(self, modes: Modes) -> Wick:
-        """Return the cluster's own disconnected parts."""
+        """Return the disconnected parts that the cluster's own g makes."""
         return Wick(self.cluster.beta, self.cluster.green, self.cluster.density, modes)
 
+    def in_own_basis(self, G: Samples) -> Samples:
+        """Return the block of a function of all spin-orbitals that lies on this part's modes."""
+        return dagger(self.basis) @ G @ self.basis
+
     def spread(self, modes: Modes, points: int, rows: Callable[[list[Element]], Array | list[Array]]) -> Array:
-        """Return an array (point, a, b, c, d) over `modes`, with the `rows` of the elements that do not vanish."""
-        allowed, elements = set(self.cluster.elements), list(product(*(axis.tolist() for axis in modes)))
+        """Return an array (point, a, b, c, d) over `modes`, in which the elements that must vanish are not computed.
+
+        `rows(elements)` gives the others, with a row of as many `points` for each.
+        """
+        allowed = set(self.cluster.elements)
+        axes = [axis.tolist() for axis in modes]
+        elements = list(product(*axes))
+        places = [place for place, element in enumerate(elements) if element in allowed]
         total = np.zeros((points, len(elements)), complex)
-        if places := [place for place, element in enumerate(elements) if element in allowed]:
-            total[:, places] = np.transpose(rows([elements[place] for place in places]))
+        if places:
+            wanted = [elements[place] for place in places]
+            total[:, places] = np.transpose(rows(wanted))
         return total.reshape(points, *map(len, modes))
 
 
 def _principal_root(matrices: Samples) -> Samples:
-    """Return the square roots by the iteration of Denman and Beavers. G g^-1 has no eigenvalue on the negative axis."""
-    root, reciprocal = matrices, np.eye(matrices.shape[-1]) + 0 * matrices
+    """Return the square root of each matrix M, by the iteration of Denman and Beavers,
+
+        Y <- (Y + Z^-1) / 2,    Z <- (Z + Y^-1) / 2,    from Y = M and Z = 1.
+
+    Y tends to M^(1/2) and Z to its inverse, if M has no eigenvalue on the negative axis. G g^-1 has none.
+    """
+    root = matrices
+    reciprocal = np.eye(matrices.shape[-1]) + 0 * matrices  # A unit matrix for each.
     for _ in range(_MOST_ITERATIONS):
-        root, reciprocal = (root + inverse(reciprocal)) / 2, (reciprocal + inverse(root)) / 2
+        next_root = (root + inverse(reciprocal)) / 2
+        reciprocal = (reciprocal + inverse(root)) / 2
+        root = next_root
         if largest(root @ root - matrices) <= ROUND_OFF * largest(matrices):
             break
     return root
@@ -57,13 +82,18 @@ def _principal_root(matrices: Samples) -> Samples:
 
 @dataclass(frozen=True, eq=False)
 class Attachment:
-    """A solution at T > 0, and a cluster for each of its parts that interacts. Results are (point, a, b, c, d)."""
+    """A solution at T > 0, and a small cluster for each of its parts that interacts.
+
+    Its two-particle functions have the indices (point, a, b, c, d) of c+_a c_b c+_c c_d, in the caller's basis. Their
+    argument `modes` holds the values of a, b, c and d, and `w` the frequency of each operator at each point.
+    """
 
     solution: Solution
     parts: Sequence[Part]
 
     @property
     def beta(self) -> float:
+        """The inverse temperature."""
         return 1 / self.solution.temperature
 
     @cached_property
@@ -72,8 +102,9 @@ class Attachment:
         return {name: len(levels) for name, levels in self.solution.levels.items()}
 
     def G(self, n: Array) -> Samples:
-        """Return the solution's Green's function over all spin-orbitals."""
-        blocks, size = self.solution.G(1j * np.pi / self.beta * n), sum(self.sizes.values())
+        """Return the solution's Green's function over all spin-orbitals, at the frequencies n pi T."""
+        blocks = self.solution.G(1j * np.pi / self.beta * n)
+        size = sum(self.sizes.values())
         total = np.zeros((len(n), size, size), complex)
         for name, place in block_slices(self.sizes).items():
             total[:, place, place] = blocks[name]
@@ -81,65 +112,105 @@ class Attachment:
 
     def wick(self, modes: Modes) -> Wick:
         """Return the disconnected parts that the solution's G makes."""
-        return Wick(self.beta, self.G, block_diag(*views.occupation_matrices(self.solution).values()).T, modes)
+        occupations = views.occupation_matrices(self.solution)
+        density = block_diag(*occupations.values()).T
+        return Wick(self.beta, self.G, density, modes)
 
     def renormalisation(self, modes: Array, n: Array) -> Samples:
-        """Return R = (G g^-1)^(1/2) within a block. In parts that do not interact, g is G."""
+        """Return R = (G g^-1)^(1/2) on the spin-orbitals `modes` of a block, at the frequencies n pi T.
+
+        g is the Green's function of the clusters. In parts that do not interact, g is G.
+        """
         G = self.G(n)
-        g = G + sum(U @ (cluster.green(n) - dagger(U) @ G @ U) @ dagger(U) for cluster, U in self.parts)
+
+        def g_minus_G(part: Part) -> Samples:
+            difference = part.cluster.green(n) - part.in_own_basis(G)
+            return part.basis @ difference @ dagger(part.basis)
+
+        g = G + sum(g_minus_G(part) for part in self.parts)
         block = np.s_[:, modes[:, None], modes]
         return _principal_root(G[block] @ inverse(g[block]))
 
-    def _from_parts(self, modes: Modes, points: int, w: Sequence[Array], own: Callable[[Part, Modes], Array]) -> Array:
-        """Add up what each part has in its `own` basis. The operators that have a frequency w_j are renormalised."""
+    def _leg(self, part: Part, modes: Array, own_modes: Array, n: Array | None) -> Samples:
+        """Return the matrices that take one annihilator from a part's `own_modes` to the caller's `modes`.
+
+        They are R(n) times the change of basis. An operator without a frequency n of its own is not renormalised.
+        """
+        R = np.eye(len(modes))[None] if n is None else on_distinct(partial(self.renormalisation, modes), n)
+        return np.tensordot(R, part.basis[np.ix_(modes, own_modes)], 1)
+
+    def _from_parts(
+        self, modes: Modes, points: int, w: Sequence[Array], of_part: Callable[[Part, Modes], Array]
+    ) -> Array:
+        """Add up a function of all parts, in the caller's basis.
+
+        Args:
+            modes: The values of a, b, c and d in the caller's basis.
+            points: The number of points.
+            w: The frequencies of the first few operators, which are renormalised. The others are not.
+            of_part: Returns the function of one part, on given modes of that part's own basis.
+        """
         total = np.zeros((points, *map(len, modes)), complex)
         for part in self.parts:
-            reached = [np.flatnonzero(part.basis[axis].any(axis=0)) for axis in modes]
-            if not all(map(len, reached)):
+            own_modes = [np.flatnonzero(part.basis[axis].any(axis=0)) for axis in modes]
+            if any(len(axis) == 0 for axis in own_modes):
                 continue
-            values = own(part, reached)
-            for j, axis in enumerate(modes):
-                R = on_distinct(partial(self.renormalisation, axis), w[j]) if j < len(w) else np.eye(len(axis))[None]
-                leg = np.tensordot(R, part.basis[np.ix_(axis, reached[j])], 1)
-                values = np.einsum("pa...,pba->p...b", values, leg if j % 2 else leg.conj())
+            values = of_part(part, own_modes)
+            for j in range(4):
+                leg = self._leg(part, modes[j], own_modes[j], w[j] if j < len(w) else None)
+                is_creator = j % 2 == 0
+                # This transforms the first of the four indices and moves it last, so four rounds restore their order.
+                values = np.einsum("pa...,pba->p...b", values, leg.conj() if is_creator else leg)
             total += values
         return total
 
     def connected_four_point(self, modes: Modes, w: Sequence[Array]) -> Array:
-        """Return G2 less `Wick.four_point`."""
+        """Return the connected part of G2, which is G2 less `Wick.four_point`."""
+        points = len(w[0])
 
-        def own(part: Part, modes: Modes) -> Array:
-            values = part.spread(modes, len(w[0]), partial(part.cluster.four_point, frequencies=w))
-            values -= part.wick(modes).four_point(w)
+        def connected(part: Part, own_modes: Modes) -> Array:
+            values = part.spread(own_modes, points, partial(part.cluster.four_point, frequencies=w))
+            values -= part.wick(own_modes).four_point(w)
             return values
 
-        return self._from_parts(modes, len(w[0]), w, own)
+        return self._from_parts(modes, points, w, connected)
 
     def connected_three_point(self, modes: Modes, w: Sequence[Array]) -> Array:
-        """Return the three-point function less `Wick.three_point`."""
+        """Return the connected part of the three-point function, which is that function less `Wick.three_point`."""
+        w_1, w_2 = w
+        points = len(w_1)
 
-        def own(part: Part, modes: Modes) -> Array:
-            values = part.spread(modes, len(w[0]), lambda elements: [part.cluster.three_point(e, *w) for e in elements])
-            return values - part.wick(modes).three_point(*w)
+        def connected(part: Part, own_modes: Modes) -> Array:
+            def rows(elements: list[Element]) -> list[Array]:
+                return [part.cluster.three_point(element, w_1, w_2) for element in elements]
 
-        return self._from_parts(modes, len(w[0]), w, own)
+            return part.spread(own_modes, points, rows) - part.wick(own_modes).three_point(w_1, w_2)
+
+        return self._from_parts(modes, points, w, connected)
 
     def susceptibility_of_parts(self, modes: Modes, m: Array) -> Array:
-        """Return the clusters' connected two-point functions, at the bosonic frequencies m."""
+        """Return the clusters' two-point functions less the products of means, at the bosonic frequencies m pi T."""
 
-        def own(part: Part, modes: Modes) -> Array:
-            values = part.spread(modes, len(m), lambda elements: [part.cluster.two_point(e, m) for e in elements])
-            return values - part.wick(modes).means(m)
+        def susceptibility(part: Part, own_modes: Modes) -> Array:
+            def rows(elements: list[Element]) -> list[Array]:
+                return [part.cluster.two_point(element, m) for element in elements]
 
-        return self._from_parts(modes, len(m), [], own)
+            return part.spread(own_modes, len(m), rows) - part.wick(own_modes).means(m)
+
+        return self._from_parts(modes, len(m), [], susceptibility)
 
     def bubble_between_parts(self, modes: Modes, m: Array) -> Array | float:
-        """Return the rest of the susceptibility: the bubble of two lines G that do not lie in one interacting part."""
-        if [part.cluster.size for part in self.parts] == [sum(self.sizes.values())]:
+        """Return the rest of the susceptibility: the bubble of two lines G that do not lie in one interacting part.
+
+        It is the bubble of the whole G, less that within each part.
+        """
+        is_one_part = len(self.parts) == 1 and self.parts[0].cluster.size == sum(self.sizes.values())
+        if is_one_part:
             return 0.0
         top = max(views.spectral_window(self.solution), np.pi / self.beta * largest(m))
 
-        def own(part: Part, modes: Modes) -> Array:
-            return replace(part.wick(modes), green=lambda n: dagger(part.basis) @ self.G(n) @ part.basis).bubble(m, top)
+        def bubble_within(part: Part, own_modes: Modes) -> Array:
+            wick = replace(part.wick(own_modes), green=lambda n: part.in_own_basis(self.G(n)))
+            return wick.bubble(m, top)
 
-        return self.wick(modes).bubble(m, top) - self._from_parts(modes, len(m), [], own)
+        return self.wick(modes).bubble(m, top) - self._from_parts(modes, len(m), [], bubble_within)

@@ -1,5 +1,9 @@
 """The four-, three- and two-point functions and the Green's function of a cluster, from the tensors of its orderings.
 
+`orderings.py` gives each time ordering of four operators as a tensor C[s, r, t]. Its indices belong to the middle, the
+first and the last resolvent, and each is contracted with R_r(w) = 1 / (iw - e_r), where the e_r are a few fixed poles.
+Summing over an index instead removes that resolvent, and puts the operators beside it at the same time.
+
 Frequencies are integers here, in units of pi T: odd for fermions and even for bosons.
 """
 
@@ -21,22 +25,24 @@ Element = tuple[int, ...]
 """The modes a, b, c, d of c+_a c_b c+_c c_d."""
 
 _SPLITS = ((0, 1, 2, 3), (2, 3, 0, 1), (0, 2, 3, 1), (3, 1, 0, 2), (0, 3, 1, 2), (1, 2, 0, 3))
-"""The six ways to put two of four operators first, each as an even permutation."""
+"""The six ways to put two of four operators first, each as an even permutation. With both orders within each pair,
+they make the 24 time orderings."""
 
 _DENSE = 8
 """A matrix product is quicker than picking its wanted entries, while those are at least one in this many."""
 
 _POINTS_IN_A_TASK = 20_000
+"""The frequencies of a window are shared among threads and ranks in pieces of about this many points."""
 
 
 class _Line(NamedTuple):
-    """The points that have the same bosonic frequency between the two pairs of a split.
+    """The points that have the same bosonic frequency w_1 + w_2 between the two pairs of a split.
 
     Attributes:
         points: Their places among all points.
-        bras: For each distinct frequency of the first pair, the resolvents of its two orders, side by side.
+        bras: A row for each distinct w_1, with R(w_1) and R(w_2) side by side, for the two orders of the first pair.
         row: The row of `bras` that each point has.
-        kets: The same for the second pair.
+        kets: A row for each distinct w_4, with R(-w_4) and R(-w_3), for the two orders of the second pair.
         column: The row of `kets` that each point has.
     """
 
@@ -55,8 +61,14 @@ class _Line(NamedTuple):
 
 
 def _operators(element: Element) -> Monomial:
+    """Return the codes of c+_a c_b c+_c c_d: mode + 1 creates, and its negative annihilates."""
     a, b, c, d = element
     return a + 1, -b - 1, c + 1, -d - 1
+
+
+def _permuted(operators: Monomial, split: Sequence[int]) -> Monomial:
+    """Return the operators in the order of a split."""
+    return tuple(operators[place] for place in split)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +89,7 @@ class Correlators:
 
     @staticmethod
     def of(states: Eigenstates) -> "Correlators":
-        """Do the sums over a cluster's states."""
+        """Do the Lehmann sums over a cluster's eigenstates."""
         return Correlators(states.beta, states.size, states.basis.energies, ordering_tensors(states))
 
     @cached_property
@@ -85,101 +97,167 @@ class Correlators:
         """The elements that no conserved number forbids."""
         found: set[Element] = set()
         for operators in (*self.tensors, *map(adjoint, self.tensors)):
+            # Sorting puts the two annihilators, whose codes are negative, before the two creators.
             d, b, a, c = (abs(code) - 1 for code in sorted(operators))
             found |= {(a, b, c, d), (c, b, a, d), (a, d, c, b), (c, d, a, b)}
         return sorted(found)
 
     def _tensor(self, *operators: int) -> Array:
+        """Return C[s, r, t] of any ordering: as it is stored, from that of its adjoint, or zero."""
         if operators in self.tensors:
             return self.tensors[operators]
         if adjoint(operators) in self.tensors:
             return dagger(self.tensors[adjoint(operators)])
-        return np.zeros((len(self.energies) + 1, len(self.energies), len(self.energies)))
+        poles = len(self.energies)
+        return np.zeros((poles + 1, poles, poles))
 
     def _fermionic(self, n: Array) -> Array:
-        """Return 1 / (iw - e_r), with r last."""
+        """Return the resolvents R_r(w) = 1 / (iw - e_r) at w = n pi T, with r as the last index."""
         return 1 / (1j * np.pi / self.beta * n[..., None] - self.energies)
 
     def _bosonic(self, m: Array) -> Array:
-        """Return the same for the middle resolvent, which has an entry of its own for zero frequency."""
+        """Return the factors of the middle index s at w = m pi T, with s as the last index.
+
+        They are 1 / (iw - e_s), followed by a zero. At w = 0 they vanish, and a one follows, for the static part of C.
+        """
         is_static = m[..., None] == 0
-        return np.concatenate([self._fermionic(m + (m == 0)) * ~is_static, is_static], axis=-1)
+        nonzero = np.where(m == 0, 1, m)  # Any value will do, since the mask removes it.
+        dynamic = self._fermionic(nonzero) * ~is_static
+        return np.concatenate([dynamic, is_static], axis=-1)
+
+    def _residues_of(self, first: int, second: int) -> Array:
+        """Return <O_1 l_r O_2> for two operators, the coefficient of the pole e_r of the resolvent between them.
+
+        The unit operator c+ c + c c+ of the first mode completes them to four, whose tensors are known.
+        """
+        completed = [self._tensor(first, second, 1, -1), self._tensor(first, second, -1, 1)]
+        return np.sum([tensor[:-1].sum(axis=(0, 2)) for tensor in completed], axis=0)
 
     @cached_property
     def _residues(self) -> tuple[Array, Array]:
-        """<c_a l_r c+_b> and <c+_b l_r c_a>, with the indices (r, a, b). The unit c c+ + c+ c makes four operators."""
-        modes, units = range(1, self.size + 1), ((1, -1), (-1, 1))
-
-        def pair(*operators: int) -> Array:
-            return np.sum([self._tensor(*operators, *unit)[:-1].sum(axis=(0, 2)) for unit in units], axis=0)
-
-        residues = np.array([[pair(-a, b), pair(b, -a)] for a, b in product(modes, modes)])
-        particles, holes = residues.transpose(1, 2, 0).reshape(2, -1, self.size, self.size)
+        """The residues of g: <c_a l_r c+_b> for particles and <c+_b l_r c_a> for holes, with the indices (r, a, b)."""
+        creators = range(1, self.size + 1)
+        by_element = np.array(
+            [[self._residues_of(-a, b), self._residues_of(b, -a)] for a, b in product(creators, creators)]
+        )
+        particles, holes = by_element.transpose(1, 2, 0).reshape(2, -1, self.size, self.size)
         return particles, holes
 
     @property
     def density(self) -> Array:
-        """<c+_b c_a>, with a as the row."""
-        return self._residues[1].sum(axis=0)
+        """The one-body density matrix <c+_b c_a>, with a as the row."""
+        _, holes = self._residues
+        return holes.sum(axis=0)
 
     def green(self, n: Array) -> Samples:
-        """Return the Green's function g at the fermionic frequencies n."""
+        """Return the cluster's Green's function at the fermionic frequencies w = n pi T.
+
+        It is g_ab = sum_r [<c_a l_r c+_b> / (iw - e_r) + <c+_b l_r c_a> / (iw + e_r)].
+        """
         particles, holes = self._residues
         return np.tensordot(self._fermionic(n), particles, 1) - np.tensordot(self._fermionic(-n), holes, 1)
 
     def four_point(self, elements: Sequence[Element], frequencies: Sequence[Array]) -> Array:
-        """Return the transform of <T c+_a c_b c+_c c_d>, with a row for each element.
+        """Return the Fourier transform of <T c+_a c_b c+_c c_d>, with a row for each element.
 
         The operator j has the phase exp(i w_j tau_j), where the flat arrays w_j = `frequencies[j]` add up to zero.
+        The result is the signed sum of the 24 time orderings, which are taken four at a time.
         """
-        total = np.zeros((len(elements), len(frequencies[0])), complex)
-        for split in _SPLITS if elements else ():
-            orders = [tuple(_operators(element)[j] for j in split) for element in elements]
-            w = [frequencies[j] for j in split]
+        point_count = len(frequencies[0])
+        total = np.zeros((len(elements), point_count), complex)
+        if not elements:
+            return total
+        for split in _SPLITS:
+            orders = [_permuted(_operators(element), split) for element in elements]
+            w = [frequencies[place] for place in split]
             bosons = np.unique(w[0] + w[1])
-            pieces = np.array_split(bosons, min(len(bosons), 1 + len(w[0]) // _POINTS_IN_A_TASK))
+            task_count = min(len(bosons), 1 + point_count // _POINTS_IN_A_TASK)
+            tasks = np.array_split(bosons, task_count)
             orderings = partial(self._four_orderings, orders, w)
-            for points, values in parallel.share(orderings, pieces, parallel.ALL_THREADS):
+            for points, values in parallel.share(orderings, tasks, parallel.ALL_THREADS):
                 total[:, points] -= values
         return total
 
     def _lines(self, w: Sequence[Array], bosons: Array) -> Iterator[_Line]:
-        """Tabulate R(w_1), R(w_2) and R(-w_4), R(-w_3), at the points where w_1 + w_2 is each of `bosons`."""
-        between, top = w[0] + w[1], max(np.abs(frequencies).max() for frequencies in w)
-        R = self._fermionic(np.arange(-top, top + 1, 2))
+        """Yield, for each of `bosons`, the points where w_1 + w_2 has that value, with their outer resolvents."""
+        between = w[0] + w[1]
+        top = max(np.abs(frequencies).max() for frequencies in w)
+        table = self._fermionic(np.arange(-top, top + 1, 2))
+
+        def side_by_side(n: Array, boson: int) -> Array:
+            """Return a row with R(n) and R(boson - n) for each frequency n."""
+            places = np.column_stack([top + n, top + boson - n]) // 2
+            return table.take(places, axis=0).reshape(len(places), -1)
+
         for boson in bosons:
             points = np.flatnonzero(between == boson)
-            (firsts, row), (lasts, column) = (np.unique(n, return_inverse=True) for n in (w[0][points], -w[3][points]))
-            places = (np.column_stack([top + n, top + boson - n]) // 2 for n in (firsts, lasts))
-            bras, kets = (R.take(pairs, axis=0).reshape(len(pairs), -1) for pairs in places)
-            yield _Line(points, bras, row, kets, column)
+            firsts, row = np.unique(w[0][points], return_inverse=True)
+            lasts, column = np.unique(-w[3][points], return_inverse=True)
+            yield _Line(points, side_by_side(firsts, boson), row, side_by_side(lasts, boson), column)
+
+    def _antisymmetrised(self, operators: Monomial) -> Array:
+        """Return the tensors of ABCD, -ABDC, -BACD and BADC as one, in blocks that match a `_Line`'s bras and kets."""
+        A, B, C, D = operators
+        return np.block(
+            [
+                [self._tensor(A, B, C, D), -self._tensor(A, B, D, C)],
+                [-self._tensor(B, A, C, D), self._tensor(B, A, D, C)],
+            ]
+        )
 
     def _four_orderings(self, orders: Sequence[Monomial], w: Sequence[Array], bosons: Array) -> tuple[Array, Array]:
-        """Return the points where w_1 + w_2 is among `bosons`, and there ABCD - BACD - ABDC + BADC for each order."""
-        resolvents, lines, rows, T = self._bosonic(bosons), list(self._lines(w, bosons)), [], self._tensor
-        for A, B, C, D in orders:
-            tensor = np.block([[T(A, B, C, D), -T(A, B, D, C)], [-T(B, A, C, D), T(B, A, D, C)]])
-            real, imaginary = (np.tensordot(part, tensor, 1) for part in (resolvents.real, resolvents.imag))
-            rows.append(np.concatenate([line.values(x + 1j * y) for line, x, y in zip(lines, real, imaginary)]))
-        return np.concatenate([line.points for line in lines]), np.array(rows)
+        """Sum the orderings ABCD - BACD - ABDC + BADC, which share their middle resolvent.
+
+        Args:
+            orders: The operators A, B, C, D of each element.
+            w: The frequencies of those four operators at all points.
+            bosons: The values of w_1 + w_2 that are to be treated.
+
+        Returns:
+            The places of the points that have those values, and the sums there, with a row for each element.
+        """
+        middle_resolvents = self._bosonic(bosons)
+        lines = list(self._lines(w, bosons))
+        rows = []
+        for operators in orders:
+            tensor = self._antisymmetrised(operators)
+            # Taking the two parts apart keeps the products real if the tensor is.
+            real = np.tensordot(middle_resolvents.real, tensor, 1)
+            imaginary = np.tensordot(middle_resolvents.imag, tensor, 1)
+            values = [line.values(real[k] + 1j * imaginary[k]) for k, line in enumerate(lines)]
+            rows.append(np.concatenate(values))
+        points = np.concatenate([line.points for line in lines])
+        return points, np.array(rows)
 
     def three_point(self, element: Element, w_1: Array, w_2: Array) -> Array:
-        """Return the transform of <T c+_a(tau_1) c_b(tau_2) (c+_c c_d)(0)>, with the phase exp(i w_j tau_j).
+        """Return the Fourier transform of <T c+_a(tau_1) c_b(tau_2) (c+_c c_d)(0)>, with the phase exp(i w_j tau_j).
 
-        Summing a tensor over an index removes that resolvent, and puts the operators beside it at the same time.
+        In either order, the first two operators stand before the pair c+_c c_d, around it, or after it. Each tensor is
+        summed over the index of the resolvent within that pair, which puts its two operators at the same time.
         """
         A, B, C, D = _operators(element)
-        forward, backward, total = self._bosonic(w_1 + w_2), self._bosonic(-w_1 - w_2), np.zeros(len(w_1), complex)
-        for sign, first, second, w_first, w_second in ((1, A, B, w_1, w_2), (-1, B, A, w_2, w_1)):
-            left, right = self._fermionic(w_first), self._fermionic(-w_second)
+        forward = self._bosonic(w_1 + w_2)
+        backward = self._bosonic(-w_1 - w_2)
+
+        def three_orderings(first: int, second: int, w_first: Array, w_second: Array) -> Array:
+            left = self._fermionic(w_first)
+            right = self._fermionic(-w_second)
             before = left * (forward @ self._tensor(first, second, C, D).sum(axis=2))
             around = (left @ self._tensor(first, C, D, second)[:-1].sum(axis=0)) * right
             after = (backward @ self._tensor(C, D, first, second).sum(axis=1)) * right
-            total += sign * np.sum(before + around + after, axis=1)
+            return np.sum(before + around + after, axis=1)
+
+        total = np.zeros(len(w_1), complex)
+        total += three_orderings(A, B, w_1, w_2)
+        total -= three_orderings(B, A, w_2, w_1)
         return total
 
     def two_point(self, element: Element, m: Array) -> Array:
-        """Return the integral of exp(i w tau) <(c+_a c_b)(tau) c+_c c_d> at the bosonic frequencies m."""
+        """Return the integral of exp(i w tau) <(c+_a c_b)(tau) c+_c c_d> at the bosonic frequencies w = m pi T.
+
+        Only the middle resolvent is left, between the two pairs in either order.
+        """
         A, B, C, D = _operators(element)
-        forward, backward = (self._tensor(*order).sum(axis=(1, 2)) for order in ((A, B, C, D), (C, D, A, B)))
+        forward = self._tensor(A, B, C, D).sum(axis=(1, 2))
+        backward = self._tensor(C, D, A, B).sum(axis=(1, 2))
         return -self._bosonic(m) @ forward - self._bosonic(-m) @ backward

@@ -16,6 +16,11 @@ Blocks = Sequence[str] | None
 """The names of the blocks that the indices a, b, c, d run over; None stands for all spin-orbitals in each."""
 
 
+def _on_grid(values: Array, grid: Array) -> Array:
+    """Return an array (point, a, b, c, d) with the axes of a grid of frequencies in place of its first."""
+    return values.reshape(*grid.shape, *values.shape[1:])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class TwoParticle:
     """The correlation functions of c+_a c_b c+_c c_d, in any window of Matsubara frequencies.
@@ -37,12 +42,14 @@ class TwoParticle:
     _attachment: Attachment
 
     def _modes(self, blocks: Blocks) -> Modes:
+        """Return the spin-orbitals that each of the indices a, b, c, d runs over."""
         sizes = self._attachment.sizes
-        everything, places = np.arange(sum(sizes.values())), block_slices(sizes)
+        everything = np.arange(sum(sizes.values()))
         if blocks is None:
             return [everything] * 4
         if isinstance(blocks, str) or len(blocks) != 4 or not set(blocks) <= set(sizes):
             raise ValueError(f"blocks must be four of the names {list(sizes)}, for a, b, c and d; got {blocks!r}.")
+        places = block_slices(sizes)
         return [everything[places[name]] for name in blocks]
 
     def G(self, n_fermionic: int) -> Array:
@@ -60,13 +67,16 @@ class TwoParticle:
 
         The shape is (n_w, n_v, n_v, n_a, n_b, n_c, n_d), with n_v in place of n_w for "fermionic", in 1/energy^3.
         """
-        modes, sizes = self._modes(blocks), (count("n_bosonic", n_bosonic), count("n_fermionic", n_fermionic))
-        windows.check_memory([channel], *sizes, [prod(map(len, modes))])
-        grids = windows.phases(channel, *sizes)
+        modes = self._modes(blocks)
+        n_bosonic = count("n_bosonic", n_bosonic)
+        n_fermionic = count("n_fermionic", n_fermionic)
+        elements = prod(len(axis) for axis in modes)
+        windows.check_memory([channel], n_bosonic, n_fermionic, [elements])
+        grids = windows.phases(channel, n_bosonic, n_fermionic)
         w = [grid.ravel() for grid in grids]
         total = self._attachment.connected_four_point(modes, w)
         total += self._attachment.wick(modes).four_point(w)
-        return total.reshape(*grids[0].shape, *total.shape[1:])
+        return _on_grid(total, grids[0])
 
     def G3(self, n_bosonic: int, n_fermionic: int, blocks: Blocks = None) -> Array:
         """Return the three-point function on (w, v): T times the sum of G2 over all v', in the channel "ph".
@@ -74,10 +84,12 @@ class TwoParticle:
         It is the integral of exp i[-v t_1 + (v + w) t_2] <T c+_a(t_1) c_b(t_2) (c+_c c_d)(0)> over both times.
         Shape (n_w, n_v, n_a, n_b, n_c, n_d), in 1/energy^2.
         """
-        modes, grids = self._modes(blocks), windows.three_point_phases(n_bosonic, n_fermionic)
-        w = [grid.ravel() for grid in grids]
-        total = self._attachment.connected_three_point(modes, w) + self._attachment.wick(modes).three_point(*w)
-        return total.reshape(*grids[0].shape, *total.shape[1:])
+        modes = self._modes(blocks)
+        grids = windows.three_point_phases(n_bosonic, n_fermionic)
+        w_1, w_2 = (grid.ravel() for grid in grids)
+        connected = self._attachment.connected_three_point(modes, [w_1, w_2])
+        disconnected = self._attachment.wick(modes).three_point(w_1, w_2)
+        return _on_grid(connected + disconnected, grids[0])
 
     def L(self, n_bosonic: int, n_fermionic: int) -> Array:
         """Return the triangle vertex of the dual Bethe-Salpeter equation on (w, v), over all spin-orbitals.
@@ -86,20 +98,25 @@ class TwoParticle:
         Without an interaction it is T delta_ad delta_bc. See van Loon and Strand, arXiv:2306.05157.
         Shape (n_w, n_v, N, N, N, N), in energy.
         """
-        modes, grids = self._modes(None), windows.three_point_phases(n_bosonic, n_fermionic)
-        w, unit = [grid.ravel() for grid in grids], np.eye(len(modes[0]))
-        first, second = (inverse(on_distinct(self._attachment.G, n)) for n in (-w[0], w[1]))
-        amputated = np.einsum("pea,pefcd->pafcd", first, self._attachment.connected_three_point(modes, w))
-        amputated = np.einsum("pbf,pafcd->pabcd", second, amputated)
-        total = (np.einsum("ad,bc->abcd", unit, unit) - amputated) / self._attachment.beta
-        return total.reshape(*grids[0].shape, *total.shape[1:])
+        attachment = self._attachment
+        modes = self._modes(None)
+        grids = windows.three_point_phases(n_bosonic, n_fermionic)
+        w_1, w_2 = (grid.ravel() for grid in grids)
+        first_leg = inverse(on_distinct(attachment.G, -w_1))
+        second_leg = inverse(on_distinct(attachment.G, w_2))
+        amputated = np.einsum("pea,pefcd->pafcd", first_leg, attachment.connected_three_point(modes, [w_1, w_2]))
+        amputated = np.einsum("pbf,pafcd->pabcd", second_leg, amputated)
+        unit = np.eye(len(modes[0]))
+        free = np.einsum("ad,bc->abcd", unit, unit)
+        return _on_grid((free - amputated) / attachment.beta, grids[0])
 
     def chi(self, n_bosonic: int, blocks: Blocks = None) -> Array:
         """Return the local susceptibility: the integral of exp(i w t) <(c+_a c_b)(t) c+_c c_d>, less the means.
 
         Shape (n_w, n_a, n_b, n_c, n_d), in 1/energy.
         """
-        modes, m = self._modes(blocks), windows.bosons(n_bosonic)
+        modes = self._modes(blocks)
+        m = windows.bosons(n_bosonic)
         return self._attachment.susceptibility_of_parts(modes, m) + self._attachment.bubble_between_parts(modes, m)
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from triqs_vca.two_particle.functions import TwoParticle
 
 
 def _part_record(part: Part) -> Record:
+    """Return the record of one solved cluster. Row k of "orderings" holds the four operators of tensor k."""
     tensors = part.cluster.tensors
     return {
         "basis": part.basis,
@@ -22,13 +23,17 @@ def _part_record(part: Part) -> Record:
     }
 
 
-def _part(record: Record, beta: float) -> Part:
-    tensors = dict(zip(map(tuple, record["orderings"].tolist()), in_order(record["tensors"])))
-    return Part(Correlators(beta, record["basis"].shape[1], record["energies"], tensors), record["basis"])
+def _part_from(record: Record, beta: float) -> Part:
+    """Return the solved cluster that `_part_record` has stored."""
+    orderings = [tuple(operators) for operators in record["orderings"].tolist()]
+    tensors = dict(zip(orderings, in_order(record["tensors"])))
+    basis = record["basis"]
+    correlators = Correlators(beta, basis.shape[1], record["energies"], tensors)
+    return Part(correlators, basis)
 
 
 def two_particle_record(functions: TwoParticle) -> Record:
-    """Return everything but the solution that the functions are attached to."""
+    """Return the record of two-particle functions, with everything but the solution that they are attached to."""
     return {
         "n_bath": functions.n_bath,
         "error_estimate": functions.error_estimate,
@@ -38,6 +43,7 @@ def two_particle_record(functions: TwoParticle) -> Record:
 
 
 def two_particle_from(record: Record, solution: Solution) -> TwoParticle:
-    parts = [_part(part, 1 / solution.temperature) for part in in_order(record.get("parts", {}))]
+    """Return the functions that `two_particle_record` has stored, attached to their solution."""
+    parts = [_part_from(part, 1 / solution.temperature) for part in in_order(record.get("parts", {}))]
     doubts = tuple(in_order(record.get("doubts", {})))
     return TwoParticle(int(record["n_bath"]), float(record["error_estimate"]), doubts, Attachment(solution, parts))
