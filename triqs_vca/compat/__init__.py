@@ -44,16 +44,22 @@ __all__ = [
 
 
 def _triqs_is_installed() -> bool:
+    """Tell whether TRIQS is on the Python path, without importing it."""
     spec = find_spec("triqs")
     if spec is None:
         return False
+    if spec.origin is not None:
+        return True
     # Python finds any directory called "triqs" beside the script too, as a package without an origin.
     directories = list(spec.submodule_search_locations or [])
-    return spec.origin is not None or any(PathFinder.find_spec(name, directories) for name in ("gfs", "gf"))
+    return any(PathFinder.find_spec(name, directories) for name in ("gfs", "gf"))
 
 
 BACKEND: str = "triqs" if _triqs_is_installed() else "builtin"
+"""Where the names of this module come from: "triqs", or "builtin" for the subset."""
+
 SolverResults: Any = None
+"""TRIQS's class for the results of `solve_generic`, or None if the installed TRIQS lacks it or there is none."""
 
 if TYPE_CHECKING or BACKEND == "builtin":
     from triqs_vca.compat.subset import mpi
@@ -70,11 +76,19 @@ if TYPE_CHECKING or BACKEND == "builtin":
 else:
     try:
         _gf = import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
-        Gf, BlockGf, inverse = _gf.Gf, _gf.BlockGf, _gf.inverse
-        Block2Gf, MeshProduct = _gf.Block2Gf, _gf.MeshProduct
-        MeshImFreq, MeshImTime = _gf.MeshImFreq, _gf.MeshImTime
-        MeshReFreq, MeshLegendre = _gf.MeshReFreq, _gf.MeshLegendre
-        iOmega_n, Omega, SemiCircular, Wilson = _gf.iOmega_n, _gf.Omega, _gf.SemiCircular, _gf.Wilson
+        Gf = _gf.Gf
+        BlockGf = _gf.BlockGf
+        inverse = _gf.inverse
+        Block2Gf = _gf.Block2Gf
+        MeshProduct = _gf.MeshProduct
+        MeshImFreq = _gf.MeshImFreq
+        MeshImTime = _gf.MeshImTime
+        MeshReFreq = _gf.MeshReFreq
+        MeshLegendre = _gf.MeshLegendre
+        iOmega_n = _gf.iOmega_n
+        Omega = _gf.Omega
+        SemiCircular = _gf.SemiCircular
+        Wilson = _gf.Wilson
 
         from h5 import HDFArchive
         from h5.formats import register_class as register_class
@@ -96,9 +110,8 @@ def atom_diag(h_loc: Any, modes: Any, is_complex: bool, *quantum_numbers: Any) -
     """Return TRIQS's diagonalisation of a local Hamiltonian, in complex numbers if it has any or they are asked for."""
     module = import_module("triqs.atom_diag")
     is_complex = is_complex or any(complex(value).imag for _, value in h_loc)
-    return (module.AtomDiagComplex if is_complex else module.AtomDiagReal)(
-        h_loc, list(map(list, modes)), *quantum_numbers
-    )
+    diagonalisation = module.AtomDiagComplex if is_complex else module.AtomDiagReal
+    return diagonalisation(h_loc, [list(mode) for mode in modes], *quantum_numbers)
 
 
 def order_histogram() -> Any:

@@ -11,14 +11,21 @@ from typing import Any
 from triqs_vca.compat.subset import formats
 from triqs_vca.compat.subset.operators import Operator
 
-_FORMAT_ATTRIBUTES = ("Format", "TRIQS_HDF5_data_scheme")  # the second is what early versions wrote
+_FORMAT_ATTRIBUTES = ("Format", "TRIQS_HDF5_data_scheme")
+"""The HDF5 attributes that can name the format of an entry. The second is what early versions of TRIQS wrote."""
+
 _OLD_CONTAINERS = {"PythonListWrap": "List", "PythonTupleWrap": "Tuple", "PythonDictWrap": "Dict"}
-# Early versions named the mesh in the function's format, and gave the mesh no format of its own.
+"""The present name of each container's format, by the name that early versions wrote."""
+
 _OLD_GF = re.compile(r"Gf(ImFreq|ImTime|ReFreq|Legendre)(_s|Tv3|Tv4)?")
+"""The formats of a Gf in early versions, which named the mesh there, and gave the mesh no format of its own."""
+
 _SCRATCH_KEY = "__being_written__"
+"""An entry is written under this key and renamed once it is complete, so that a failure keeps the earlier entry."""
 
 
 def _check_key(key: Any) -> None:
+    """Refuse a key that cannot be the name of one entry in an HDF5 group."""
     if not isinstance(key, str):
         raise TypeError(f"An archive's keys are strings, not {key!r}.")
     if key in ("", ".", _SCRATCH_KEY) or "/" in key or "\0" in key:
@@ -44,7 +51,8 @@ def _write(group: Any, key: str, value: Any, path: str) -> None:
     """Store `value` under a new `key`. Errors name the offending part by its `path`."""
     try:
         if isinstance(value, Operator):
-            formats.write_operator(group, key, value).attrs["Format"] = "Operator"
+            dataset = formats.write_operator(group, key, value)
+            dataset.attrs["Format"] = "Operator"
             return
         if type(value) not in formats.CONTAINERS and not hasattr(value, "__reduce_to_dict__"):
             formats.write_dataset(group, key, value)
@@ -63,23 +71,43 @@ def _write(group: Any, key: str, value: Any, path: str) -> None:
 
 
 def _format_of(node: Any) -> str:
-    name = next((formats.text(node.attrs[key]) for key in _FORMAT_ATTRIBUTES if key in node.attrs), "")
-    return _OLD_CONTAINERS.get(name, name)
+    """The present name of the format of a group or dataset, or an empty string if it has none."""
+    for attribute in _FORMAT_ATTRIBUTES:
+        if attribute in node.attrs:
+            name = formats.text(node.attrs[attribute])
+            return _OLD_CONTAINERS.get(name, name)
+    return ""
 
 
 def _read_gf(node: Any, key: str, mesh_format: str) -> Any:
     """Read the mesh and the data, and skip the tails and index names of older files."""
     if mesh_format not in formats.CLASSES:
         raise TypeError(f"Reading {node.name} needs TRIQS: its mesh is a {mesh_format or 'unknown format'}.")
-    stored = {"mesh": _read(node["mesh"], "mesh", mesh_format), "data": formats.read_dataset(node["data"])}
-    return formats.CLASSES["Gf"].__factory_from_dict__(key, stored)
+    mesh = _read(node["mesh"], "mesh", mesh_format)
+    data = formats.read_dataset(node["data"])
+    return formats.CLASSES["Gf"].__factory_from_dict__(key, {"mesh": mesh, "data": data})
+
+
+def _from_members(name: str, key: str, members: dict[str, Any]) -> Any:
+    """Build the container or the registered class with the format `name`, from the members of its group."""
+    if name == "Dict":
+        return members
+    if name in ("List", "Tuple"):
+        items = [members[position] for position in sorted(members, key=int)]
+        return items if name == "List" else tuple(items)
+    return formats.CLASSES[name].__factory_from_dict__(key, members)
 
 
 def _read(node: Any, key: str, name: str = "", in_class: bool = False) -> Any:
-    """Rebuild a stored object. A registered class sees for itself which members came back as plain groups."""
+    """Rebuild the object that is stored in `node` under `key`. Its format is `name`, by default what the node says.
+
+    A group of an unknown format comes back as an `HDFArchiveGroup`, with a warning. There is no warning `in_class`,
+    that is inside a registered class, which sees for itself which members came back as plain groups.
+    """
     import h5py
 
-    name = name or _format_of(node)
+    if not name:
+        name = _format_of(node)
     if isinstance(node, h5py.Dataset):
         return formats.read_operator(node) if name == "Operator" else formats.read_dataset(node)
     if old := _OLD_GF.fullmatch(name):
@@ -92,13 +120,9 @@ def _read(node: Any, key: str, name: str = "", in_class: bool = False) -> Any:
             warnings.warn(message, stacklevel=3)
         return HDFArchiveGroup(node)
 
-    members = {member: _read(node[member], member, in_class=in_class or name in formats.CLASSES) for member in node}
-    if name == "Dict":
-        return members
-    if name in ("List", "Tuple"):
-        items = [members[position] for position in sorted(members, key=int)]
-        return items if name == "List" else tuple(items)
-    return formats.CLASSES[name].__factory_from_dict__(key, members)
+    members_in_class = in_class or name in formats.CLASSES
+    members = {member: _read(node[member], member, in_class=members_in_class) for member in node}
+    return _from_members(name, key, members)
 
 
 class HDFArchiveGroup:
@@ -109,6 +133,7 @@ class HDFArchiveGroup:
 
     @property
     def _group(self) -> Any:
+        """The h5py group, which must still be open."""
         if not self._node:  # h5py would report a closed group as empty
             raise ValueError("The archive is closed.")
         return self._node
@@ -142,7 +167,8 @@ class HDFArchiveGroup:
         """The entry `key`, which may be a path such as "results/G_iw"."""
         if key not in self._group:
             raise KeyError(f"The archive has no key {key!r}; it has {self.keys()}.")
-        return _read(self._group[key], key.rpartition("/")[2])
+        last_name = key.rpartition("/")[2]
+        return _read(self._group[key], last_name)
 
     def __setitem__(self, key: str, value: Any) -> None:
         """Store `value`. An earlier entry is replaced only once the new one is complete."""
@@ -167,6 +193,7 @@ class HDFArchiveGroup:
         self._group.file.flush()
 
     def _discard(self, key: str) -> None:
+        """Delete the entry `key` if there is one."""
         if key in self._group:
             del self._group[key]
 

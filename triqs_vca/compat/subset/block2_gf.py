@@ -4,23 +4,47 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 from triqs_vca.compat.subset.gf import Gf
 
 Key = tuple[str, str]
+"""The two names of a block, such as ("up", "down")."""
 
 
 def _blockwise(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Make an arithmetic method of `Block2Gf` that applies `operation` to each block, and returns a new function."""
+
     def method(G: Block2Gf, other: Any) -> Block2Gf:
-        return G._map(lambda key: operation(G[key], other[key] if isinstance(other, Block2Gf) else other))
+        def block(key: Key) -> Gf:
+            operand = other[key] if isinstance(other, Block2Gf) else other
+            return operation(G[key], operand)
+
+        return G._map(block)
 
     return method
 
 
 def _in_place(method: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda G, other: G << method(G, other)
+    """Make a method such as `+=` from the `method` for `+`, by writing its result into the existing blocks."""
+
+    def in_place_method(G: Block2Gf, other: Any) -> Block2Gf:
+        return G << method(G, other)
+
+    return in_place_method
+
+
+def _listed_blocks(
+    names1: Sequence[str], names2: Sequence[str], block_list: Sequence[Sequence[Gf]] | Callable[[str, str], Gf]
+) -> list[Gf]:
+    """All blocks in one list, row after row, from a list of rows or from a function of the two names."""
+    if callable(block_list):
+        return [block_list(first, second) for first, second in product(names1, names2)]
+    row_lengths = [len(row) for row in block_list]
+    if row_lengths != [len(names2)] * len(names1):
+        raise ValueError(f"block_list must have {len(names1)} rows of {len(names2)} blocks.")
+    return list(chain.from_iterable(block_list))
 
 
 class Block2Gf:
@@ -40,16 +64,17 @@ class Block2Gf:
         make_copies: bool = False,
         name: str = "",
     ) -> None:
-        self.name, self._names = name, (list(name_list1), list(name_list2))
-        if not all(names and len(set(names)) == len(names) for names in self._names):
-            raise ValueError(f"A Block2Gf needs two lists of distinct names; got {name_list1} and {name_list2}.")
-        rows = [[block_list(a, b) for b in name_list2] for a in name_list1] if callable(block_list) else block_list
-        if [len(row) for row in rows] != [len(name_list2)] * len(name_list1):
-            raise ValueError(f"block_list must have {len(name_list1)} rows of {len(name_list2)} blocks.")
-        blocks = [g for row in rows for g in row]
+        self.name = name
+        self._names = (list(name_list1), list(name_list2))
+        for names in self._names:
+            if not names or len(set(names)) != len(names):
+                raise ValueError(f"A Block2Gf needs two lists of distinct names; got {name_list1} and {name_list2}.")
+        blocks = _listed_blocks(name_list1, name_list2, block_list)
         if not all(isinstance(g, Gf) for g in blocks):
             raise TypeError("The blocks of a Block2Gf must be Gf objects.")
-        self._blocks = {key: g.copy() if make_copies else g for key, g in zip(product(name_list1, name_list2), blocks)}
+        if make_copies:
+            blocks = [g.copy() for g in blocks]
+        self._blocks = dict(zip(product(name_list1, name_list2), blocks))
 
     def __iter__(self) -> Iterator[tuple[Key, Gf]]:
         return iter(self._blocks.items())
@@ -93,6 +118,7 @@ class Block2Gf:
         return self._map(lambda key: self[key].imag)
 
     def _map(self, block: Callable[[Key], Gf]) -> Block2Gf:
+        """A function with the same block names, whose block for each key is `block(key)`."""
         return Block2Gf(*self._names, lambda first, second: block((first, second)))
 
     def __lshift__(self, source: Any) -> Block2Gf:
@@ -100,10 +126,15 @@ class Block2Gf:
             g << source[key]
         return self
 
-    __add__, __sub__ = _blockwise(operator.add), _blockwise(operator.sub)
-    __mul__, __truediv__ = _blockwise(operator.mul), _blockwise(operator.truediv)
-    __iadd__, __isub__, __imul__, __itruediv__ = map(_in_place, (__add__, __sub__, __mul__, __truediv__))
+    __add__ = _blockwise(operator.add)
+    __sub__ = _blockwise(operator.sub)
+    __mul__ = _blockwise(operator.mul)
+    __truediv__ = _blockwise(operator.truediv)
     __rmul__ = _blockwise(lambda g, factor: factor * g)
+    __iadd__ = _in_place(__add__)
+    __isub__ = _in_place(__sub__)
+    __imul__ = _in_place(__mul__)
+    __itruediv__ = _in_place(__truediv__)
 
     def __neg__(self) -> Block2Gf:
         return self._map(lambda key: -self[key])
@@ -123,4 +154,7 @@ class Block2Gf:
 
     @classmethod
     def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> Block2Gf:
-        return cls(stored["block_names1"], stored["block_names2"], lambda a, b: stored[f"{a}_{b}"], name=name)
+        def block(first: str, second: str) -> Gf:
+            return stored[f"{first}_{second}"]
+
+        return cls(stored["block_names1"], stored["block_names2"], block, name=name)

@@ -15,22 +15,37 @@ from triqs_vca.compat.subset.gf import Gf
 
 
 def _blockwise(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Make an arithmetic method of `BlockGf` that applies `operation` to each block, and returns a new function."""
+
     def method(G: BlockGf, other: Any) -> BlockGf:
-        return G._with(operation(g, x) for g, x in G._pair_with(other))
+        return G._with_blocks(operation(g, operand) for g, operand in G._pair_with(other))
 
     return method
 
 
 def _in_place(operation: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Make a method such as `+=` of `BlockGf`, from an `operation` that changes a block in place."""
+
     def method(G: BlockGf, other: Any) -> BlockGf:
-        for g, x in G._pair_with(other):
-            operation(g, x)
+        for g, operand in G._pair_with(other):
+            operation(g, operand)
         return G
 
     return method
 
 
+def _check_blocks(names: list[str], blocks: list[Gf]) -> None:
+    """Refuse anything but one or more `Gf`s, each with a name of its own that TRIQS does not reserve."""
+    if not all(isinstance(g, Gf) for g in blocks) or not all(isinstance(key, str) for key in names):
+        raise TypeError("The blocks of a BlockGf must be Gf objects, and their names strings.")
+    if not blocks or len(names) != len(blocks) or len(set(names)) != len(names):
+        raise ValueError(f"A BlockGf needs blocks with distinct names; got {names} for {len(blocks)}.")
+    if any(key == "block_names" or key.startswith("__") for key in names):
+        raise ValueError(f"TRIQS reserves 'block_names' and names that start with '__'; got {names}.")
+
+
 def _zero_block(mesh: Any, size: Any) -> Gf:
+    """A function of size x size matrices that is zero."""
     if not isinstance(size, Integral):
         raise TypeError(f"gf_struct must hold pairs of a name and an integer size; found the size {size!r}.")
     return Gf(mesh=mesh, target_shape=[int(size), int(size)])
@@ -64,13 +79,7 @@ class BlockGf:
             names = [str(k) for k in range(len(blocks))] if name_list is None else list(name_list)
         else:
             raise TypeError("BlockGf takes either mesh and gf_struct, or name_list and block_list.")
-
-        if not all(isinstance(g, Gf) for g in blocks) or not all(isinstance(key, str) for key in names):
-            raise TypeError("The blocks of a BlockGf must be Gf objects, and their names strings.")
-        if not blocks or not len(blocks) == len(names) == len(set(names)):
-            raise ValueError(f"A BlockGf needs blocks with distinct names; got {names} for {len(blocks)}.")
-        if any(key == "block_names" or key.startswith("__") for key in names):
-            raise ValueError(f"TRIQS reserves 'block_names' and names that start with '__'; got {names}.")
+        _check_blocks(names, blocks)
 
         self.name = name
         self._blocks = {key: g.copy() if make_copies else g for key, g in zip(names, blocks)}
@@ -92,10 +101,12 @@ class BlockGf:
         return self._blocks[key]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        (self if key == slice(None) else self[key]) << value
+        target = self if key == slice(None) else self[key]
+        target << value
 
     @property
     def indices(self) -> Iterator[str]:
+        """The names of the blocks."""
         return iter(self._blocks)
 
     @property
@@ -104,17 +115,19 @@ class BlockGf:
 
     @property
     def mesh(self) -> Any:
+        """The mesh of the first block."""
         return next(iter(self._blocks.values())).mesh
 
     @property
     def real(self) -> BlockGf:
-        return self._with(g.real for _, g in self)
+        return self._with_blocks(g.real for _, g in self)
 
     @property
     def imag(self) -> BlockGf:
-        return self._with(g.imag for _, g in self)
+        return self._with_blocks(g.imag for _, g in self)
 
-    def _with(self, blocks: Iterable[Gf]) -> BlockGf:
+    def _with_blocks(self, blocks: Iterable[Gf]) -> BlockGf:
+        """A function with the same block names and other blocks, which are not copied."""
         return BlockGf(name_list=list(self._blocks), block_list=list(blocks))
 
     def _pair_with(self, other: Any) -> list[tuple[Gf, Any]]:
@@ -126,7 +139,7 @@ class BlockGf:
         if isinstance(other, list | tuple):
             if len(other) != len(self):
                 raise ValueError(f"There are {len(self)} blocks, but the list has {len(other)} entries.")
-            if any(isinstance(x, Lazy) for x in other):
+            if any(isinstance(entry, Lazy) for entry in other):
                 raise TypeError("TRIQS 3.2 ignores lazy expressions in a list. Work block by block.")
             return list(zip(self._blocks.values(), other))
         return [(g, other) for _, g in self]
@@ -136,10 +149,14 @@ class BlockGf:
             g << (source[key] if isinstance(source, BlockGf) else source)
         return self
 
-    __add__, __iadd__ = _blockwise(operator.add), _in_place(operator.iadd)
-    __sub__, __isub__ = _blockwise(operator.sub), _in_place(operator.isub)
-    __mul__, __imul__ = _blockwise(operator.mul), _in_place(operator.imul)
-    __truediv__, __itruediv__ = _blockwise(operator.truediv), _in_place(operator.itruediv)
+    __add__ = _blockwise(operator.add)
+    __iadd__ = _in_place(operator.iadd)
+    __sub__ = _blockwise(operator.sub)
+    __isub__ = _in_place(operator.isub)
+    __mul__ = _blockwise(operator.mul)
+    __imul__ = _in_place(operator.imul)
+    __truediv__ = _blockwise(operator.truediv)
+    __itruediv__ = _in_place(operator.itruediv)
     __radd__ = __add__
 
     def __rsub__(self, other: Any) -> BlockGf:
@@ -151,19 +168,19 @@ class BlockGf:
         return self * other
 
     def __neg__(self) -> BlockGf:
-        return self._with(-g for _, g in self)
+        return self._with_blocks(-g for _, g in self)
 
     def copy(self) -> BlockGf:
-        return self._with(g.copy() for _, g in self)
+        return self._with_blocks(g.copy() for _, g in self)
 
     def conjugate(self) -> BlockGf:
-        return self._with(g.conjugate() for _, g in self)
+        return self._with_blocks(g.conjugate() for _, g in self)
 
     def transpose(self) -> BlockGf:
-        return self._with(g.transpose() for _, g in self)
+        return self._with_blocks(g.transpose() for _, g in self)
 
     def inverse(self) -> BlockGf:
-        return self._with(g.inverse() for _, g in self)
+        return self._with_blocks(g.inverse() for _, g in self)
 
     def invert(self) -> None:
         for _, g in self:
@@ -174,9 +191,11 @@ class BlockGf:
             g.zero()
 
     def density(self) -> dict[str, Any]:
+        """The density matrix of each block, by name."""
         return {key: g.density() for key, g in self}
 
     def total_density(self) -> Any:
+        """The trace of the density matrix, summed over the blocks."""
         return sum(g.total_density() for _, g in self)
 
     def __reduce_to_dict__(self) -> dict[str, Any]:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 def _deferred(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
+    """Make an arithmetic method of `Lazy` that only records `operation`; if `reflected`, for the right operand."""
+
     def method(lazy: Lazy, other: Any) -> Lazy:
         if not reflected:
             return Expression(operation, lazy, other)
@@ -31,9 +33,12 @@ class Lazy:
 
     __array_ufunc__ = None  # NumPy scalars on the left then defer to the methods below
 
-    __add__, __radd__ = _deferred(operator.add), _deferred(operator.add, reflected=True)
-    __sub__, __rsub__ = _deferred(operator.sub), _deferred(operator.sub, reflected=True)
-    __mul__, __rmul__ = _deferred(operator.mul), _deferred(operator.mul, reflected=True)
+    __add__ = _deferred(operator.add)
+    __radd__ = _deferred(operator.add, reflected=True)
+    __sub__ = _deferred(operator.sub)
+    __rsub__ = _deferred(operator.sub, reflected=True)
+    __mul__ = _deferred(operator.mul)
+    __rmul__ = _deferred(operator.mul, reflected=True)
     __truediv__ = _deferred(operator.truediv)
 
     def evaluate(self, like: Gf) -> Gf:
@@ -45,10 +50,12 @@ class Expression(Lazy):
     """A function applied to operands of which at least one is lazy."""
 
     def __init__(self, function: Callable[..., Any], *operands: Any) -> None:
-        self._function, self._operands = function, operands
+        self._function = function
+        self._operands = operands
 
     def evaluate(self, like: Gf) -> Gf:
-        return self._function(*(x.evaluate(like) if isinstance(x, Lazy) else x for x in self._operands))
+        values = [operand.evaluate(like) if isinstance(operand, Lazy) else operand for operand in self._operands]
+        return self._function(*values)
 
 
 def inverse(x: Any) -> Any:
@@ -64,9 +71,11 @@ class Descriptor(Lazy):
     """A scalar function of frequency, times the identity."""
 
     def on_imaginary_axis(self, z: np.ndarray) -> np.ndarray:
+        """The values at the Matsubara frequencies z = i w_n."""
         raise NotImplementedError
 
     def on_real_axis(self, w: np.ndarray) -> np.ndarray:
+        """The retarded values at the real frequencies w."""
         raise NotImplementedError
 
     def evaluate(self, like: Gf) -> Gf:
@@ -77,7 +86,8 @@ class Descriptor(Lazy):
         else:
             raise TypeError(f"{type(self).__name__} needs a frequency mesh, not {like.mesh}.")
         data = np.zeros(like.data.shape, complex)
-        data[:, like._identity() != 0] = values[:, None]
+        is_diagonal = like._identity() != 0
+        data[:, is_diagonal] = values[:, None]
         return type(like)(mesh=like.mesh, data=data)
 
 
@@ -96,13 +106,17 @@ Omega = Frequency()
 
 
 def _half_bandwidth(value: Any) -> float:
+    """The half bandwidth D, which must be positive and finite."""
     if not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise ValueError(f"The half bandwidth must be a positive number, not {value!r}.")
     return float(value)
 
 
 class SemiCircular(Descriptor):
-    """The Green's function of a semicircular band centred at -mu: 2 / (x + sqrt(x^2 - D^2)), x = z + mu."""
+    """The Green's function of a semicircular band centred at -mu: 2 / (x + sqrt(x^2 - D^2)), x = z + mu.
+
+    D is `half_bandwidth` and mu is `chem_potential`. The root's branch is the one that makes the function decay as 1/z.
+    """
 
     def __init__(self, half_bandwidth: float, chem_potential: float = 0.0) -> None:
         self.half_bandwidth = _half_bandwidth(half_bandwidth)
@@ -110,13 +124,17 @@ class SemiCircular(Descriptor):
 
     def on_imaginary_axis(self, z: np.ndarray) -> np.ndarray:
         x = z + self.chem_potential
-        return 2 / (x + 1j * np.copysign(1, x.imag) * np.sqrt(self.half_bandwidth**2 - x**2))
+        root = 1j * np.copysign(1, x.imag) * np.sqrt(self.half_bandwidth**2 - x**2)
+        return 2 / (x + root)
 
     def on_real_axis(self, w: np.ndarray) -> np.ndarray:
         if np.iscomplexobj(self.chem_potential):
             raise TypeError("SemiCircular needs a real chemical potential on a real-frequency mesh.")
-        x, D = w + self.chem_potential, self.half_bandwidth
-        return 2 / (x + np.where(abs(x) < D, 1j, np.sign(x)) * np.sqrt(abs(x**2 - D**2)))
+        x = w + self.chem_potential
+        D = self.half_bandwidth
+        phase = np.where(abs(x) < D, 1j, np.sign(x))  # The root is imaginary in the band, and real outside.
+        root = phase * np.sqrt(abs(x**2 - D**2))
+        return 2 / (x + root)
 
     def evaluate(self, like: Gf) -> Gf:
         if isinstance(like.mesh, MeshReFreq) and like.data[0].size > 1:
@@ -141,4 +159,5 @@ class Wilson(Descriptor):
         D = self.half_bandwidth
         with np.errstate(divide="ignore"):  # the real part is infinite at the band edges
             real_part = (np.log(abs(w + D)) - np.log(abs(w - D))) / (2 * D)
-        return real_part - 1j * (abs(w) < D) * np.pi / (2 * D)
+        damping = np.where(abs(w) < D, 1j * np.pi, 0) / (2 * D)  # i pi times the density of states
+        return real_part - damping

@@ -11,20 +11,34 @@ from triqs_vca.compat.subset.block_gf import BlockGf
 from triqs_vca.compat.subset.gf import Gf
 from triqs_vca.compat.subset.mesh_product import MeshProduct
 from triqs_vca.compat.subset.meshes import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
-from triqs_vca.compat.subset.operators import Factor, Operator
+from triqs_vca.compat.subset.operators import Indices, Monomial, Operator
 
 CLASSES: dict[str, Any] = {
     cls.__name__: cls for cls in (Gf, BlockGf, Block2Gf, MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq, MeshProduct)
 }
-CONTAINERS: dict[type, str] = {list: "List", tuple: "Tuple", dict: "Dict"}
+"""The classes that an archive can store as a group, by the name of their format. `register_class` adds to them."""
 
-# A term of an operator. A factor is its position in the table of indices plus one, negated for annihilators.
+CONTAINERS: dict[type, str] = {list: "List", tuple: "Tuple", dict: "Dict"}
+"""The names of the formats of Python's containers."""
+
 _MOST_FACTORS = 4
+"""TRIQS's format has room for this many creators and annihilators in a term of an operator."""
+
 _TERM = np.dtype([("is_real", "i4"), ("re", "f8"), ("im", "f8"), ("op_indices", "i8", (_MOST_FACTORS,))], align=True)
+"""A term of an operator: its coefficient, and a code for each factor, padded with zeros.
+
+The code is the factor's position in the table of indices plus one, negated for annihilators.
+"""
+
 _INDEX_TABLE = "fundamental_operator_set"
+"""The attribute of an operator's dataset that holds the table of indices, with a row such as ("up", 0) for each."""
+
+_FLAG_BYTE = 0xFF
+"""The mask for `is_real`. TRIQS writes a one-byte flag into a four-byte field, and leaves the other bytes undefined."""
 
 
 def format_name(cls: type) -> str:
+    """The name of the format under which an archive stores instances of `cls`."""
     return getattr(cls, "_hdf5_format_", cls.__name__)
 
 
@@ -73,51 +87,89 @@ def read_dataset(dataset: Any) -> Any:
     if dataset.dtype.kind not in "biufc":
         raise TypeError(f"{dataset.name} has the type {dataset.dtype}, which TRIQS does not write.")
     if "__complex__" in dataset.attrs:
-        stored = np.ascontiguousarray(stored).view(np.result_type(stored, np.complex64))[..., 0]
+        # The last axis holds the real and the imaginary part, which are read as one number of the same precision.
+        complex_type = np.result_type(stored, np.complex64)
+        stored = np.ascontiguousarray(stored).view(complex_type)[..., 0]
     return stored if stored.ndim else stored.item()
 
 
 def write_operator(group: Any, key: str, operator: Operator) -> Any:
+    """Store an Operator as a dataset with a row for each term, and its table of indices as an attribute."""
     terms = operator._sorted_terms()
     if any(len(monomial) > _MOST_FACTORS for monomial, _ in terms):
         raise ValueError(f"TRIQS's format holds operators with at most {_MOST_FACTORS} factors in a term")
-    table = list(dict.fromkeys(indices for monomial, _ in terms for _, indices in monomial))
+    table = _index_table(terms)
     rows = np.zeros(len(terms), _TERM)
-    for k, (monomial, x) in enumerate(terms):
-        codes = [(table.index(indices) + 1) * (1 if is_dagger else -1) for is_dagger, indices in monomial]
-        rows[k] = (not isinstance(x, complex), x.real, x.imag, codes + [0] * (_MOST_FACTORS - len(codes)))
+    for k, (monomial, coefficient) in enumerate(terms):
+        is_real = not isinstance(coefficient, complex)
+        rows[k] = (is_real, coefficient.real, coefficient.imag, _codes(monomial, table))
 
-    width = max(map(len, table), default=0)
-    labels = [
-        [f"{'s' if isinstance(index, str) else 'i'}{index}".encode() for index in indices]
-        + [b""] * (width - len(indices))
-        for indices in table
-    ]
+    labels = _labels(table)
     dataset = group.create_dataset(key, data=rows)
-    _write_string_table(dataset, np.array(labels, "S").reshape(len(table), width))
+    _write_string_table(dataset, labels)
     return dataset
 
 
+def _index_table(terms: list[tuple[Monomial, complex]]) -> list[Indices]:
+    """The distinct indices of the terms' factors, in the order of their first appearance."""
+    table = []
+    for monomial, _ in terms:
+        for _, indices in monomial:
+            if indices not in table:
+                table.append(indices)
+    return table
+
+
+def _codes(monomial: Monomial, table: list[Indices]) -> list[int]:
+    """The field `op_indices` of a term, as `_TERM` describes it."""
+    codes = [0] * _MOST_FACTORS
+    for k, (is_dagger, indices) in enumerate(monomial):
+        number = table.index(indices) + 1
+        codes[k] = number if is_dagger else -number
+    return codes
+
+
+def _label(index: int | str) -> bytes:
+    """An index as TRIQS stores it: "s" and the string, or "i" and the integer."""
+    prefix = "s" if isinstance(index, str) else "i"
+    return f"{prefix}{index}".encode()
+
+
+def _labels(table: list[Indices]) -> np.ndarray:
+    """The table of indices as a rectangular array of labels. Short rows are padded with empty strings."""
+    width = max(map(len, table), default=0)
+    rows = []
+    for indices in table:
+        padding = [b""] * (width - len(indices))
+        rows.append([_label(index) for index in indices] + padding)
+    return np.array(rows, "S").reshape(len(table), width)
+
+
 def _write_string_table(dataset: Any, labels: np.ndarray) -> None:
+    """Attach the labels of the table of indices to an operator's dataset."""
     import h5py
 
     # TRIQS reads these as C strings of one fixed length, so each needs room for its final zero.
     dataset.attrs.create(_INDEX_TABLE, labels, dtype=h5py.string_dtype("utf-8", labels.itemsize + 1))
 
 
+def _index_from(label: str) -> int | str:
+    """The index that a stored label stands for: 0 for "i0", and "up" for "sup"."""
+    return int(label[1:]) if label[0] == "i" else label[1:]
+
+
+def _term_from(row: Any, table: list[Indices]) -> tuple[Monomial, complex]:
+    """The monomial and the coefficient in a row of the type `_TERM`."""
+    codes = [code for code in row["op_indices"].tolist() if code]
+    monomial = tuple((code > 0, table[abs(code) - 1]) for code in codes)
+    if int(row["is_real"]) & _FLAG_BYTE:
+        return monomial, float(row["re"])
+    return monomial, complex(row["re"], row["im"])
+
+
 def read_operator(dataset: Any) -> Operator:
-    table = [
-        tuple(int(label[1:]) if label[0] == "i" else label[1:] for label in labels if label)
-        for labels in text(dataset.attrs[_INDEX_TABLE])
-    ]
-
-    def factor(code: int) -> Factor:
-        return code > 0, table[abs(code) - 1]
-
-    def coefficient(row: Any) -> complex:
-        # TRIQS writes a one-byte flag into a four-byte field, and leaves the other bytes undefined.
-        return float(row["re"]) if int(row["is_real"]) & 0xFF else complex(row["re"], row["im"])
-
-    return Operator._sum_of(
-        (tuple(factor(code) for code in row["op_indices"].tolist() if code), coefficient(row)) for row in dataset[()]
-    )
+    """The Operator that `write_operator`, or TRIQS, has stored in this dataset."""
+    table = []
+    for labels in text(dataset.attrs[_INDEX_TABLE]):
+        table.append(tuple(_index_from(label) for label in labels if label))
+    return Operator._sum_of(_term_from(row, table) for row in dataset[()])

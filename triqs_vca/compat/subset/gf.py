@@ -15,10 +15,12 @@ from triqs_vca.compat.subset.meshes import Mesh, MeshImFreq, MeshImTime, MeshPoi
 
 
 def _is_scalar(x: Any) -> bool:
+    """Whether `x` is a number, or an array without axes."""
     return isinstance(x, Complex) or (isinstance(x, np.ndarray) and x.ndim == 0)
 
 
 def _matrix(x: Any) -> np.ndarray:
+    """The operand `x` as a plain array. It must be two-dimensional."""
     if not isinstance(x, np.ndarray) or x.ndim != 2:
         found = f"an array of shape {x.shape}" if isinstance(x, np.ndarray) else type(x).__name__
         raise TypeError(f"This operation on a Gf takes a number or a two-dimensional array, not {found}.")
@@ -26,11 +28,15 @@ def _matrix(x: Any) -> np.ndarray:
 
 
 def _components(mesh: Mesh | MeshProduct) -> tuple[Mesh, ...]:
+    """The factors of a product of meshes, or else the mesh alone."""
     return mesh.components if isinstance(mesh, MeshProduct) else (mesh,)
 
 
 def _are_points(key: Any) -> bool:
-    return isinstance(key, MeshPoint) or (isinstance(key, tuple) and {type(k) for k in key} == {MeshPoint})
+    """Whether an index is a mesh point, or a tuple of them as for a product of meshes."""
+    if isinstance(key, tuple):
+        return len(key) > 0 and all(type(entry) is MeshPoint for entry in key)
+    return isinstance(key, MeshPoint)
 
 
 class Gf:
@@ -57,17 +63,19 @@ class Gf:
                 "Without TRIQS the mesh must be a MeshImFreq, MeshImTime, MeshReFreq, MeshLegendre or MeshProduct, "
                 f"not {type(mesh).__name__}."
             )
-        points = tuple(map(len, _components(mesh)))
+        mesh_shape = tuple(len(component) for component in _components(mesh))
         if data is None and target_shape is not None:
             if any(size < 1 for size in target_shape):
                 raise ValueError(f"The entries of target_shape must be positive; got {target_shape}.")
-            data = np.zeros((*points, *target_shape), float if is_real else complex)
+            data = np.zeros((*mesh_shape, *target_shape), float if is_real else complex)
         elif not isinstance(data, np.ndarray) or target_shape is not None or is_real:
             raise TypeError("Gf takes either target_shape (and is_real) or an array as data.")
-        if data.shape[: len(points)] != points:
-            found = " x ".join(map(str, points))
+        if data.shape[: len(mesh_shape)] != mesh_shape:
+            found = " x ".join(map(str, mesh_shape))
             raise ValueError(f"The data has shape {data.shape}, but the mesh has {found} points.")
-        self._mesh, self._data, self.name = mesh, data, name
+        self._mesh = mesh
+        self._data = data
+        self.name = name
 
     @property
     def mesh(self) -> Any:
@@ -79,23 +87,26 @@ class Gf:
 
     @property
     def rank(self) -> int:
+        """The number of arguments: one, or as many as a product has meshes."""
         return len(_components(self._mesh))
 
     @property
     def target_shape(self) -> tuple[int, ...]:
+        """The shape of the value at one mesh point; () for a scalar function."""
         return self._data.shape[self.rank :]
 
     @property
     def target_rank(self) -> int:
+        """The number of orbital indices: 0 for a scalar function, 2 for a matrix."""
         return self._data.ndim - self.rank
 
     @property
     def real(self) -> Gf:
-        return self._with(self._data.real)
+        return self._with_data(self._data.real)
 
     @property
     def imag(self) -> Gf:
-        return self._with(self._data.imag)
+        return self._with_data(self._data.imag)
 
     def __repr__(self) -> str:
         return f"Gf(name={self.name!r}, mesh={self.mesh}, target_shape={self.target_shape})"
@@ -106,16 +117,21 @@ class Gf:
     def zero(self) -> None:
         self._data[...] = 0
 
-    def _with(self, data: np.ndarray) -> Gf:
+    def _with_data(self, data: np.ndarray) -> Gf:
+        """A function on the same mesh with other data, which are not copied."""
         return Gf(mesh=self._mesh, data=data)
 
     def _identity(self) -> np.ndarray:
+        """The unit matrix of the target shape, or the number one for a scalar function."""
         shape = self.target_shape
-        if shape and shape != (shape[0], shape[0]):
+        if not shape:
+            return np.ones(())
+        if shape != (shape[0], shape[0]):
             raise ValueError(f"This needs a scalar or square Gf, but the target shape is {shape}.")
-        return np.eye(shape[0]) if shape else np.ones(())
+        return np.eye(shape[0])
 
     def _matrices(self) -> np.ndarray:
+        """The data of a function that must be matrix-valued."""
         if self.target_rank != 2:
             raise TypeError(f"This needs a matrix-valued Gf, but the target shape is {self.target_shape}.")
         return self._data
@@ -129,7 +145,10 @@ class Gf:
             raise ValueError(f"The target shapes differ: {self.target_shape} and {shape}.")
 
     def _values_of(self, other: Any) -> np.ndarray:
-        """What a Gf, a number or a matrix amounts to beside this function's data, in a sum or after `<<`."""
+        """The values of the other operand of a sum or of `<<`, as an array that broadcasts against `data`.
+
+        It may be a Gf like this one, a matrix, or a number, which stands for that multiple of the identity.
+        """
         if isinstance(other, Gf):
             self._require_mesh(other.mesh)
             self._require_shape(other.target_shape)
@@ -145,6 +164,7 @@ class Gf:
             raise TypeError(f"A constant needs a frequency mesh, not {self._mesh}. Use zero() or .data.")
 
     def _assign(self, values: np.ndarray) -> Gf:
+        """Overwrite the data in place, and return this function."""
         if np.iscomplexobj(values) and not np.iscomplexobj(self._data):
             if values.imag.any():
                 raise TypeError("A real-valued Gf cannot hold complex values.")
@@ -153,6 +173,7 @@ class Gf:
         return self
 
     def __lshift__(self, source: Any) -> Gf:
+        """Fill this function from a Gf, a lazy expression, a number or a matrix."""
         if isinstance(source, Lazy):
             source = source.evaluate(self)
         values = self._values_of(source)
@@ -161,8 +182,11 @@ class Gf:
         return self._assign(values)
 
     def _position(self, key: Any) -> tuple[int, ...]:
+        """The index into `data` of a mesh point, or of a tuple of them."""
         points = key if isinstance(key, tuple) else (key,)
-        if [point.mesh_hash for point in points] != [mesh.mesh_hash for mesh in _components(self._mesh)]:
+        found = [point.mesh_hash for point in points]
+        expected = [mesh.mesh_hash for mesh in _components(self._mesh)]
+        if found != expected:
             raise ValueError(f"The point does not belong to this function's mesh, {self._mesh}.")
         return tuple(point.data_index for point in points)
 
@@ -173,10 +197,11 @@ class Gf:
         if isinstance(key, slice) and key == slice(None):
             return self
         key = key if isinstance(key, tuple) else (key,)
-        is_uniform = all(isinstance(k, Integral) for k in key) or all(isinstance(k, slice) for k in key)
-        if len(key) != self.target_rank or not is_uniform:
+        is_entry = all(isinstance(index, Integral) for index in key)
+        is_sub_block = all(isinstance(index, slice) for index in key)
+        if len(key) != self.target_rank or not (is_entry or is_sub_block):
             raise TypeError(f"Index this Gf by a mesh point, or {self.target_rank} integers or slices: {key}")
-        return self._with(self._data[(..., *key)])
+        return self._with_data(self._data[(..., *key)])
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if _are_points(key):
@@ -190,17 +215,26 @@ class Gf:
         if isinstance(x, MeshPoint):
             return self[x].copy()
         if isinstance(mesh, MeshImFreq) and isinstance(x, Integral):
-            if not mesh.first_index() <= int(x) <= mesh.last_index():
-                raise ValueError(f"Index {x} is outside {mesh}; only TRIQS extrapolates the tail.")
-            return self._data[int(x) - mesh.first_index()].copy()
+            return self._at_matsubara_index(mesh, x)
         if isinstance(mesh, MeshImTime | MeshReFreq) and isinstance(x, Real):
-            grid = mesh._grid()
-            if not grid[0] <= x <= grid[-1]:
-                raise ValueError(f"{x} is outside {mesh}.")
-            left, fraction = divmod(float(np.interp(float(x), grid, np.arange(len(grid)))), 1)
-            neighbours = self._data[int(left) : int(left) + 2]
-            return (1 - fraction) * neighbours[0] + fraction * neighbours[-1]
+            return self._interpolated(mesh, x)
         raise TypeError(f"Without TRIQS a Gf on {mesh} cannot be evaluated at {x!r}.")
+
+    def _at_matsubara_index(self, mesh: MeshImFreq, index: Any) -> Any:
+        """A copy of the value at i w_n, for the index n."""
+        if not mesh.first_index() <= int(index) <= mesh.last_index():
+            raise ValueError(f"Index {index} is outside {mesh}; only TRIQS extrapolates the tail.")
+        return self._data[int(index) - mesh.first_index()].copy()
+
+    def _interpolated(self, mesh: MeshImTime | MeshReFreq, x: Any) -> Any:
+        """The value at a time or real frequency x, interpolated linearly between the two nearest mesh points."""
+        grid = mesh._grid()
+        if not grid[0] <= x <= grid[-1]:
+            raise ValueError(f"{x} is outside {mesh}.")
+        position = float(np.interp(float(x), grid, np.arange(len(grid))))
+        left, fraction = divmod(position, 1)
+        neighbours = self._data[int(left) : int(left) + 2]  # At the last point there is only one.
+        return (1 - fraction) * neighbours[0] + fraction * neighbours[-1]
 
     # As in TRIQS, an in-place operation with a lazy expression leaves the data alone and gives an expression.
 
@@ -241,7 +275,7 @@ class Gf:
         return self.copy().__itruediv__(other)
 
     def __neg__(self) -> Gf:
-        return self._with(-self._data)
+        return self._with_data(-self._data)
 
     def __mul__(self, other: Any) -> Any:
         if _is_scalar(other):
@@ -249,37 +283,52 @@ class Gf:
         if isinstance(other, Lazy):
             raise TypeError("In TRIQS a Gf cannot stand left of a lazy factor. Fill a second Gf with <<.")
         if not isinstance(other, Gf):
-            return self._with(self._matrices() @ _matrix(other))
+            return self._with_data(self._matrices() @ _matrix(other))
 
-        mesh = self._mesh
-        if isinstance(mesh, MeshImTime) and isinstance(other.mesh, MeshImTime):
-            # Two antiperiodic factors make a periodic product.
-            other._require_mesh(MeshImTime(mesh.beta, other.mesh.statistic, len(mesh)))
-            statistic = "Boson" if mesh.statistic == other.mesh.statistic else "Fermion"
-            mesh = MeshImTime(mesh.beta, statistic, len(mesh))
-        else:
-            self._require_mesh(other.mesh)
+        mesh = self._mesh_of_product(other)
         if self.target_rank and other.target_rank:
             product = self._matrices() @ other._matrices()
         else:
+            # One factor is a scalar function. Transposing puts the mesh's axes last, where NumPy broadcasts them.
             product = (self._data.T * other.data.T).T
         return Gf(mesh=mesh, data=np.ascontiguousarray(product, complex))
 
-    def __rmul__(self, other: Any) -> Any:
-        return self * other if _is_scalar(other) else self._with(_matrix(other) @ self._matrices())
+    def _mesh_of_product(self, other: Gf) -> Mesh | MeshProduct:
+        """The mesh of `self * other`. The factors must share their mesh, except for its statistic in imaginary time."""
+        mesh = self._mesh
+        if not (isinstance(mesh, MeshImTime) and isinstance(other.mesh, MeshImTime)):
+            self._require_mesh(other.mesh)
+            return mesh
+        other._require_mesh(MeshImTime(mesh.beta, other.mesh.statistic, len(mesh)))
+        # Two antiperiodic factors make a periodic product.
+        statistic = "Boson" if mesh.statistic == other.mesh.statistic else "Fermion"
+        return MeshImTime(mesh.beta, statistic, len(mesh))
 
-    __radd__, __matmul__, __rmatmul__, __imatmul__ = __add__, __mul__, __rmul__, __imul__
+    def __rmul__(self, other: Any) -> Any:
+        if _is_scalar(other):
+            return self * other
+        return self._with_data(_matrix(other) @ self._matrices())
+
+    __radd__ = __add__
+    __matmul__ = __mul__
+    __rmatmul__ = __rmul__
+    __imatmul__ = __imul__
 
     def conjugate(self) -> Gf:
-        return self._with(np.conj(self._data))
+        """The complex conjugate of each element, without a transposition."""
+        return self._with_data(np.conj(self._data))
 
     def transpose(self) -> Gf:
-        return self._with(self._matrices().swapaxes(-1, -2).copy())
+        return self._with_data(self._matrices().swapaxes(-1, -2).copy())
 
     def inverse(self) -> Gf:
-        return self._with(np.linalg.inv(self._matrices()) if self.target_rank else 1 / self._data)
+        """The inverse matrix, or the reciprocal of a scalar function, at each mesh point."""
+        if self.target_rank:
+            return self._with_data(np.linalg.inv(self._matrices()))
+        return self._with_data(1 / self._data)
 
     def invert(self) -> None:
+        """Replace this function by its inverse, in place."""
         self._assign(self.inverse().data)
 
     def from_L_G_R(self, L: np.ndarray, G: Gf, R: np.ndarray) -> None:
@@ -295,6 +344,7 @@ class Gf:
         return density if self.target_rank else complex(density[0, 0])
 
     def total_density(self) -> Any:
+        """The trace of the density matrix."""
         return np.trace(self.density())
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
@@ -302,9 +352,12 @@ class Gf:
 
     @classmethod
     def __factory_from_dict__(cls, name: str, stored: dict[str, Any]) -> Gf:
-        mesh, data = stored["mesh"], stored["data"]
+        mesh = stored["mesh"]
+        data = stored["data"]
         if isinstance(mesh, MeshImFreq) and mesh.positive_only():
             # Such a function is real in imaginary time, and TRIQS reads it onto the full mesh.
             mesh = MeshImFreq(mesh.beta, mesh.statistic, len(mesh))
-            data = np.concatenate([data[::-1][: -mesh.first_index()].conj(), data])
+            negative_points = -mesh.first_index()  # For bosons, w = 0 has no mirror image.
+            mirrored = data[::-1][:negative_points].conj()
+            data = np.concatenate([mirrored, data])
         return cls(mesh=mesh, data=data, name=name)

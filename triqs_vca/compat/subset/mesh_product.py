@@ -24,9 +24,11 @@ class MeshProduct:
 
     @property
     def rank(self) -> int:
+        """The number of meshes in the product."""
         return len(self._components)
 
     def size_of_components(self) -> Iterator[int]:
+        """The number of points of each mesh in the product."""
         return map(len, self._components)
 
     def __getitem__(self, index: int) -> Mesh:

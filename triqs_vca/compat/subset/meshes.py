@@ -13,29 +13,49 @@ from typing import Any
 import numpy as np
 
 _STATISTICS = {"F": "Fermion", "B": "Boson"}
+"""The statistics, by the letter that an archive stores."""
+
+_DEFAULT_N_IW = 1025
+"""The number of non-negative Matsubara frequencies if none is given, as in TRIQS."""
 
 
 def _on_value(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
+    """Make an arithmetic method of `MeshPoint` that acts on its value; if `reflected`, as the right operand."""
+
     def method(point: MeshPoint, other: Any) -> Any:
-        other = other.value if isinstance(other, MeshPoint) else other
-        return operation(other, point.value) if reflected else operation(point.value, other)
+        if isinstance(other, MeshPoint):
+            other = other.value
+        if reflected:
+            return operation(other, point.value)
+        return operation(point.value, other)
 
     return method
 
 
 @dataclass(frozen=True, eq=False)
 class MeshPoint:
-    """A point of a mesh. It indexes a `Gf` on that mesh, and stands for its value in arithmetic."""
+    """A point of a mesh. It indexes a `Gf` on that mesh, and stands for its value in arithmetic.
+
+    Attributes:
+        index: Its number on the mesh. For a Matsubara frequency w_n that is n, which can be negative.
+        data_index: Its position in a function's `data`, from zero.
+        mesh_hash: Identifies the mesh that it belongs to.
+        value: i w_n, the time or the real frequency; None on a Legendre mesh.
+    """
 
     index: int
     data_index: int
     mesh_hash: int
     value: Any
 
-    __add__, __radd__ = _on_value(operator.add), _on_value(operator.add, reflected=True)
-    __sub__, __rsub__ = _on_value(operator.sub), _on_value(operator.sub, reflected=True)
-    __mul__, __rmul__ = _on_value(operator.mul), _on_value(operator.mul, reflected=True)
-    __truediv__, __rtruediv__ = _on_value(operator.truediv), _on_value(operator.truediv, reflected=True)
+    __add__ = _on_value(operator.add)
+    __radd__ = _on_value(operator.add, reflected=True)
+    __sub__ = _on_value(operator.sub)
+    __rsub__ = _on_value(operator.sub, reflected=True)
+    __mul__ = _on_value(operator.mul)
+    __rmul__ = _on_value(operator.mul, reflected=True)
+    __truediv__ = _on_value(operator.truediv)
+    __rtruediv__ = _on_value(operator.truediv, reflected=True)
 
     def __neg__(self) -> Any:
         return -self.value
@@ -85,6 +105,7 @@ class Mesh:
 
     @property
     def mesh_hash(self) -> int:
+        """A number that equal meshes share, by which a `Gf` recognises the points of its own mesh."""
         return hash((type(self).__name__, *self.__reduce_to_dict__().values()))
 
     def values(self) -> Iterator[Any]:
@@ -97,12 +118,15 @@ class Mesh:
 def _one_of(default: Any = None, **spellings: Any) -> Any:
     """The value of an argument that TRIQS lets the caller spell in several ways."""
     given = [value for value in spellings.values() if value is not None]
-    if len(given) > 1 or (not given and default is None):
-        raise TypeError(f"A mesh needs exactly one of the arguments {' and '.join(spellings)}.")
-    return given[0] if given else default
+    if len(given) == 1:
+        return given[0]
+    if not given and default is not None:
+        return default
+    raise TypeError(f"A mesh needs exactly one of the arguments {' and '.join(spellings)}.")
 
 
 def _count(value: Any, least: int = 1) -> int:
+    """A number of mesh points, which must be an integer of at least `least`."""
     if not isinstance(value, Integral):
         raise TypeError(f"The number of mesh points must be an integer, not {value!r}.")
     if int(value) < least:
@@ -111,6 +135,7 @@ def _count(value: Any, least: int = 1) -> int:
 
 
 def _finite(name: str, value: Any) -> float:
+    """The argument `name`, which must be a finite real number."""
     if not isinstance(value, Real):
         raise TypeError(f"{name} must be a real number, not {value!r}.")
     if not math.isfinite(value):
@@ -119,7 +144,10 @@ def _finite(name: str, value: Any) -> float:
 
 
 def _even_grid(first: float, last: float, size: int) -> np.ndarray:
-    # Unlike np.linspace this rounds as TRIQS does, which decides the side of a band edge that a point is on.
+    """`size` evenly spaced points from `first` to `last`, both included.
+
+    Unlike np.linspace this rounds as TRIQS does, which decides the side of a band edge that a point is on.
+    """
     fraction = np.arange(size) / max(size - 1, 1)
     return first * (1 - fraction) + last * fraction
 
@@ -148,14 +176,19 @@ class ThermalMesh(Mesh):
 
 
 def _flatten_domain(stored: dict[str, Any]) -> dict[str, Any]:
-    """Files from before TRIQS 3.2 keep some of a mesh's parameters in a subgroup."""
-    stored = {**stored, **stored.get("domain", {})}
-    return {**stored, "statistic": _STATISTICS[stored["statistic"]]}
+    """The stored parameters of a thermal mesh in one dict, with the statistic spelt out.
+
+    Files from before TRIQS 3.2 keep some of them in the subgroup "domain".
+    """
+    parameters = {**stored, **stored.get("domain", {})}
+    parameters["statistic"] = _STATISTICS[parameters["statistic"]]
+    return parameters
 
 
 class MeshImFreq(ThermalMesh):
     """The first `n_iw` non-negative Matsubara frequencies, and their negatives.
 
+    They are w_n = (2n + 1) pi / beta for fermions and w_n = 2n pi / beta for bosons; a point's value is i w_n.
     As in TRIQS 3.2, a mesh without the negatives can only be read from an archive.
     """
 
@@ -169,22 +202,26 @@ class MeshImFreq(ThermalMesh):
         n_max: int | None = None,
     ) -> None:
         super().__init__(beta, _one_of(statistic=statistic, S=S))
-        n_iw = _count(_one_of(1025, n_iw=n_iw, n_max=n_max))
+        n_iw = _count(_one_of(_DEFAULT_N_IW, n_iw=n_iw, n_max=n_max))
         self._first_index = -n_iw if self.statistic == "Fermion" else 1 - n_iw
         self._size = n_iw - self._first_index
         self._positive_only = False
 
     def _grid(self) -> np.ndarray:
         index = self._first_index + np.arange(self._size)
-        return 1j * ((2 * index + (self.statistic == "Fermion")) * np.pi / self.beta)
+        multiples = 2 * index + 1 if self.statistic == "Fermion" else 2 * index
+        return 1j * (multiples * np.pi / self.beta)
 
     def first_index(self) -> int:
+        """The index n of the lowest frequency w_n."""
         return self._first_index
 
     def last_index(self) -> int:
+        """The index n of the highest frequency w_n."""
         return self._first_index + self._size - 1
 
     def positive_only(self) -> bool:
+        """Whether the mesh lacks the negative frequencies."""
         return self._positive_only
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
@@ -197,7 +234,9 @@ class MeshImFreq(ThermalMesh):
         size = stored["size"]
         mesh = cls(stored["beta"], stored["statistic"], (size + 1) // 2)
         if stored.get("start_at_0", stored.get("positive_freq_only")):
-            mesh._positive_only, mesh._first_index, mesh._size = True, 0, size
+            mesh._positive_only = True
+            mesh._first_index = 0
+            mesh._size = size
         return mesh
 
 
@@ -258,19 +297,28 @@ class MeshLegendre(ThermalMesh):
         return cls(stored["beta"], stored["statistic"], stored.get("max_n", stored.get("n_max")))
 
 
+def _real_mesh_arguments(args: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The arguments (w_min, w_max, n_w) of `MeshReFreq`. The ends may come as one `window`, and `n_w` as `n_max`."""
+    has_window = "window" in keywords or (len(args) > 0 and np.ndim(args[0]) > 0)
+    size_name = "n_max" if "n_max" in keywords else "n_w"
+    names = ["window", size_name] if has_window else ["w_min", "w_max", size_name]
+    if len(args) > len(names) or set(keywords) != set(names[len(args) :]):
+        raise TypeError("MeshReFreq takes (w_min, w_max, n_w) or (window, n_w).")
+    given = dict(zip(names, args), **keywords)
+    if has_window:
+        w_min, w_max = given["window"]
+        return w_min, w_max, given[size_name]
+    return given["w_min"], given["w_max"], given[size_name]
+
+
 class MeshReFreq(Mesh):
     """`n_w` evenly spaced real frequencies: `MeshReFreq(w_min, w_max, n_w)` or `MeshReFreq(window, n_w)`."""
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
-        has_window = "window" in keywords or (bool(args) and np.ndim(args[0]) > 0)
-        size_name = "n_max" if "n_max" in keywords else "n_w"
-        names = ["window", size_name] if has_window else ["w_min", "w_max", size_name]
-        if len(args) > len(names) or set(keywords) != set(names[len(args) :]):
-            raise TypeError("MeshReFreq takes (w_min, w_max, n_w) or (window, n_w).")
-        given = dict(zip(names, args), **keywords)
-        w_min, w_max = given["window"] if has_window else (given["w_min"], given["w_max"])
-        self._w_min, self._w_max = _finite("w_min", w_min), _finite("w_max", w_max)
-        self._size = _count(given[size_name])
+        w_min, w_max, n_w = _real_mesh_arguments(args, keywords)
+        self._w_min = _finite("w_min", w_min)
+        self._w_max = _finite("w_max", w_max)
+        self._size = _count(n_w)
         if self._w_min > self._w_max:
             raise ValueError(f"w_min = {w_min} is above w_max = {w_max}.")
 
@@ -287,6 +335,7 @@ class MeshReFreq(Mesh):
 
     @property
     def delta(self) -> float:
+        """The spacing of the points, or zero if there is only one."""
         return (self._w_max - self._w_min) / (self._size - 1) if self._size > 1 else 0.0
 
     def __reduce_to_dict__(self) -> dict[str, Any]:

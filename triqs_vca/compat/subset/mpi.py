@@ -6,11 +6,17 @@ from typing import Any
 from triqs_vca.numerics.parallel import world as _launched_world
 
 world: Any = _launched_world()
+"""The mpi4py communicator of all ranks, or None without a launcher."""
+
 rank: int = 0 if world is None else world.Get_rank()
+"""The number of this process, from zero."""
+
 size: int = 1 if world is None else world.Get_size()
+"""The number of processes."""
 
 
 def is_master_node() -> bool:
+    """Whether this process has rank zero."""
     return rank == 0
 
 
