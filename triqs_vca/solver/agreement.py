@@ -1,5 +1,7 @@
 """Making sure that all MPI ranks solve the same problem."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from triqs_vca.impurity import Impurity, Options, Solution
@@ -11,27 +13,65 @@ from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.options import listed
 from triqs_vca.solver.g2_keywords import G2Request
 
-Job = tuple[Impurity, Options, Solution | None, tuple[Terms, Terms] | None]
+_SAME_NUMBERS = 1e-5
+"""The relative difference that two ranks' arrays may have. An operator that TRIQS has broadcast keeps six digits."""
+
+
+class Job(NamedTuple):
+    """Everything that a solve depends on, as arrays.
+
+    Attributes:
+        problem: The impurity and its bath.
+        options: The choices of the method.
+        previous: The solution to start from, if any.
+        pair: The two operators of `measure_O_tau`, if any.
+    """
+
+    problem: Impurity
+    options: Options
+    previous: Solution | None
+    pair: tuple[Terms, Terms] | None
 
 
 def _numbers(job: Job) -> list[Array]:
-    return [np.asarray(value) for _, value in leaves(problem_record(job[0])) if not isinstance(value, str)]
+    """Return all the arrays and numbers that define the problem, in a fixed order."""
+    entries = leaves(problem_record(job.problem))
+    return [np.asarray(value) for _, value in entries if not isinstance(value, str)]
 
 
 def _choices(job: Job) -> tuple[object, ...]:
-    return listed(job[1]), [operator.monomials for operator in job[3] or ()], [array.shape for array in _numbers(job)]
+    """Return what must agree exactly: the options, the products in the measured operators, and the arrays' shapes."""
+    monomials = [] if job.pair is None else [operator.monomials for operator in job.pair]
+    shapes = [array.shape for array in _numbers(job)]
+    return listed(job.options), monomials, shapes
+
+
+def _differ(master: Job, other: Job) -> bool:
+    """Tell whether two jobs differ in a choice, or in the problem's numbers by more than round-off."""
+    if _choices(other) != _choices(master):
+        return True
+    arrays = zip(_numbers(master), _numbers(other))
+    return any(largest(first - second) > _SAME_NUMBERS * largest(first) for first, second in arrays)
+
+
+def _fingerprint(solution: Solution | None) -> tuple[float, int] | None:
+    """Return two numbers that tell solutions apart: the grand potential, and how many warm starts it has left."""
+    if solution is None:
+        return None
+    return solution.grand_potential, len(recall(solution))
 
 
 def agreed(job: Job, request: G2Request | None) -> Job:
-    """Return the master's job, so that all ranks do identical arithmetic; refuse jobs that differ beyond round-off."""
-    master, *others = parallel.gather((*job[:2], None, job[3]))
-    # After a solve together all ranks hold the same solution, which can be large. Otherwise none starts from its own.
-    marks = parallel.gather(job[2] and (job[2].grand_potential, len(recall(job[2]))))
+    """Return the master's job, so that all ranks do identical arithmetic; refuse jobs that differ beyond round-off.
+
+    The previous solution can be large, so only its fingerprint is sent. After a solve together all ranks hold the same
+    one, and start from it. Otherwise none starts from its own.
+    """
+    master, *others = parallel.gather(job._replace(previous=None))
+    fingerprints = parallel.gather(_fingerprint(job.previous))
     requests = parallel.gather(request)
     for rank, other in enumerate(others, 1):
-        pairs = zip(_numbers(master), _numbers(other))
-        differs = _choices(other) != _choices(master) or requests[rank] != requests[0]
-        # An operator that TRIQS has broadcast keeps six digits.
-        if differs or any(largest(a - b) > 1e-5 * largest(a) for a, b in pairs):
+        if requests[rank] != requests[0] or _differ(master, other):
             raise ValueError(f"MPI rank {rank} holds another problem than rank 0. Broadcast the input before solve().")
-    return master[0], master[1], job[2] if len(set(marks)) == 1 else None, master[3]
+    previous = job.previous if len(set(fingerprints)) == 1 else None
+    return master._replace(previous=previous)

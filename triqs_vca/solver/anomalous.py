@@ -8,16 +8,23 @@ import numpy as np
 from triqs_vca.bath.input.samples import checked_values
 from triqs_vca.model.nambu import paired_blocks
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest
-from triqs_vca.solver.gf_arrays import data_of, read
+from triqs_vca.solver.gf_arrays import is_filled, read
 
 INPUTS = {"G0_iw": "G0_an_iw", "Delta_iw": "Delta_an_iw"}
 """The anomalous input that belongs to each normal one."""
 
 ON_MATSUBARA_AXIS = (*INPUTS.values(), "G_an_iw", "Sigma_an_iw")
+"""The anomalous inputs and outputs that a superconducting solver has from its construction."""
+
 ON_REAL_AXIS = ("G_an_w", "Sigma_an_w")
+"""The anomalous outputs that are computed when first read."""
+
+_SAME_FREQUENCY = 1e-9
+"""Two frequencies are equal up to round-off if they differ by less than this share of the mesh's highest one."""
 
 
 def needs_flag(name: str) -> str:
+    """Return the message for a script that uses the anomalous function `name` in a normal solver."""
     return f"{name} exists only in a solver that was constructed with superconducting=True."
 
 
@@ -34,6 +41,7 @@ class Absent:
 
 
 def anomalous_sizes(sizes: Mapping[str, int]) -> dict[str, int]:
+    """Return the size of each anomalous block, such as "up_down". It equals the size of either spin block."""
     return {name: sizes[up] for name, (up, _) in paired_blocks(sizes).items()}
 
 
@@ -42,27 +50,42 @@ def anomalous_input(attributes: Mapping[str, Any], source: str) -> Any:
     present = [name for name in INPUTS.values() if attributes.get(name) is not None]
     if present and not attributes.get("superconducting"):
         raise ValueError(needs_flag(present[0]))
-    given = [name for name in present if any(values.any() for values in data_of(attributes[name], name).values())]
+    given = [name for name in present if is_filled(attributes[name], name)]
     for normal, name in INPUTS.items():
         if name in given and normal != source:
             raise ValueError(f"{name} is filled, which goes with {normal}; but the input here is {source}.")
     return attributes[given[0]] if given else None
 
 
+def _opposite_points(w: Array, name: str) -> Array:
+    """Return for each frequency w the position of -w on the mesh of the input `name`, which need not be sorted."""
+    rank = np.argsort(np.argsort(w))
+    descending = np.argsort(-w)
+    opposite = descending[rank]  # The k-th lowest frequency is opposite to the k-th highest.
+    if largest(w[opposite] + w) > _SAME_FREQUENCY * largest(w):
+        raise ValueError(f"The mesh of {name} must hold -w with each w: the Nambu matrix at iw needs both values.")
+    return opposite
+
+
 def nambu_matrices(
     source: str, w: Array, normal: Mapping[str, Array], anomalous: Any, sizes: Mapping[str, int], beta: float
 ) -> dict[str, Samples]:
-    """Return [[X_up(iw), F(iw)], [F(-iw)^dagger, -conj X_down(iw)]] for each anomalous block, where X is `normal`."""
+    """Return the Nambu matrix on (d_up, d_down^dagger) for each anomalous block, at the frequencies w.
+
+    It is [[X_up(iw), F(iw)], [F(-iw)^dagger, -conj X_down(iw)]]. X is the Weiss field or the hybridization, as `source`
+    says, and has the values `normal`. F is its anomalous partner, the input function `anomalous`.
+    """
     name = INPUTS[source]
     points, F = read(anomalous, name, anomalous_sizes(sizes), beta)
-    if points.shape != w.shape or largest(points - w) > 1e-9 * largest(w):
+    if points.shape != w.shape or largest(points - w) > _SAME_FREQUENCY * largest(w):
         raise ValueError(f"{name} and {source} are on different meshes; they must share one.")
-    opposite = np.argsort(-w)[np.argsort(np.argsort(w))]
-    if largest(w[opposite] + w) > 1e-9 * largest(w):
-        raise ValueError(f"The mesh of {name} must hold -w with each w: the Nambu matrix at iw needs both values.")
+    opposite = _opposite_points(w, name)
+
     matrices = {}
     for block, spins in paired_blocks(sizes).items():
-        up, down = (checked_values(normal[spin], len(w), f"{source}[{spin!r}]") for spin in spins)
+        up_name, down_name = spins
+        up = checked_values(normal[up_name], len(w), f"{source}[{up_name!r}]")
+        down = checked_values(normal[down_name], len(w), f"{source}[{down_name!r}]")
         pairing = checked_values(F[block], len(w), f"{name}[{block!r}]")
         if source == "G0_iw" and not (up.any() and down.any()):
             raise ValueError(f"{name} is filled, but G0_iw was not, in one of the blocks {spins}.")

@@ -59,35 +59,59 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     def _mesh_iw(self) -> Any:
         return MeshImFreq(beta=self.beta, statistic="Fermion", n_iw=self.n_iw)
 
+    def _mesh_tau(self) -> Any:
+        return MeshImTime(beta=self.beta, statistic="Fermion", n_tau=self.n_tau)
+
     def _mesh_w(self) -> Any:
+        """Return the real mesh: the one taken over from `Delta_w` or an archive, or else one that fits the solution."""
         if self._real_grid is not None:
             return self._real_grid
         return MeshReFreq(window=self._real_axis.window(self.solution), n_w=self._real_axis.points(self.solution))
 
     def _on_matsubara_axis(self, function: Any) -> Any:
-        return filled(self._mesh_iw(), outputs.on_matsubara_mesh(function, matsubara_frequencies(self.beta, self.n_iw)))
+        """Return a BlockGf with the values of a normal function of z, such as `solution.G`, on the Matsubara mesh."""
+        w = matsubara_frequencies(self.beta, self.n_iw)
+        return filled(self._mesh_iw(), outputs.on_matsubara_mesh(function, w))
 
     def _anomalous_on_matsubara_axis(self, function: Any) -> Any:
-        return filled(self._mesh_iw(), function(1j * mesh_points(self._mesh_iw())))
+        """Return a BlockGf with the values of an anomalous function of z on the Matsubara mesh.
 
-    def _in_time(self, name: str | None) -> Any:
-        mesh = MeshImTime(beta=self.beta, statistic="Fermion", n_tau=self.n_tau)
-        if self.solution is None or name is None:
+        It is evaluated at every frequency, because F(-iw) need not be the adjoint of F(iw).
+        """
+        mesh = self._mesh_iw()
+        return filled(mesh, function(1j * mesh_points(mesh)))
+
+    def _in_time(self, name: str) -> Any:
+        """Return "G" or "Delta" as a BlockGf in imaginary time. It is zero before the first solve."""
+        mesh = self._mesh_tau()
+        if self.solution is None:
             return zeros(mesh, self._sizes)
         return filled(mesh, views.in_imaginary_time(self.solution, name, self.beta, self.n_tau))
 
     def _on_real_axis(self, name: str) -> Any:
-        mesh, is_anomalous = self._mesh_w(), name.endswith("_an")
+        """Return "G", "Sigma", "G_an" or "Sigma_an" as a BlockGf on the real mesh, or zero before the first solve."""
+        mesh = self._mesh_w()
+        is_anomalous = name.endswith("_an")
         if is_anomalous and not self.superconducting:
             raise AttributeError(anomalous.needs_flag(f"{name}_w"))
         if self.solution is None or self.last_solve_parameters is None:
-            return zeros(mesh, anomalous.anomalous_sizes(self._sizes) if is_anomalous else self._sizes)
+            sizes = anomalous.anomalous_sizes(self._sizes) if is_anomalous else self._sizes
+            return zeros(mesh, sizes)
+
         broadening = self.last_solve_parameters["broadening"]
         smooth = bool(broadening) or views.is_smooth(self.solution)
         z = self._real_axis.frequencies(mesh_points(mesh), smooth)
         if name in ("G", "G_an") and self._real_axis.is_on_the_axis(smooth):
+            # Plain samples would lose the weight of a peak that is narrower than a step.
             return filled(mesh, views.green_on_mesh(self.solution, z, broadening, is_anomalous))
-        return filled(mesh, getattr(self.solution, name)(z, broadening=broadening))
+        function = getattr(self.solution, name)
+        return filled(mesh, function(z, broadening=broadening))
+
+    def _requested(self, keyword: str) -> Any:
+        """Return an argument of the last `solve`, or None before the first."""
+        if self.solution is None or not self.last_solve_parameters:
+            return None
+        return self.last_solve_parameters.get(keyword)
 
     @cached_property
     def G_tau(self) -> Any:
@@ -108,7 +132,9 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     @cached_property
     def Delta_tau(self) -> Any:
         """The hybridization: an input with `delta_interface`, otherwise an output. Shape (n_tau, n, n), in energy^2."""
-        return self._in_time(None if self.delta_interface else "Delta")
+        if self.delta_interface:
+            return zeros(self._mesh_tau(), self._sizes)
+        return self._in_time("Delta")
 
     @cached_property
     def G_w(self) -> Any:
@@ -129,8 +155,9 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
         """
         if self.solution is None or views.largest_spectral_error(self.solution) is None:
             return None
-        z = self._real_axis.frequencies(mesh_points(self._mesh_w()), views.is_smooth(self.solution))
-        return filled(self._mesh_w(), self.solution.G_error(z))
+        mesh = self._mesh_w()
+        z = self._real_axis.frequencies(mesh_points(mesh), views.is_smooth(self.solution))
+        return filled(mesh, self.solution.G_error(z))
 
     @cached_property
     def Sigma_w(self) -> Any:
@@ -153,40 +180,50 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     @cached_property
     def G_iw_raw(self) -> Any:
         """`G_iw` as it was solved, whatever a script has since done to it. No tail is ever fitted."""
-        return self.solution and self._on_matsubara_axis(self.solution.G)
+        if self.solution is None:
+            return None
+        return self._on_matsubara_axis(self.solution.G)
 
     @cached_property
     def Sigma_iw_raw(self) -> Any:
         """`Sigma_iw` as it was solved, whatever a script has since done to it."""
-        return self.solution and self._on_matsubara_axis(self.solution.Sigma)
+        if self.solution is None:
+            return None
+        return self._on_matsubara_axis(self.solution.Sigma)
 
     @property
     def asymmetry_G_tau(self) -> Any:
         """Zero on the mesh of `G_tau`, which is Hermitian by construction."""
-        return self._in_time(None)
+        return zeros(self._mesh_tau(), self._sizes)
 
     @property
     def Delta_infty(self) -> Any:
         """The limit of iw - 1/G0, as a list of (n, n) energies: each block's levels, with the chemical potential."""
-        return self.solution and [levels.copy() for levels in self.solution.levels.values()]
+        if self.solution is None:
+            return None
+        return [levels.copy() for levels in self.solution.levels.values()]
 
     @property
     def last_constr_parameters(self) -> dict[str, Any]:
         """The arguments that the constructor shares with CT-HYB's, and `superconducting` if it is set."""
         names = ("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface")
-        flags = {"superconducting": True} if self.superconducting else {}
-        return Parameters({name: getattr(self, name) for name in names} | flags)
+        parameters = Parameters({name: getattr(self, name) for name in names})
+        if self.superconducting:
+            parameters["superconducting"] = True
+        return parameters
 
+    # Scripts also read the two sets of parameters without the prefix "last_".
     constr_parameters = last_constr_parameters
-    solve_parameters = property(lambda self: self.last_solve_parameters)
 
-    def _requested(self, keyword: str) -> Any:
-        return self.last_solve_parameters.get(keyword) if self.solution and self.last_solve_parameters else None
+    @property
+    def solve_parameters(self) -> dict[str, Any] | None:
+        return self.last_solve_parameters
 
     @cached_property
     def O_tau(self) -> Any:
         """<A(tau) B> for `measure_O_tau=(A, B)`; otherwise None. A bosonic Gf of shape (n_tau,), in the unit of A B."""
-        if self.solution is None or not (pair := self._requested("measure_O_tau")):
+        pair = self._requested("measure_O_tau")
+        if self.solution is None or not pair:
             return None
         mesh = MeshImTime(beta=self.beta, statistic="Boson", n_tau=self.n_tau)
         return scalar(mesh, views.correlation_in_time(self.solution, pair, self.beta, self.n_tau))
@@ -199,31 +236,40 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
         """
         if self.solution is None or not self._requested("measure_O_tau"):
             return None
-        z = self._real_axis.frequencies(mesh_points(self._mesh_w()), views.is_smooth(self.solution, "chi"))
-        return scalar(self._mesh_w(), self.solution.chi(z))
+        mesh = self._mesh_w()
+        z = self._real_axis.frequencies(mesh_points(mesh), views.is_smooth(self.solution, "chi"))
+        return scalar(mesh, self.solution.chi(z))
 
     @property
     def h_loc0(self) -> Any:
         """The impurity's levels as an Operator, or None before the first solve."""
+        if self.solution is None:
+            return None
         structure = labels_in_use(self._requested("h_int"), self._structure)
-        if self.solution is None or not self.superconducting:
-            return self.solution and one_body_operator(self.solution.levels, structure)
-        levels, potentials = self.solution.levels, views.pair_potentials(self.solution)
-        scale = max(map(largest, levels.values()))
-        return one_body_operator(levels, structure) + pairing_operator(potentials, structure, scale)
+        levels = self.solution.levels
+        normal_part = one_body_operator(levels, structure)
+        if not self.superconducting:
+            return normal_part
+        scale = max(largest(block) for block in levels.values())
+        return normal_part + pairing_operator(views.pair_potentials(self.solution), structure, scale)
 
     @property
     def h_loc(self) -> Any:
         """The local Hamiltonian, `h_loc0` plus `h_int`."""
-        return self.solution and self.h_loc0 + self._requested("h_int")
+        if self.solution is None:
+            return None
+        return self.h_loc0 + self._requested("h_int")
 
     @cached_property
     def _atom(self) -> tuple[Any, Any]:
+        """The pair (`density_matrix`, `h_loc_diagonalization`), which one diagonalisation of `h_loc` gives."""
         if self.solution is None or not self._requested("measure_density_matrix"):
             return None, None
         structure = labels_in_use(self._requested("h_int"), self._structure)
         modes = [(name, label) for name, labels in structure.items() for label in labels]
-        charges = 1 - 2 * spin_down(self._sizes) if self.superconducting else np.ones(len(modes), int)
+        charges = np.ones(len(modes), int)
+        if self.superconducting:
+            charges[spin_down(self._sizes)] = -1  # Singlet pairing conserves only N_up - N_down.
         return density_matrix_blocks(self.solution, self.h_loc, modes, charges)
 
     @property

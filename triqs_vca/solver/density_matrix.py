@@ -6,11 +6,24 @@ import numpy as np
 
 from triqs_vca import compat
 from triqs_vca.impurity import Solution
-from triqs_vca.model.fock import occupations
+from triqs_vca.model.fock import FockMatrix, occupations
 from triqs_vca.numerics.linalg import Array, dagger
 
 _WHOLE = 1e-10
 """Blocks hold the whole density matrix if they miss less than this share of its squared norm."""
+
+
+def _block(rho: FockMatrix, states: Any) -> Array:
+    """Return the dense block of the density matrix between the given Fock states."""
+    indices = np.array(states, int)
+    return rho[indices][:, indices].toarray()
+
+
+def _leaves_weight_out(rho: FockMatrix, subspaces: Any) -> bool:
+    """Tell whether the density matrix has elements between different subspaces, each a list of Fock states."""
+    within_blocks = sum(np.sum(np.abs(_block(rho, states)) ** 2) for states in subspaces)
+    total = np.sum(np.abs(rho.data) ** 2)
+    return within_blocks < (1 - _WHOLE) * total
 
 
 def density_matrix_blocks(
@@ -22,19 +35,15 @@ def density_matrix_blocks(
     Each mode adds its entry of `charges` to that number, which for a superconductor is N_up - N_down.
     """
     rho = solution.density_matrix
-
-    def block(states: Any) -> Array:
-        return rho[np.array(states, int)][:, np.array(states, int)].toarray()
-
     if compat.BACKEND != "triqs":
         numbers = occupations(len(modes)) @ charges
-        return [block(np.flatnonzero(numbers == number)) for number in np.unique(numbers)], None
+        return [_block(rho, np.flatnonzero(numbers == number)) for number in np.unique(numbers)], None
+
     is_complex = np.iscomplexobj(rho.data)
     atom = compat.atom_diag(h_loc, modes, is_complex)
-    # The bath can connect subspaces that h_loc leaves apart.
-    if sum(np.sum(np.abs(block(states)) ** 2) for states in atom.fock_states) < (1 - _WHOLE) * np.sum(
-        np.abs(rho.data) ** 2
-    ):
+    if _leaves_weight_out(rho, atom.fock_states):
+        # The bath can connect subspaces that h_loc leaves apart. It does conserve the particle number.
         number = sum(charge * compat.n(*mode) for charge, mode in zip(charges.tolist(), modes))
         atom = compat.atom_diag(h_loc, modes, is_complex, [number])
-    return [dagger(U) @ block(states) @ U for states, U in zip(atom.fock_states, atom.unitary_matrices)], atom
+    blocks = [dagger(U) @ _block(rho, states) @ U for states, U in zip(atom.fock_states, atom.unitary_matrices)]
+    return blocks, atom

@@ -13,17 +13,24 @@ N_BATH = "measure_G2_n_bath"
 """The one keyword that CT-HYB lacks: the bath sites per orbital of the cluster that gives the vertex."""
 
 CHANNELS = {
-    f"G2_iw{suffix}{twin}": channel
-    for suffix, channel in (("", "fermionic"), ("_ph", "ph"), ("_pp", "pp"))
-    for twin in ("", "_nfft")
+    "G2_iw": "fermionic",
+    "G2_iw_nfft": "fermionic",
+    "G2_iw_ph": "ph",
+    "G2_iw_ph_nfft": "ph",
+    "G2_iw_pp": "pp",
+    "G2_iw_pp_nfft": "pp",
 }
 """The channel of each attribute. The keyword that fills it has the prefix "measure_"."""
 
 DEFAULTS: dict[str, Any] = {
     **{f"measure_{name}": False for name in CHANNELS},
-    **{"measure_G2_n_bosonic": 30, "measure_G2_n_fermionic": 30, N_BATH: None},
-    **{"measure_G2_block_order": "AABB", "measure_G2_blocks": []},
+    "measure_G2_n_bosonic": 30,
+    "measure_G2_n_fermionic": 30,
+    N_BATH: None,
+    "measure_G2_block_order": "AABB",
+    "measure_G2_blocks": [],
 }
+"""The keywords of G2 that `solve` honours, with the values that they have if the caller names none."""
 
 
 class Unnamed(int):
@@ -34,15 +41,32 @@ class Unnamed(int):
 
 
 UNNAMED = Unnamed()
+"""The value of `thermal` if the caller did not name it."""
 
 
-def _pairs(blocks: Any, names: list[str]) -> tuple[tuple[str, str], ...]:
-    every = tuple(product(names, names))
-    blocks = () if blocks is None else blocks
-    is_listed = isinstance(blocks, set | frozenset | list | tuple)
-    if not is_listed or not all(isinstance(pair, tuple | list) and tuple(pair) in every for pair in blocks):
+def _wanted_pairs(blocks: Any, names: list[str]) -> tuple[tuple[str, str], ...]:
+    """Return the pairs of block names that `measure_G2_blocks` lists, in the order of `names`; if it is empty, all."""
+    all_pairs = tuple(product(names, names))
+    if blocks is None:
+        return all_pairs
+
+    def is_pair_of_names(pair: Any) -> bool:
+        return isinstance(pair, tuple | list) and tuple(pair) in all_pairs
+
+    if not isinstance(blocks, set | frozenset | list | tuple) or not all(map(is_pair_of_names, blocks)):
         raise ValueError(f"measure_G2_blocks must be a set of pairs of the names {names}; got {blocks!r}.")
-    return tuple(pair for pair in every if not blocks or pair in map(tuple, blocks))
+    if not blocks:
+        return all_pairs
+    wanted = [tuple(pair) for pair in blocks]
+    return tuple(pair for pair in all_pairs if pair in wanted)
+
+
+def _block_order(written: Any) -> str:
+    """Read `measure_G2_block_order`. CT-HYB's manual writes "AABB", and its code "block_order::AABB"."""
+    order = str(written).removeprefix("block_order::")
+    if order not in ("AABB", "ABBA"):
+        raise ValueError(f"measure_G2_block_order must be 'AABB' or 'ABBA'; got {written!r}.")
+    return order
 
 
 @dataclass(frozen=True)
@@ -51,8 +75,8 @@ class G2Request:
 
     Attributes:
         names: The attributes to fill.
-        n_bosonic: The bosonic frequencies that are not negative.
-        n_fermionic: The positive fermionic frequencies.
+        n_bosonic: The number of bosonic frequencies that are not negative.
+        n_fermionic: The number of positive fermionic frequencies.
         order: "AABB" or "ABBA": which block of a pair (A, B) each of the four indices runs over.
         pairs: The pairs of blocks that are wanted.
         n_bath: The cluster's bath sites per orbital, or None to choose.
@@ -67,26 +91,33 @@ class G2Request:
 
     @staticmethod
     def of(keywords: Mapping[str, Any], sizes: Mapping[str, int]) -> "G2Request | None":
-        """Read the keywords of `solve`. The sizes and the blocks mean nothing unless a function is measured."""
+        """Read the keywords of `solve`. Return None if they measure no function, whatever sizes and blocks they name.
+
+        `sizes` has the size of each block of `gf_struct`.
+        """
         given = DEFAULTS | dict(keywords)
-        if not (names := tuple(name for name in CHANNELS if given[f"measure_{name}"])):
+        names = tuple(name for name in CHANNELS if given[f"measure_{name}"])
+        if not names:
             return None
-        for keyword in (f"measure_{name}" for name in names):
+        for name in names:
+            keyword = f"measure_{name}"
             if not isinstance(given[keyword], int | np.integer | np.bool_):
                 raise TypeError(f"{keyword} must be True or False; got {given[keyword]!r}.")
-        written = given["measure_G2_block_order"]  # CT-HYB's manual has "AABB", and its code "block_order::AABB".
-        if (order := str(written).removeprefix("block_order::")) not in ("AABB", "ABBA"):
-            raise ValueError(f"measure_G2_block_order must be 'AABB' or 'ABBA'; got {written!r}.")
-        n_b, n_f = (windows.count(key, given[key]) for key in ("measure_G2_n_bosonic", "measure_G2_n_fermionic"))
-        return G2Request(names, n_b, n_f, order, _pairs(given["measure_G2_blocks"], list(sizes)), given[N_BATH])
+        order = _block_order(given["measure_G2_block_order"])
+        n_bosonic = windows.count("measure_G2_n_bosonic", given["measure_G2_n_bosonic"])
+        n_fermionic = windows.count("measure_G2_n_fermionic", given["measure_G2_n_fermionic"])
+        pairs = _wanted_pairs(given["measure_G2_blocks"], list(sizes))
+        return G2Request(names, n_bosonic, n_fermionic, order, pairs, given[N_BATH])
 
     def blocks(self, A: str, B: str) -> tuple[str, ...]:
-        """Return the block of each index."""
-        return tuple({"A": A, "B": B}[letter] for letter in self.order)
+        """Return the block that each of the four indices runs over, for the pair of blocks (A, B)."""
+        if self.order == "AABB":
+            return A, A, B, B
+        return A, B, B, A
 
     def check_memory(self, sizes: Mapping[str, int]) -> None:
         """Refuse a window that cannot be held. Blocks that are not wanted are there too, as zeros."""
-        elements = [(a * b) ** 2 for a, b in product(sizes.values(), repeat=2)]
+        elements = [(size_A * size_B) ** 2 for size_A, size_B in product(sizes.values(), repeat=2)]
         channels = [CHANNELS[name] for name in self.names]
         windows.check_memory(channels, self.n_bosonic, self.n_fermionic, elements, "measure_G2_")
 

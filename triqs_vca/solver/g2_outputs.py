@@ -12,6 +12,7 @@ from triqs_vca.solver.g2_keywords import CHANNELS, G2Request
 from triqs_vca.two_particle import TwoParticle
 
 LAZY = (*CHANNELS, "G3_iw_ph", "chi_iw_ph")
+"""The outputs that can be computed from `two_particle` when first read, and so need not be stored or pickled."""
 
 
 class TPRFInputs(NamedTuple):
@@ -31,35 +32,52 @@ class TPRFInputs(NamedTuple):
 
 
 def _gf(beta: float, axes: Sequence[str], data: Array) -> Any:
-    """Return a function whose first axes are Matsubara meshes with these statistics."""
-    meshes = [MeshImFreq(beta=beta, statistic=kind, n_iw=(size + 1) // 2) for kind, size in zip(axes, data.shape)]
-    return Gf(mesh=MeshProduct(*meshes) if len(meshes) > 1 else meshes[0], data=np.ascontiguousarray(data))
+    """Return a Gf with these data. Its first axes are Matsubara meshes, each "Boson" or "Fermion" as `axes` says."""
+    meshes = []
+    for statistic, points in zip(axes, data.shape):
+        # A fermionic mesh has 2 n_iw points, and a bosonic one 2 n_iw - 1.
+        meshes.append(MeshImFreq(beta=beta, statistic=statistic, n_iw=(points + 1) // 2))
+    mesh = MeshProduct(*meshes) if len(meshes) > 1 else meshes[0]
+    return Gf(mesh=mesh, data=np.ascontiguousarray(data))
 
 
 def _by_pairs(
     request: G2Request, beta: float, sizes: Mapping[str, int], axes: Sequence[str], values: Callable[..., Array]
 ) -> Any:
-    """Return the Block2Gf that has `values(blocks)` for the pairs of blocks that are wanted, and zeros for the rest."""
-    points = [2 * request.n_bosonic - 1 if kind == "Boson" else 2 * request.n_fermionic for kind in axes]
+    """Return the Block2Gf that has `values(blocks)` for the pairs of blocks that are wanted, and zeros for the rest.
+
+    `blocks` names the block of each of the four orbital indices, and `axes` the statistic of each frequency.
+    """
+    mesh_sizes = {"Boson": 2 * request.n_bosonic - 1, "Fermion": 2 * request.n_fermionic}
+    mesh_shape = [mesh_sizes[statistic] for statistic in axes]
 
     def block(A: str, B: str) -> Any:
         blocks = request.blocks(A, B)
-        shape = [*points, *(sizes[name] for name in blocks)]
-        return _gf(beta, axes, values(blocks) if (A, B) in request.pairs else np.zeros(shape, complex))
+        if (A, B) in request.pairs:
+            return _gf(beta, axes, values(blocks))
+        target_shape = [sizes[name] for name in blocks]
+        return _gf(beta, axes, np.zeros(mesh_shape + target_shape, complex))
 
-    return Block2Gf(list(sizes), list(sizes), [[block(A, B) for B in sizes] for A in sizes])
+    rows = []
+    for A in sizes:
+        rows.append([block(A, B) for B in sizes])
+    return Block2Gf(list(sizes), list(sizes), rows)
 
 
 def four_point(functions: TwoParticle, request: G2Request, beta: float, sizes: Mapping[str, int], name: str) -> Any:
-    """Return the value of one of the attributes `G2_iw...`."""
-    axes = ("Fermion" if CHANNELS[name] == "fermionic" else "Boson", "Fermion", "Fermion")
-    G2 = partial(functions.G2, request.n_bosonic, request.n_fermionic, channel=CHANNELS[name])
-    return _by_pairs(request, beta, sizes, axes, G2)
+    """Return the four-point function G2 as the Block2Gf of the attribute `name`, such as "G2_iw_ph"."""
+    channel = CHANNELS[name]
+    first_axis = "Fermion" if channel == "fermionic" else "Boson"
+    G2 = partial(functions.G2, request.n_bosonic, request.n_fermionic, channel=channel)
+    return _by_pairs(request, beta, sizes, (first_axis, "Fermion", "Fermion"), G2)
 
 
 def _attribute(name: str) -> Any:
+    """Return the cached property for the attribute `name`, such as "G2_iw_ph", with its docstring."""
+
     def read(solver: "TwoParticleAttributes") -> Any:
-        functions, request = solver.two_particle, solver._G2_request
+        functions = solver.two_particle
+        request = solver._G2_request
         if functions is None or request is None or name not in request.names:
             return None
         return four_point(functions, request, solver.beta, solver._sizes, name)
@@ -85,10 +103,17 @@ class TwoParticleAttributes:
 
     two_particle: TwoParticle | None = None
 
-    G2_iw, G2_iw_nfft = _attribute("G2_iw"), _attribute("G2_iw_nfft")
-    G2_iw_ph, G2_iw_ph_nfft = _attribute("G2_iw_ph"), _attribute("G2_iw_ph_nfft")
-    G2_iw_pp, G2_iw_pp_nfft = _attribute("G2_iw_pp"), _attribute("G2_iw_pp_nfft")
-    G2_tau = G2_iwll_pp = G2_iwll_ph = None
+    G2_iw = _attribute("G2_iw")
+    G2_iw_nfft = _attribute("G2_iw_nfft")
+    G2_iw_ph = _attribute("G2_iw_ph")
+    G2_iw_ph_nfft = _attribute("G2_iw_ph_nfft")
+    G2_iw_pp = _attribute("G2_iw_pp")
+    G2_iw_pp_nfft = _attribute("G2_iw_pp_nfft")
+
+    # CT-HYB's other forms of G2 are never measured.
+    G2_tau = None
+    G2_iwll_pp = None
+    G2_iwll_ph = None
 
     def __getstate__(self) -> dict[str, Any]:
         """TRIQS cannot pickle a `Block2Gf`. A copy computes its own from `two_particle`."""
@@ -96,6 +121,7 @@ class TwoParticleAttributes:
 
     @property
     def _G2_request(self) -> G2Request | None:
+        """The two-particle functions that the last `solve` was asked for, or None."""
         return G2Request.of(self.last_solve_parameters or {}, self._sizes)
 
     @cached_property
@@ -117,7 +143,8 @@ class TwoParticleAttributes:
         """
         if self.two_particle is None or (request := self._G2_request) is None:
             return None
-        return _by_pairs(request, self.beta, self._sizes, ("Boson",), partial(self.two_particle.chi, request.n_bosonic))
+        chi = partial(self.two_particle.chi, request.n_bosonic)
+        return _by_pairs(request, self.beta, self._sizes, ("Boson",), chi)
 
     def tprf_inputs(self, n_bosonic: int | None = None, n_fermionic: int | None = None) -> TPRFInputs:
         """Return `(g_w, g2_wnn, L_wn, chi_imp_w)` for TPRF, with the spin-orbitals in the order of `gf_struct`.
@@ -126,7 +153,8 @@ class TwoParticleAttributes:
         of the solve; any other costs no new solve. Each is one Gf, with the shape and unit of `G`, `G2`, `L` and `chi`
         of `triqs_vca.two_particle.TwoParticle`.
         """
-        if (functions := self.two_particle) is None or (request := self._G2_request) is None:
+        functions = self.two_particle
+        if functions is None or (request := self._G2_request) is None:
             raise ValueError("No two-particle function was measured. Solve with measure_G2_iw_ph=True first.")
         n_b = request.n_bosonic if n_bosonic is None else n_bosonic
         n_f = request.n_fermionic if n_fermionic is None else n_fermionic

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from triqs_vca import compat
-from triqs_vca.solver.gf_arrays import data_of, filled, mesh_points
+from triqs_vca.solver.gf_arrays import data_of, filled, matrix_shape, mesh_of, mesh_points
 from triqs_vca.solver.vca_solver import VCASolver
 
 _CONSTRUCTOR_KEYWORDS = ("n_iw", "n_tau", "n_l", "n_w", "w_min", "w_max", "idelta")
+"""The keywords of `solve_generic` that go to the solver's constructor. All others go to its `solve`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,48 @@ class SolverResults:
         return vars(self)[name]
 
 
+def _solver_for(Delta_iw: Any, keywords: dict[str, Any]) -> VCASolver:
+    """Return a solver with a copy of this hybridization as its input. `keywords` are for the constructor.
+
+    By default its Matsubara mesh ends at the highest frequency of `Delta_iw`, w_n = (2n + 1) pi / beta.
+    """
+    mesh = mesh_of(Delta_iw)
+    highest_frequency = np.abs(mesh_points(mesh)).max()
+    highest_index = int(highest_frequency * mesh.beta / (2 * np.pi))
+    arguments: dict[str, Any] = {"n_iw": highest_index + 1} | keywords
+    gf_struct = [(name, matrix_shape(values)[0]) for name, values in data_of(Delta_iw, "Delta_iw").items()]
+    solver = VCASolver(mesh.beta, gf_struct, delta_interface=True, **arguments)
+    solver.Delta_iw = Delta_iw.copy()
+    return solver
+
+
+def _results(solver: VCASolver, mesh: Any) -> SolverResults:
+    """Collect the results of a solved solver. `mesh` is the Matsubara or DLR mesh of the input."""
+    assert solver.solution is not None and solver.Sigma_Hartree is not None and solver.Sigma_moments is not None
+    z = 1j * mesh_points(mesh)
+    Sigma = solver.solution.Sigma(z)
+    Sigma_dynamic = {name: Sigma[name] - static for name, static in solver.Sigma_Hartree.items()}
+    is_dlr = "DLR" in type(mesh).__name__
+    return SolverResults(
+        G_iw=filled(mesh, solver.solution.G(z)),
+        G_tau=solver.G_tau,
+        G_l=solver.G_l,
+        Sigma_iw=solver.Sigma_iw if is_dlr else filled(mesh, Sigma),
+        Sigma_dynamic=filled(mesh, Sigma_dynamic),
+        Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
+        Sigma_moments=solver.Sigma_moments,
+        Solver=solver,
+    )
+
+
+def _as_triqs_results(results: SolverResults) -> Any:
+    """Return TRIQS's own `SolverResults`, with the fields that it takes. It has gained some from commit to commit."""
+    known = signature(compat.SolverResults).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
+    accepted = {name: results[name] for name in results if takes_any or name in known}
+    return compat.SolverResults(**accepted)
+
+
 def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = None, **params: Any) -> Any:
     """Solve the problem that a hybridization and the local Hamiltonian pose.
 
@@ -54,33 +97,18 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = Non
     """
     if not isinstance(Delta_iw, compat.BlockGf):
         raise TypeError(f"Delta_iw must be a BlockGf; got {type(Delta_iw).__name__}.")
-    mesh = next(iter(Delta_iw))[1].mesh
+    mesh = mesh_of(Delta_iw)
     if "ImFreq" not in type(mesh).__name__:
         raise ValueError(f"Delta_iw must be on a Matsubara or DLR mesh; got a {type(mesh).__name__}.")
-    w = mesh_points(mesh)
-    arguments: dict[str, Any] = {"n_iw": int(np.abs(w).max() * mesh.beta / (2 * np.pi)) + 1}
-    arguments |= {name: params.pop(name) for name in _CONSTRUCTOR_KEYWORDS if name in params}
-    structure = [
-        (name, values.shape[1] if values.ndim > 1 else 1) for name, values in data_of(Delta_iw, "Delta_iw").items()
-    ]
-    solver = VCASolver(mesh.beta, structure, delta_interface=True, **arguments)
-    solver.Delta_iw = Delta_iw.copy()
+
+    constructor_keywords = {}
+    for name in _CONSTRUCTOR_KEYWORDS:
+        if name in params:
+            constructor_keywords[name] = params.pop(name)
+    solver = _solver_for(Delta_iw, constructor_keywords)
     solver.solve(h_int, h_loc0, **params)
 
-    assert solver.solution is not None and solver.Sigma_Hartree is not None and solver.Sigma_moments is not None
-    Sigma = solver.solution.Sigma(1j * w)
-    results = SolverResults(
-        G_iw=filled(mesh, solver.solution.G(1j * w)),
-        G_tau=solver.G_tau,
-        G_l=solver.G_l,
-        Sigma_iw=solver.Sigma_iw if "DLR" in type(mesh).__name__ else filled(mesh, Sigma),
-        Sigma_dynamic=filled(mesh, {name: Sigma[name] - static for name, static in solver.Sigma_Hartree.items()}),
-        Sigma_HartreeFock=list(solver.Sigma_Hartree.values()),
-        Sigma_moments=solver.Sigma_moments,
-        Solver=solver,
-    )
+    results = _results(solver, mesh)
     if compat.SolverResults is None:
         return results
-    known = signature(compat.SolverResults).parameters  # The class has gained fields from commit to commit.
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
-    return compat.SolverResults(**{name: results[name] for name in results if takes_any or name in known})
+    return _as_triqs_results(results)

@@ -17,6 +17,7 @@ from triqs_vca.impurity.views import (
     slow_response,
 )
 from triqs_vca.numerics import parallel
+from triqs_vca.numerics.linalg import Array
 from triqs_vca.solver.outputs import STEPS_IN_A_PEAK
 from triqs_vca.two_particle import TwoParticle
 
@@ -29,9 +30,12 @@ _COLD = 0.05
 _NO_SCALE = 1e-13
 """A scale below this share of 1/beta is round-off."""
 
+_WIDTH_OVER_IDELTA = 1e3
+"""To show a narrow peak, the report suggests a distance from the real axis this many times below its half width."""
+
 
 def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
-    """Yield what is worth knowing but no reason for doubt. `step` is that of the real mesh."""
+    """Yield what is worth knowing but no reason for doubt. `step` is the spacing of the real mesh."""
     scale = lowest_scale(solution)
     if not solution.temperature and 1 / beta > _COLD * scale:
         size = f"{scale:.2g}" if scale * beta > _NO_SCALE else "(zero, as far as it is resolved)"
@@ -39,53 +43,85 @@ def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
             f"This is T = 0, and 1/beta = {1 / beta:.2g} is not small enough to ignore at the problem's scale {size}. "
             "thermal=True solves at T = 1/beta, as CT-HYB does."
         )
+
     width = max(scale, np.pi * solution.temperature)
     if width < STEPS_IN_A_PEAK * step and has_resonance(solution):
         first = "" if is_smooth(solution) else "solve with spectra=True and "
+        idelta = width / _WIDTH_OVER_IDELTA
         yield (
             f"The Kondo peak, of half width {width:.2g}, is too narrow for the real mesh. To see it, {first}set "
-            f"w_min and w_max, or call solution.G(w + {width / 1e3:.0e}j) on a logarithmic grid w."
+            f"w_min and w_max, or call solution.G(w + {idelta:.0e}j) on a logarithmic grid w."
         )
+
     yield from slow_response(solution, step)
 
 
+def _four_digits(values: Array) -> str:
+    return " ".join(np.char.mod("%.4g", values))
+
+
+def _block_line(solution: Solution, name: str) -> str:
+    """Return the occupations of a block's orbitals and, if the bath is metallic, their quasiparticle weights."""
+    line = f"{name}: n = {_four_digits(solution.occupation[name])}"
+    if not has_metallic_bath(solution):
+        return line
+    errors = " ".join(f"{error:.1%}" if np.isfinite(error) else "unknown" for error in solution.Z_error[name])
+    return f"{line}, Z = {_four_digits(solution.Z[name])} (Z_error {errors})"
+
+
+def _details(solution: Solution, beta: float, real_step: float) -> Iterator[str]:
+    """Yield the lines of the summary that follow its headline."""
+    for name in solution.occupation:
+        yield _block_line(solution, name)
+    spectral_error = largest_spectral_error(solution)
+    if spectral_error is not None:
+        yield f"Spectra: estimated error of G {spectral_error:.1%} at w + 0.15i|w|; G_w_error has the band."
+    yield f"Why this engine: {reason(solution)}."
+    yield from _remarks(solution, beta, real_step)
+
+
 class Report(Progress):
-    """Progress of a long solve, and a summary at its end; on the master rank only."""
+    """Progress of a long solve, and a summary at its end; on the master rank only.
+
+    Attributes:
+        shown: Whether this rank prints anything.
+        start: When the solve began, in seconds.
+        last: When the latest line was announced, in seconds.
+    """
 
     def __init__(self, verbosity: int) -> None:
         self.shown = verbosity > 0 and parallel.is_master()
-        self.start = self.last = time.perf_counter()
+        self.start = time.perf_counter()
+        self.last = self.start
 
     def announce(self, line: str) -> None:
+        """Print a line at once."""
         if self.shown:
             print(f"triqs_vca: {line}", flush=True)
             self.last = time.perf_counter()
 
     def step(self, line: str) -> None:
-        if (now := time.perf_counter()) - self.last > _PATIENCE:
+        """Print a line about the latest step, but only after a long silence."""
+        now = time.perf_counter()
+        if now - self.last > _PATIENCE:
             self.announce(f"{line} ({now - self.start:.0f} s)")
 
     def summary(self, solution: Solution, options: Options, beta: float, real_step: float) -> None:
+        """Print how the problem was solved, and the main results. `real_step` is the spacing of the real mesh."""
         if not self.shown:
             return
         state = "converged" if solution.converged else "NOT converged"
+        seconds = time.perf_counter() - self.start
         self.announce(
             f"{options.method} on a {options.reference} reference, {solution.engine} engine, "
             f"n_bath = {solution.n_bath}, T = {solution.temperature:.3g}: {state} in "
-            f"{time.perf_counter() - self.start:.2g} s, estimated error of G {solution.error_estimate:.1%}"
+            f"{seconds:.2g} s, estimated error of G {solution.error_estimate:.1%}"
         )
-        for name, occupation in solution.occupation.items():
-            n, Z = (" ".join(np.char.mod("%.4g", values)) for values in (occupation, solution.Z[name]))
-            errors = " ".join(f"{error:.1%}" if np.isfinite(error) else "unknown" for error in solution.Z_error[name])
-            weights = f", Z = {Z} (Z_error {errors})" if has_metallic_bath(solution) else ""
-            print(f"  {name}: n = {n}{weights}", flush=True)
-        if (error := largest_spectral_error(solution)) is not None:
-            print(f"  Spectra: estimated error of G {error:.1%} at w + 0.15i|w|; G_w_error has the band.", flush=True)
-        print(f"  Why this engine: {reason(solution)}.", flush=True)
-        for remark in _remarks(solution, beta, real_step):
-            print(f"  {remark}", flush=True)
+        for line in _details(solution, beta, real_step):
+            print(f"  {line}", flush=True)
 
     def two_particle_summary(self, functions: TwoParticle) -> None:
+        """Print the size of the cluster that gave the two-particle functions, and their estimated error."""
         self.announce(
             f"two-particle functions from a cluster with n_bath = {functions.n_bath}: "
             f"estimated error of the connected part {functions.error_estimate:.2%}"

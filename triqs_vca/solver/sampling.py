@@ -22,11 +22,13 @@ class WithoutSampling:
     gf_struct: list[tuple[str, int]]
 
     average_sign = 1.0
-    average_order = auto_corr_time = 0.0
+    average_order = 0.0
+    auto_corr_time = 0.0
     auto_corr_time_converged = True
     last_configuration = None
     solve_status = 0
-    hybridisation_is_complex = local_hamiltonian_is_complex = True
+    hybridisation_is_complex = True
+    local_hamiltonian_is_complex = True
 
     @property
     def performance_analysis(self) -> dict[str, Any]:

@@ -2,8 +2,7 @@
 
 import json
 from dataclasses import asdict
-from functools import reduce
-from operator import mul
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,30 @@ from triqs_vca.compat import BlockGf, Operator, c, c_dag
 from triqs_vca.impurity.operator_terms import terms
 from triqs_vca.impurity.records import Record, in_order, numbered, sealed, solution_from, solution_record, unsealed
 from triqs_vca.solver import anomalous
-from triqs_vca.solver.gf_arrays import data_of, filled, mesh_points
+from triqs_vca.solver.gf_arrays import data_of, filled, matrix_shape, mesh_of, mesh_points
 from triqs_vca.solver.outputs import DefaultCount
 from triqs_vca.two_particle.stored import two_particle_from, two_particle_record
 
 _FUNCTIONS = ("G0_iw", "Delta_iw", "Delta_tau", "Delta_w", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w")
+"""The Green's functions that are stored for every solver. A superconducting one adds its anomalous functions."""
+
 _COMMON_MESHES = ("MeshImFreq", "MeshImTime", "MeshReFreq", "MeshLegendre")
+"""The meshes that can be read back with any TRIQS, and without it."""
 
 
 def _function_names(solver: Any) -> tuple[str, ...]:
-    return _FUNCTIONS + (anomalous.ON_MATSUBARA_AXIS + anomalous.ON_REAL_AXIS) * solver.superconducting
+    """Return the names of the Green's functions that this solver stores."""
+    if solver.superconducting:
+        return _FUNCTIONS + anomalous.ON_MATSUBARA_AXIS + anomalous.ON_REAL_AXIS
+    return _FUNCTIONS
 
 
-def _plain(value: Any) -> Any:
-    """Turn an argument of `solve` into JSON; a dict with one key names a type that JSON lacks."""
+def _encoded(value: Any) -> Any:
+    """Turn an argument of the constructor or of `solve` into values that JSON has.
+
+    A type that JSON lacks becomes a dict whose one key names it, such as {"complex": [1.0, 2.0]}.
+    Of an unknown type only the `repr` is kept.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | int | float):
@@ -33,83 +42,127 @@ def _plain(value: Any) -> Any:
     if isinstance(value, complex):
         return {"complex": [value.real, value.imag]}
     if isinstance(value, Operator):
-        return {"operator": _plain(terms(value))}
+        return {"operator": _encoded(terms(value))}
     if isinstance(value, dict):
-        return {"dict": _plain(list(value.items()))}
+        return {"dict": _encoded(list(value.items()))}
     if isinstance(value, np.ndarray):
-        return {"array": _plain(value.tolist())} if value.dtype != object else _plain(list(value))
+        if value.dtype == object:
+            return _encoded(list(value))
+        return {"array": _encoded(value.tolist())}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, tuple | set | frozenset):
-        return {"tuple" if isinstance(value, tuple) else "set": _plain(list(value))}
+        return [_encoded(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": _encoded(list(value))}
+    if isinstance(value, set | frozenset):
+        return {"set": _encoded(list(value))}
     return repr(value)
 
 
-def _operator(listed: list[Any]) -> Any:
-    products = (
-        reduce(mul, [(c_dag if dag else c)(*indices) for dag, indices in factors], value) for factors, value in listed
-    )
-    return sum(products, Operator())
+def _operator_from(listed_terms: list[Any]) -> Any:
+    """Return the Operator with these terms. A term is (factors, coefficient), and a factor (is creator, indices)."""
+    total = Operator()
+    for factors, coefficient in listed_terms:
+        term = coefficient
+        for is_creator, indices in factors:
+            factor = c_dag(*indices) if is_creator else c(*indices)
+            term = term * factor
+        total = total + term
+    return total
 
 
-def _restored(tagged: dict[str, Any]) -> Any:
+def _decoded(tagged: dict[str, Any]) -> Any:
+    """Restore a value that `_encoded` has put in a dict under the name of its type."""
     ((kind, value),) = tagged.items()
-    types: dict[str, Any] = {"complex": lambda v: complex(*v), "operator": _operator, "array": np.array}
-    return (types | {"dict": dict, "tuple": tuple, "set": set})[kind](value)
+    constructors: dict[str, Any] = {
+        "complex": lambda parts: complex(*parts),
+        "operator": _operator_from,
+        "array": np.array,
+        "dict": dict,
+        "tuple": tuple,
+        "set": set,
+    }
+    return constructors[kind](value)
+
+
+def _to_json(value: Any) -> str:
+    return json.dumps(_encoded(value))
+
+
+def _from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_decoded)
 
 
 def _function_record(function: Any, name: str) -> Record:
-    """Store the points beside any mesh that only some TRIQS versions can read."""
-    blocks = data_of(function, name).items()
-    record: Record = {"blocks": numbered({"name": block, "data": np.array(values)} for block, values in blocks)}
+    """Return the record of a BlockGf, or of a pair (points, dict of arrays).
+
+    A common mesh is stored as it is. A DLR mesh, which only some TRIQS versions can read, has its points beside it.
+    Of any other mesh only the points are stored.
+    """
+    blocks = [{"name": block, "data": np.array(values)} for block, values in data_of(function, name).items()]
+    record: Record = {"blocks": numbered(blocks)}
     if not isinstance(function, BlockGf):
-        return record | {"points": np.array(function[0])}
-    mesh = next(iter(function))[1].mesh
-    if type(mesh).__name__ not in _COMMON_MESHES:
+        record["points"] = np.array(function[0])
+        return record
+
+    mesh = mesh_of(function)
+    kind = type(mesh).__name__
+    if kind not in _COMMON_MESHES:
         record["points"] = mesh_points(mesh)
-    return record | {"mesh": mesh} if "points" not in record or "DLR" in type(mesh).__name__ else record
+    if kind in _COMMON_MESHES or "DLR" in kind:
+        record["mesh"] = mesh
+    return record
 
 
-def _function(record: Record) -> Any:
+def _function_from(record: Record) -> Any:
+    """Return the stored BlockGf; or the pair (points, dict of arrays), if there is no mesh that could be read."""
     blocks = {block["name"]: block["data"] for block in in_order(record["blocks"])}
-    if "points" in record and not type(record.get("mesh")).__name__.startswith("Mesh"):
+    has_mesh = type(record.get("mesh")).__name__.startswith("Mesh")
+    if "points" in record and not has_mesh:
         return record["points"], blocks
-    return filled(
-        record["mesh"],
-        {name: values.reshape(len(values), *(values.shape[1:] or (1, 1))) for name, values in blocks.items()},
-    )
+    matrices = {name: values.reshape(len(values), *matrix_shape(values)) for name, values in blocks.items()}
+    return filled(record["mesh"], matrices)
 
 
 def solver_record(solver: Any) -> Record:
+    """Return what an archive holds of a solver, with the format's version and a checksum."""
     arguments = dict(solver.last_constr_parameters)
-    arguments |= asdict(solver._real_axis) | {"gf_struct": list(solver._structure.items())}
+    arguments |= asdict(solver._real_axis)
+    arguments["gf_struct"] = list(solver._structure.items())  # With the orbitals' labels, not only their number.
     functions = {name: getattr(solver, name) for name in _function_names(solver)}
     record = {
-        "constructor": json.dumps(_plain(arguments)),
-        "last_solve_parameters": json.dumps(_plain(solver.last_solve_parameters)),
-        "functions": {name: _function_record(f, name) for name, f in functions.items() if f is not None},
+        "constructor": _to_json(arguments),
+        "last_solve_parameters": _to_json(solver.last_solve_parameters),
+        "functions": {name: _function_record(g, name) for name, g in functions.items() if g is not None},
     }
     if solver.two_particle is not None:
         record["two_particle"] = two_particle_record(solver.two_particle)
-    return sealed(record if solver.solution is None else record | {"solution": solution_record(solver.solution)})
+    if solver.solution is not None:
+        record["solution"] = solution_record(solver.solution)
+    return sealed(record)
+
+
+def _rebuilt_solver(solver_class: Any, record: Record) -> Any:
+    """Construct a solver with the stored arguments, and give it the stored solution and Green's functions."""
+    arguments = _from_json(record["constructor"])
+    if arguments.pop("refined", False):
+        arguments["n_w"] = DefaultCount(arguments["n_w"])
+    solver = solver_class(**arguments)
+
+    if "solution" in record:
+        solution = solution_from(record["solution"])
+        solver._adopt(solution, _from_json(record["last_solve_parameters"]))
+    if "two_particle" in record:
+        solver.two_particle = two_particle_from(record["two_particle"], solver.solution)
+
+    functions = record["functions"]
+    for name in _function_names(solver):
+        function = _function_from(functions[name]) if name in functions else None
+        setattr(solver, name, function)
+    if solver.solution is not None and isinstance(solver.G_w, BlockGf):
+        solver._real_grid = mesh_of(solver.G_w)
+    return solver
 
 
 def solver_from(solver_class: Any, name: str, stored: Record) -> Any:
-    def build(record: Record) -> Any:
-        arguments = json.loads(record["constructor"], object_hook=_restored)
-        if arguments.pop("refined", False):
-            arguments["n_w"] = DefaultCount(arguments["n_w"])
-        solver = solver_class(**arguments)
-        if "solution" in record:
-            solver._adopt(
-                solution_from(record["solution"]), json.loads(record["last_solve_parameters"], object_hook=_restored)
-            )
-        if "two_particle" in record:
-            solver.two_particle = two_particle_from(record["two_particle"], solver.solution)
-        for key in _function_names(solver):
-            setattr(solver, key, _function(record["functions"][key]) if key in record["functions"] else None)
-        if solver.solution is not None and isinstance(solver.G_w, BlockGf):
-            solver._real_grid = next(iter(solver.G_w))[1].mesh
-        return solver
-
-    return unsealed(stored, f"The stored solver {name!r}", build)
+    """Return the solver that an archive holds under the key `name`; refuse a damaged record or a newer format."""
+    return unsealed(stored, f"The stored solver {name!r}", partial(_rebuilt_solver, solver_class))

@@ -10,21 +10,22 @@ import numpy as np
 from triqs_vca.bath.broadening import check_broadening
 from triqs_vca.bath.input.axes import matsubara_frequencies
 from triqs_vca.compat import BlockGf, register_class
-from triqs_vca.impurity import Options, Solution, self_energy_moments, views
+from triqs_vca.impurity import Impurity, Options, Solution, self_energy_moments, views
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.solving import serial_blas, solve_quietly, warn
 from triqs_vca.numerics import machine, parallel
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.solver import anomalous, g2_outputs, outputs, storage
-from triqs_vca.solver.agreement import agreed
+from triqs_vca.solver.agreement import Job, agreed
 from triqs_vca.solver.attributes import LAZY, Attributes
 from triqs_vca.solver.g2_keywords import N_BATH, UNNAMED, G2Request, Unnamed, is_thermal
-from triqs_vca.solver.gf_arrays import mesh_points, zeros
+from triqs_vca.solver.gf_arrays import mesh_of, mesh_points, zeros
 from triqs_vca.solver.inputs import INPUTS, Thresholds, build_problem, choose_input
 from triqs_vca.solver.keywords import check_keywords, with_defaults
 from triqs_vca.solver.report import Report
 from triqs_vca.solver.strays import refuse_stray_inputs, stray_settings
 from triqs_vca.solver.structure import parse_structure, sizes_of
+from triqs_vca.two_particle import TwoParticle
 from triqs_vca.two_particle.clusters import plan_clusters
 from triqs_vca.two_particle.measuring import measure_quietly
 
@@ -33,15 +34,35 @@ _BYTES_PER_ELEMENT = 64
 
 
 def _is_positive(value: Any) -> bool:
+    """Tell whether the value is a real number, positive and finite."""
     return isinstance(value, Real) and 0 < float(value) < np.inf
 
 
 def _count(name: str, value: Any, least: int) -> int:
+    """Return the user's argument `name`, which must be an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer; got {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}; got {value}.")
     return int(value)
+
+
+def _options(parameters: Mapping[str, Any], source: str) -> Options:
+    """Pick the `Options` out of the arguments of `solve`. `source` names the input that holds the bath.
+
+    If the caller left `spectra` open, it is on for an input on the real axis, unless the caller chose a bath size,
+    a reference or a broadening.
+    """
+    chosen = {option.name: parameters[option.name] for option in fields(Options)}
+    if chosen["spectra"] is None:
+        settings = (parameters["n_bath"], parameters["reference"], parameters["broadening"])
+        chosen["spectra"] = source == "Delta_w" and settings == (None, "fit", 0)
+    return Options(**chosen)
+
+
+def _layout(function: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """Return the name, shape and mesh of each block. A BlockGf can be copied into another with the same layout."""
+    return [(name, g.data.shape, repr(g.mesh)) for name, g in function]
 
 
 class VCASolver(Attributes):
@@ -107,22 +128,32 @@ class VCASolver(Attributes):
     ) -> None:
         if not _is_positive(beta):
             raise ValueError(f"beta must be a positive, finite number; got {beta!r}.")
-        self.beta, self.delta_interface = float(beta), bool(delta_interface)
-        self.n_iw, self.n_tau, self.n_l = (_count("n_iw", n_iw, 1), _count("n_tau", n_tau, 2), _count("n_l", n_l, 1))
+        self.beta = float(beta)
+        self.delta_interface = bool(delta_interface)
+        self.n_iw = _count("n_iw", n_iw, least=1)
+        self.n_tau = _count("n_tau", n_tau, least=2)
+        self.n_l = _count("n_l", n_l, least=1)
         self._structure = parse_structure(gf_struct)
         self._sizes = sizes_of(self._structure)
         self.gf_struct = list(self._sizes.items())
         self._real_axis = outputs.RealMesh(
-            _count("n_w", n_w, 2), w_min, w_max, idelta, isinstance(n_w, outputs.DefaultCount)
+            _count("n_w", n_w, least=2), w_min, w_max, idelta, refined=isinstance(n_w, outputs.DefaultCount)
         )
         self._check_sizes()
-        self._real_grid: Any = None  # The mesh or points of the Delta_w that was solved.
-        self.G0_iw, self.Delta_iw, self.G_iw, self.Sigma_iw = (zeros(self._mesh_iw(), self._sizes) for _ in range(4))
+        self._real_grid: Any = None  # The mesh of the Delta_w that was solved, or of the G_w that an archive held.
+
+        self.G0_iw = zeros(self._mesh_iw(), self._sizes)
+        self.Delta_iw = zeros(self._mesh_iw(), self._sizes)
+        self.G_iw = zeros(self._mesh_iw(), self._sizes)
+        self.Sigma_iw = zeros(self._mesh_iw(), self._sizes)
+
         if not isinstance(superconducting, bool | np.bool_):
             raise TypeError(f"superconducting must be True or False; got {superconducting!r}.")
         self.superconducting = bool(superconducting)
-        for name in anomalous.ON_MATSUBARA_AXIS if superconducting else ():
-            setattr(self, name, zeros(self._mesh_iw(), anomalous.anomalous_sizes(self._sizes)))
+        if superconducting:
+            for name in anomalous.ON_MATSUBARA_AXIS:
+                setattr(self, name, zeros(self._mesh_iw(), anomalous.anomalous_sizes(self._sizes)))
+
         self.solution: Solution | None = None
         self.Delta_w = zeros(self._mesh_w(), self._sizes)
         self.last_solve_parameters: dict[str, Any] | None = None
@@ -176,88 +207,148 @@ class VCASolver(Attributes):
         Returns:
             Zero, CT-HYB's status for a finished run.
         """
+        # This statement must come first, while locals() holds nothing but the arguments.
         parameters = {name: value for name, value in locals().items() if name not in ("self", "cthyb_keywords")}
+
+        # Nothing in this block changes the solver, so an error in it leaves the outputs as they were.
         with parallel.together(), serial_blas():
+            # Check the arguments.
             check_keywords(cthyb_keywords, sum(self._sizes.values()))
             check_broadening(broadening)
             refuse_stray_inputs(vars(self))
-            report, w = Report(_count("verbosity", verbosity, 0)), matsubara_frequencies(self.beta, self.n_iw)
+            report = Report(_count("verbosity", verbosity, least=0))
             source = choose_input(self._inputs(), self.delta_interface, h_loc0)
-            if spectra is None:
-                spectra = source == "Delta_w" and (n_bath, reference, broadening) == (None, "fit", 0)
-            chosen: dict[str, Any] = parameters | {"spectra": spectra}
-            options = Options(**{option.name: chosen[option.name] for option in fields(Options)})
-            if request := G2Request.of(cthyb_keywords, self._sizes):
-                request.check_memory(self._sizes)
-            thermal = parameters["thermal"] = is_thermal(thermal, request)
-            pair, thresholds = (
-                operator_pair(measure_O_tau, self._structure, self.superconducting),
-                Thresholds(off_diag_threshold, imag_threshold),
-            )
-            given = source, getattr(self, source), self._structure, self.beta, w, h_int, h_loc0, thresholds, thermal
-            problem, doubts = build_problem(*given, self.superconducting, anomalous.anomalous_input(vars(self), source))
-            doubts += stray_settings(vars(self), parameters)
-            job = agreed((problem, options, self.solution, pair), request)
-            clusters = plan_clusters(job[0], request.n_bath, N_BATH) if request else []
-            solution = views.for_solver(solve_quietly(*job, report), self._structure, doubts)
-            G, Sigma = self._on_matsubara_axis(solution.G), self._on_matsubara_axis(solution.Sigma)
-            functions, G2 = None, {}
+            options = _options(parameters, source)
+            request = G2Request.of(cthyb_keywords, self._sizes)
             if request:
-                functions = measure_quietly(clusters, solution, report, N_BATH)
-                G2 = {n: g2_outputs.four_point(functions, request, self.beta, self._sizes, n) for n in request.names}
+                request.check_memory(self._sizes)
+            thermal = is_thermal(thermal, request)
+            parameters["thermal"] = thermal
+
+            # Turn the Green's functions and Operators into arrays.
+            pair = operator_pair(measure_O_tau, self._structure, self.superconducting)
+            thresholds = Thresholds(off_diag_threshold, imag_threshold)
+            problem, doubts = self._problem(source, h_int, h_loc0, thresholds, thermal)
+            doubts += stray_settings(vars(self), parameters)
+            job = agreed(Job(problem, options, self.solution, pair), request)
+
+            # Solve. The clusters for G2 are planned first, so that a refusal costs no solve.
+            clusters = plan_clusters(job.problem, request.n_bath, N_BATH) if request else []
+            solution = solve_quietly(job.problem, job.options, job.previous, job.pair, report)
+            solution = views.for_solver(solution, self._structure, doubts)
+            G = self._on_matsubara_axis(solution.G)
+            Sigma = self._on_matsubara_axis(solution.Sigma)
+            all_doubts = list(solution.doubts)
+
+            two_particle = None
+            G2 = {}
+            if request:
+                two_particle = measure_quietly(clusters, solution, report, N_BATH)
+                for name in request.names:
+                    G2[name] = g2_outputs.four_point(two_particle, request, self.beta, self._sizes, name)
+                all_doubts += two_particle.doubts
+
             # If warnings are errors, this raises on every rank, before anything is replaced.
-            warn([*solution.doubts, *(functions.doubts if functions else ())])
+            warn(all_doubts)
+
         self._adopt(solution, parameters | cthyb_keywords)
         self._publish(G, Sigma, source)
         if self.superconducting:
-            self.G_an_iw, self.Sigma_an_iw = map(self._anomalous_on_matsubara_axis, (solution.G_an, solution.Sigma_an))
-        vars(self).update(G2, two_particle=functions)
-        if report.shown:
-            report.summary(solution, options, self.beta, np.diff(mesh_points(self._mesh_w())[:2]).item())
-        if functions:
-            report.two_particle_summary(functions)
+            self.G_an_iw = self._anomalous_on_matsubara_axis(solution.G_an)
+            self.Sigma_an_iw = self._anomalous_on_matsubara_axis(solution.Sigma_an)
+        vars(self).update(G2, two_particle=two_particle)
+        self._summarise(report, solution, options, two_particle)
         return 0
 
     def _check_sizes(self) -> None:
         """Refuse a mesh whose functions could not be held, before any time goes into them."""
-        per_point = _BYTES_PER_ELEMENT * sum(self._sizes.values()) ** 2
-        for name, count in {
-            "n_iw": 2 * self.n_iw,
-            "n_tau": self.n_tau,
-            "n_l": self.n_l,
-            "n_w": self._real_axis.n_w,
-        }.items():
-            if count * per_point > machine.memory():
+        bytes_per_point = _BYTES_PER_ELEMENT * sum(self._sizes.values()) ** 2
+        mesh_sizes = {"n_iw": 2 * self.n_iw, "n_tau": self.n_tau, "n_l": self.n_l, "n_w": self._real_axis.n_w}
+        for name, points in mesh_sizes.items():
+            needed = points * bytes_per_point
+            if needed > machine.memory():
                 raise ValueError(
-                    f"{name} is too large: one function would take about {count * per_point // 10**9} GB, and "
+                    f"{name} is too large: one function would take about {needed // 10**9} GB, and "
                     f"{machine.memory() / 1e9:.3g} GB are available."
                 )
 
     def _inputs(self) -> dict[str, Any]:
-        """Return the inputs that exist. Once `G0_iw` has been solved, `Delta_tau` is an output."""
-        unused = () if self.delta_interface or self.solution is None else ("Delta_tau",)
-        return {name: vars(self).get(name) for name in INPUTS if name not in unused}
+        """Return the functions that could hold the bath, by name; None for one that does not exist yet.
+
+        Once `G0_iw` has been solved, `Delta_tau` is an output, and is left out.
+        """
+        inputs = {name: vars(self).get(name) for name in INPUTS}
+        if not self.delta_interface and self.solution is not None:
+            del inputs["Delta_tau"]
+        return inputs
+
+    def _problem(
+        self, source: str, h_int: Any, h_loc0: Any, thresholds: Thresholds, thermal: bool
+    ) -> tuple[Impurity, list[str]]:
+        """Return the array-level problem whose bath is in the input named `source`, and any doubts about that input."""
+        return build_problem(
+            source=source,
+            function=getattr(self, source),
+            structure=self._structure,
+            beta=self.beta,
+            w=matsubara_frequencies(self.beta, self.n_iw),
+            h_int=h_int,
+            h_loc0=h_loc0,
+            thresholds=thresholds,
+            thermal=thermal,
+            superconducting=self.superconducting,
+            anomalous=anomalous.anomalous_input(vars(self), source),
+        )
 
     def _adopt(self, solution: Solution, parameters: dict[str, Any]) -> None:
-        self.solution, self.last_solve_parameters = solution, with_defaults(parameters)
-        self.G_moments, self.Sigma_moments = views.green_moments(solution), self_energy_moments(solution)
+        """Keep a solution and the arguments of its `solve`, and set the outputs that need no mesh."""
+        self.solution = solution
+        self.last_solve_parameters = with_defaults(parameters)
+        self.G_moments = views.green_moments(solution)
+        self.Sigma_moments = self_energy_moments(solution)
         self.Sigma_Hartree = {name: moments[0] for name, moments in self.Sigma_moments.items()}
         self.orbital_occupations = views.occupation_matrices(solution)
 
     def _publish(self, G: Any, Sigma: Any, source: str) -> None:
         """Replace the Green's functions. As in CT-HYB, `G_iw` is filled in place and the others are new objects."""
-        in_place = isinstance(self.G_iw, BlockGf) and all(self.G_iw is not vars(self).get(name) for name in INPUTS)
-        if in_place and [(name, g.data.shape, repr(g.mesh)) for name, g in self.G_iw] == [
-            (name, g.data.shape, repr(g.mesh)) for name, g in G
-        ]:
+        if self._can_fill_in_place(G):
             self.G_iw << G
         else:
             self.G_iw = G
-        self.Sigma_iw, self._real_grid = Sigma, None
-        if source == "Delta_w" and self._real_axis.w_min is None and self._real_axis.w_max is None:
-            self._real_grid = next(iter(self.Delta_w))[1].mesh if isinstance(self.Delta_w, BlockGf) else None
-        for name in (*LAZY, *(() if self.delta_interface else ("Delta_tau",))):
+        self.Sigma_iw = Sigma
+        self._real_grid = self._real_mesh_of_input(source)
+
+        # The other outputs are computed from the new solution when they are next read.
+        for name in LAZY:
             vars(self).pop(name, None)
+        if not self.delta_interface:
+            vars(self).pop("Delta_tau", None)
+
+    def _can_fill_in_place(self, G: Any) -> bool:
+        """Tell whether `G_iw` can take the values of G. A script may have replaced it, or made it an input too."""
+        if not isinstance(self.G_iw, BlockGf):
+            return False
+        if any(self.G_iw is vars(self).get(name) for name in INPUTS):
+            return False
+        return _layout(self.G_iw) == _layout(G)
+
+    def _real_mesh_of_input(self, source: str) -> Any:
+        """Return the mesh of `Delta_w` if that was solved and the constructor got no window; otherwise None."""
+        has_window = self._real_axis.w_min is not None or self._real_axis.w_max is not None
+        if source != "Delta_w" or has_window or not isinstance(self.Delta_w, BlockGf):
+            return None
+        return mesh_of(self.Delta_w)
+
+    def _summarise(
+        self, report: Report, solution: Solution, options: Options, two_particle: TwoParticle | None
+    ) -> None:
+        """Print the summary of a finished solve, unless the report is silent."""
+        if report.shown:
+            w = mesh_points(self._mesh_w())
+            real_step = np.diff(w[:2]).item()
+            report.summary(solution, options, self.beta, real_step)
+        if two_particle:
+            report.two_particle_summary(two_particle)
 
     def __reduce_to_dict__(self) -> dict[str, Any]:
         return storage.solver_record(self)
