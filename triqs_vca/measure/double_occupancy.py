@@ -23,6 +23,9 @@ _STEP = 1e-5
 _NOTHING = 1e-9
 """A G - g that is this small, relative to g, is the round-off of a cluster that holds the whole bath."""
 
+_EQUAL_DIGITS = 9
+"""Symmetrised operators that agree to this many decimals belong to equivalent orbitals, and share one correction."""
+
 
 def wick(density: Array, a: int, b: int) -> float:
     """Return <n_a n_b> by Wick's theorem, rho_aa rho_bb - rho_ab rho_ba, from the one-body density matrix rho."""
@@ -40,17 +43,27 @@ def _pair_operator(basis: Array, a: int, b: int) -> Array:
 def _correction(
     embedding: Embedding, terms: tuple[Array, Array], engine: Engine, request: Request, point: StationaryPoint | None
 ) -> float:
-    """Return what the embedding adds to the derivative of Omega by the strength of some one- and two-body terms."""
-    system, cluster = embedding.system, embedding.cluster
+    """Return what the embedding adds to dOmega/dx, where x is the strength of some one- and two-body `terms`.
+
+    It is the integral of tr (G - g) (dSigma/dx + t), with the one-body term t, and dSigma/dx from a second solve of the
+    cluster. If the cluster's parameters meet a condition F = 0 that leaves Omega not stationary, they move with x, and
+    Omega feels that: the Lagrange multipliers times dF/dx are subtracted.
+    """
+    system = embedding.system
+    cluster = embedding.cluster
+    one_body, two_body = terms
     step = _STEP * cluster.reference.scale
-    reference = perturbed(cluster.reference, step * terms[0], step * terms[1])
+    reference = perturbed(cluster.reference, step * one_body, step * two_body)
     moved = engine.solve(reference, request.as_draft(), cluster.restart, Change.INFINITESIMAL)
-    slope = (moved.self_energy(embedding.integrate.z) - embedding.Sigma) / step + terms[0]
+    slope = (moved.self_energy(embedding.integrate.z) - embedding.Sigma) / step + one_body
     correction = embedding.integrate.trace(embedding.excess, slope)
-    if point is not None and point.constraint is not None:  # The parameters move with U, and Omega feels that.
+
+    if point is not None and point.constraint is not None:
         condition, multipliers = point.constraint
-        after = Embedding(replace(system, atom=system.atom.shifted(step * terms[0])), moved, embedding.shifts)
-        correction -= multipliers @ (condition.mismatch(after) - condition.mismatch(embedding)) / step
+        moved_system = replace(system, atom=system.atom.shifted(step * one_body))
+        moved_embedding = Embedding(moved_system, moved, embedding.shifts)
+        change = condition.mismatch(moved_embedding) - condition.mismatch(embedding)
+        correction -= multipliers @ change / step
     return float(correction)
 
 
@@ -64,22 +77,31 @@ def connected_pairs(
 ) -> Array:
     """Return one subsystem's share of <n_a n_b> - Wick's theorem, for pairs of spin-orbitals of the caller's basis.
 
-    A long bath has G = g to within the truncation error, and needs no correction. An engine whose drafts are too
-    rough for dSigma/dU only gets that of Wick's term.
+    The caller adds Wick's term of the whole embedded system. A long bath has G = g to within the truncation error, and
+    needs no correction. An engine whose drafts are too rough for dSigma/dU only gets the correction of Wick's term:
+    the one that is subtracted here is then the cluster's own.
     """
-    basis, cluster = embedding.system.basis, embedding.cluster
-    own, embedded = (basis @ x @ dagger(basis) for x in (cluster.density, embedding.density()))
+    basis = embedding.system.basis
+    cluster = embedding.cluster
     is_free = not embedding.system.atom.is_interacting
-    differs = largest(embedding.excess) > _NOTHING * largest(embedding.g)
-    shares, corrections = np.zeros(len(pairs)), {}
+    G_differs = largest(embedding.excess) > _NOTHING * largest(embedding.g)
+    needs_correction = variation.takes_derivatives and G_differs and not is_free
+
+    density = cluster.density if is_free or variation.mends_filling else embedding.density()
+    density = basis @ density @ dagger(basis)
+
+    shares = np.zeros(len(pairs))
+    corrections: dict[bytes, float] = {}
     for number, (a, b) in enumerate(pairs):
-        if not (operator := _pair_operator(basis, a, b)).any():
+        operator = _pair_operator(basis, a, b)
+        if not operator.any():
             continue
         value = mean(cluster.density_matrix, cluster.reference.atom.matrix(terms_of(operator, 2))).real
-        if variation.takes_derivatives and differs and not is_free:
-            terms = invariant_part(cluster.reference, operator)
-            if (key := (terms[1].round(9) + 0).tobytes()) not in corrections:  # Equivalent orbitals share it.
-                corrections[key] = _correction(embedding, terms, engine, request, point)
+        if needs_correction:
+            one_body, two_body = invariant_part(cluster.reference, operator)
+            key = (two_body.round(_EQUAL_DIGITS) + 0).tobytes()  # Adding zero turns -0.0 into 0.0.
+            if key not in corrections:
+                corrections[key] = _correction(embedding, (one_body, two_body), engine, request, point)
             value += corrections[key]
-        shares[number] = value - wick(own if is_free or variation.mends_filling else embedded, a, b)
+        shares[number] = value - wick(density, a, b)
     return shares

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, leads_in
-from triqs_vca.measure.error_estimate import Cause, Errors
+from triqs_vca.measure.error_estimate import ABOVE_THE_CUT_OFF, Cause, Errors
 from triqs_vca.measure.spectra.error_band import SpectralError
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.embedding import Embedding
@@ -15,20 +15,31 @@ from triqs_vca.method.scales import quasiparticle_scale
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import Symmetry
-from triqs_vca.numerics.linalg import ROUND_OFF, Array, damping, largest
+from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, damping, largest
 from triqs_vca.numerics.self_energy import SelfEnergy
 
 _POOR_G = 0.05
 """A larger estimated error of G on the Matsubara axis gets a warning."""
 
 _POOR = 0.2
-"""The same for Z and for the spectrum, which are derivatives or continuations of G and magnify its error."""
+"""A larger estimated error of Z or of the spectrum gets a warning. They are derivatives or continuations of G, and
+magnify its error."""
+
+_LEAST_QUOTED = 1e-3
+"""The warning about an unresolved Kondo scale quotes no smaller error of G, lest it print 0.0%."""
 
 _NOTABLE = 1e-4
 """Noisy or acausal input that the continuation misses by this share of Delta gets a warning."""
 
 _NOTABLE_IF_SMOOTH = 3e-4
-"""The same for smooth input, whose sharp levels the continuation's grid alone can miss by less."""
+"""Smooth input gets that warning only from this share on, since the continuation's grid alone can miss its sharp
+levels by less."""
+
+_MISFIT_PER_NOISE = 10
+"""Input counts as noisy if the continuation misses it by less than this multiple of its noise."""
+
+_UNDECAYED = 0.9
+"""Delta has not decayed if -Im Delta at the last frequency is above this share of its maximum."""
 
 _POLARISED = 0.1
 """A moment that a tiny field has picked is larger than this; a linear response to it is not."""
@@ -39,12 +50,17 @@ _IMPOSSIBLE = 2e-4
 _FAR_BELOW = 0.1
 """A splitting below this share of 1/beta is one that CT-HYB would average over."""
 
-_RESOLVED_GAP, _SEEN_GAP = 10, 0.7
-"""Matsubara values show a superconductor's gap if it is the first multiple of 1/beta; at half of that, G can be 1% off.
-A band that is not wide makes the gap look smaller, down to the second share, 1/sqrt(2), for a single level."""
+_RESOLVED_GAP = 10
+"""Matsubara values show a superconductor's gap if it is this multiple of 1/beta; at half of that, G can be 1% off."""
+
+_SEEN_GAP = 0.7
+"""A band that is not wide makes the gap look smaller, down to this share, 1/sqrt(2), for a single level."""
 
 _ONE_GAP = 0.02
 """A single lead's gap comes out the same to this share from the first two frequencies and from the next two."""
+
+_BETWEEN_BLOCKS = 1e-3
+"""Elements of Sigma between the outputs' blocks get a warning above this share of its largest element."""
 
 
 def _more_sites(system: Subsystem, plan: Plan) -> str:
@@ -76,93 +92,145 @@ def _remedy(system: Subsystem, plan: Plan, cause: Cause) -> str:
 
 
 def _depth_limit(system: Subsystem, plan: Plan) -> tuple[str, str]:
-    """Return what keeps the bath from reaching lower, and a sentence on what would help."""
+    """Return what keeps the bath from reaching lower, and a sentence on what would help, if anything."""
     if plan.bath.n_bath is None:
         return "double precision", ""
     if not plan.scheme.variation.mends_filling:
         return f"n_bath={plan.bath.n_bath}", " Raise n_bath to reach lower."
-    return f"engine={plan.engine.name!r}", " engine='iterative' reaches lower." * (system.coupled_orbitals <= 2)
+    remedy = " engine='iterative' reaches lower." if system.coupled_orbitals <= 2 else ""
+    return f"engine={plan.engine.name!r}", remedy
 
 
-def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, errors: Errors) -> Iterator[str]:
-    """Yield the reasons why the low frequencies may be wrong, the most basic first."""
-    system, cluster = embedding.system, embedding.cluster
-    metals = [k for k in range(len(system.channels)) if system.metallic_rank(k)]
-    if bath is not None and not bath.resolved:
-        limit, remedy = _depth_limit(system, plan)
-        yield (
-            f"The Kondo scale lies below {np.exp(bath.log_w_min):.2g}, the lowest that {limit} resolves, or there is "
-            f"none. Z and the width of the resonance do not hold. Above w = {4 * bath.w_min:.2g}, G is off by "
-            f"about {max(errors.G, 1e-3):.1%}.{remedy}"
-        )
-    remedy = _remedy(system, plan, errors.cause)
+def _unresolved_kondo_scale(system: Subsystem, plan: Plan, bath: FittedBath | None, errors: Errors) -> str | None:
+    """Return a warning if the fitted bath ends above the Kondo scale."""
+    if bath is None or bath.resolved:
+        return None
+    limit, remedy = _depth_limit(system, plan)
+    holds_above = ABOVE_THE_CUT_OFF * bath.w_min
+    return (
+        f"The Kondo scale lies below {np.exp(bath.log_w_min):.2g}, the lowest that {limit} resolves, or there is "
+        f"none. Z and the width of the resonance do not hold. Above w = {holds_above:.2g}, G is off by "
+        f"about {max(errors.G, _LEAST_QUOTED):.1%}.{remedy}"
+    )
+
+
+def _near_a_level_crossing(system: Subsystem, plan: Plan, errors: Errors) -> str | None:
+    """Return a warning if an in-gap level is within its uncertainty of zero, or near enough to explain a poor G."""
     level, uncertainty = errors.level
-    if level * (_POOR_G if errors.G > _POOR_G else 1) < uncertainty:
+    tolerated = level * _POOR_G if errors.G > _POOR_G else level
+    if tolerated < uncertainty:
         example = ", as from singlet to doublet" if system.is_nambu else ""
-        yield (
+        return (
             f"An in-gap level lies {level:.2g} from zero and is uncertain by {uncertainty:.2g}, so this is close "
             f"to a change of the ground state{example}. The estimated error of G is {errors.G:.1%}, and "
-            f"within that uncertainty the other state may be the lower one. {remedy}"
+            f"within that uncertainty the other state may be the lower one. {_remedy(system, plan, errors.cause)}"
         )
-    screened = all(system.metallic_rank(k) or indirect for k, indirect in enumerate(system.indirectly_coupled))
-    if cluster.has_free_moment and screened and not system.temperature and largest(errors.Z) > _POOR:
-        yield (
+    return None
+
+
+def _false_free_moment(embedding: Embedding, errors: Errors) -> str | None:
+    """Return a warning if the cluster keeps a free moment at T = 0 that the physical bath would screen."""
+    system = embedding.system
+    cluster = embedding.cluster
+    is_screened = all(
+        system.metallic_rank(channel) or is_indirect for channel, is_indirect in enumerate(system.indirectly_coupled)
+    )
+    if cluster.has_free_moment and is_screened and not system.temperature and largest(errors.Z) > _POOR:
+        return (
             f"The bath is metallic, but the cluster's ground state is {cluster.degeneracy}-fold degenerate: a free "
             "moment puts a false pole in Sigma at low frequency. The defaults for reference and n_bath avoid this."
         )
+    return None
+
+
+def _kondo_scale_below_the_mesh(embedding: Embedding, errors: Errors) -> str | None:
+    """Return a warning if Z depends on the bath below the input's mesh, unless G is poor for another cause."""
+    system = embedding.system
     if errors.unknown_bath > _POOR and (errors.G <= _POOR_G or errors.cause is Cause.MESH):
-        scale = min(quasiparticle_scale(system, k, cluster.self_energy) for k in metals)
-        yield (
+        metals = [channel for channel in range(len(system.channels)) if system.metallic_rank(channel)]
+        scale = min(quasiparticle_scale(system, channel, embedding.cluster.self_energy) for channel in metals)
+        return (
             f"The Kondo scale, about {scale:.2g}, depends on the bath below the first Matsubara frequency "
             f"{system.resolution:.2g}, which the mesh leaves open. Z may be off by {largest(errors.Z):.0%}, and G on "
             f"the mesh by {errors.G:.1%}. Raise beta to resolve it."
         )
+    return None
+
+
+def _large_error(embedding: Embedding, plan: Plan, errors: Errors) -> str | None:
+    """Return a warning if the estimated error of G, or that of a metal's Z, is large."""
+    system = embedding.system
+    remedy = _remedy(system, plan, errors.cause)
+    error_of_Z = largest(errors.Z)
     # In an insulator Z only tells how near to zero a pole of Sigma happens to lie.
-    is_Z_poor = largest(errors.Z) > _POOR and bool(metals)
-    unconverged = f"Z has not converged: its estimated error is {largest(errors.Z):.0%}, that of G {errors.G:.1%}."
-    if is_Z_poor and cluster.has_free_moment and not system.temperature:
-        yield f"{unconverged} A band scatters on a free moment here, so Z may be zero."
+    is_Z_poor = error_of_Z > _POOR and system.is_metallic
+    unconverged = f"Z has not converged: its estimated error is {error_of_Z:.0%}, that of G {errors.G:.1%}."
+    if is_Z_poor and embedding.cluster.has_free_moment and not system.temperature:
+        return f"{unconverged} A band scatters on a free moment here, so Z may be zero."
     if errors.G > _POOR_G:
-        of_Z = f", and of Z {largest(errors.Z):.0%}" if metals else ""
-        yield f"The estimated error of G is {errors.G:.1%}{of_Z}. {remedy}"
+        of_Z = f", and of Z {error_of_Z:.0%}" if system.is_metallic else ""
+        return f"The estimated error of G is {errors.G:.1%}{of_Z}. {remedy}"
     if is_Z_poor:
-        yield f"{unconverged} {remedy} If Z keeps falling, it may be zero."
+        return f"{unconverged} {remedy} If Z keeps falling, it may be zero."
+    return None
 
 
-def _is_picked(embedding: Embedding, exact: bool, window: float) -> bool:
-    """Tell whether a splitting smaller than `window` has picked the ground state out of a local multiplet."""
-    system, cluster = embedding.system, embedding.cluster
-    if exact or not system.is_metallic:
-        return cluster.gap < window
-    # A metal's lowest excitations are the bath's. There, look for a symmetry that the input almost has and n has not.
-    excess = embedding.density() - np.eye(system.size) / 2
-    return cluster.gap < window and not all(s.keeps(excess, _POLARISED) for s in _near_symmetries(system, window))
+def _accuracy_doubts(embedding: Embedding, plan: Plan, bath: FittedBath | None, errors: Errors) -> Iterator[str | None]:
+    """Check each reason why the low frequencies may be wrong, the most basic first, and yield its warning or None."""
+    yield _unresolved_kondo_scale(embedding.system, plan, bath, errors)
+    yield _near_a_level_crossing(embedding.system, plan, errors)
+    yield _false_free_moment(embedding, errors)
+    yield _kondo_scale_below_the_mesh(embedding, errors)
+    yield _large_error(embedding, plan, errors)
 
 
 def _near_symmetries(system: Subsystem, tolerance: float) -> list[Symmetry]:
+    """Return the symmetries that the input has within this energy, other than those between particles and holes."""
     Delta = system.Delta[system.trusted][::3]
     found = system.atom.find_symmetries(Delta, np.full(len(Delta), tolerance))
     return [symmetry for symmetry in found if not symmetry.particle_hole]
 
 
+def _is_picked(embedding: Embedding, is_exact: bool, window: float) -> bool:
+    """Tell whether a splitting smaller than `window` has picked the ground state out of a local multiplet.
+
+    `is_exact` says that the cluster is the physical system.
+    """
+    system = embedding.system
+    has_small_splitting = embedding.cluster.gap < window
+    if not has_small_splitting:
+        return False
+    if is_exact or not system.is_metallic:
+        return True
+    # A metal's lowest excitations are the bath's. There, look for a symmetry that the input almost has and n has not.
+    polarisation = embedding.density() - np.eye(system.size) / 2
+    return not all(symmetry.keeps(polarisation, _POLARISED) for symmetry in _near_symmetries(system, window))
+
+
 def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, errors: Errors) -> Iterator[str]:
-    """Yield the warnings about one solved part."""
-    system, cluster, inverse_beta = embedding.system, embedding.cluster, embedding.system.first_frequency / np.pi
+    """Yield the warnings about one solved subsystem. Of those about its accuracy, only the most basic is given."""
+    system = embedding.system
+    cluster = embedding.cluster
     if not system.atom.is_interacting:
         return
+
     if outcome.point is None:
         sought = "stationary point of Omega" if plan.scheme.method == "omega" else "self-consistent point"
         yield (
             f"No {sought} was found in {', '.join(plan.scheme.names)}. The result is that of "
             "cluster perturbation theory at the starting shifts. Try other shifts, or other names in vary."
         )
+
     if not cluster.converged:
-        yield (
-            "The cluster's lowest states did not converge, so Sigma is unreliable at low frequency. "
-            + ("Raise effort, or lower n_bath." if plan.engine.truncates else "Lower n_bath.")
-        )
-    if reason := next(_accuracy_doubts(embedding, plan, outcome.bath, errors), None):
-        yield reason
+        remedy = "Raise effort, or lower n_bath." if plan.engine.truncates else "Lower n_bath."
+        yield f"The cluster's lowest states did not converge, so Sigma is unreliable at low frequency. {remedy}"
+
+    for doubt in _accuracy_doubts(embedding, plan, outcome.bath, errors):
+        if doubt is not None:
+            yield doubt
+            break
+
+    inverse_beta = system.first_frequency / np.pi
     if not system.temperature and _is_picked(embedding, plan.scheme.variation.is_exact, _FAR_BELOW * inverse_beta):
         yield (
             f"A splitting far less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
@@ -172,24 +240,33 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
 
 
 def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: bool) -> Iterator[str]:
-    """Warn if the spectra are rough even a little above the real axis. The bath may be continued from the mesh."""
+    """Warn if the spectra are rough even a little above the real axis.
+
+    `is_continued` says that some bath was continued to the real axis from Matsubara values.
+    """
     error, w = errors.largest()
     if error <= _POOR:
         return
-    applies = {
-        "a larger effort": any(plan.engine.truncates for plan in plans),
-        "the defaults for n_bath and engine": any(plan.route and plan.route.is_rough for plan in plans),
-        "input on the real axis": is_continued,
-    }
-    remedies = [remedy for remedy, may_help in applies.items() if may_help]
+    remedies = []
+    if any(plan.engine.truncates for plan in plans):
+        remedies.append("a larger effort")
+    if any(plan.route is not None and plan.route.is_rough for plan in plans):
+        remedies.append("the defaults for n_bath and engine")
+    if is_continued:
+        remedies.append("input on the real axis")
     advice = f" Try {', or '.join(remedies)}." if remedies else ""
     yield f"The spectrum is uncertain by {error:.0%} near w = {w:.2g}; G_w_error shows where it holds.{advice}"
 
 
 def occupancy_doubts(occupations: Array, double_occupancy: Array) -> Iterator[str]:
-    """Warn if dOmega/dU is no probability, given the `occupations` of each orbital's two spins."""
-    lowest, highest = np.maximum(occupations.sum(axis=1) - 1, 0), occupations.min(axis=1, initial=1)
-    excess = largest(np.maximum(np.maximum(lowest - double_occupancy, double_occupancy - highest), 0))
+    """Warn if the double occupancy D = dOmega/dU is no probability, given the `occupations` of each orbital's spins.
+
+    A probability obeys max(n_up + n_down - 1, 0) <= D <= min(n_up, n_down).
+    """
+    lowest = np.maximum(occupations.sum(axis=1) - 1, 0)
+    highest = occupations.min(axis=1, initial=1)
+    outside = np.maximum(lowest - double_occupancy, double_occupancy - highest)
+    excess = largest(np.maximum(outside, 0))
     if excess > _IMPOSSIBLE:
         yield (
             f"The double occupancy {double_occupancy.round(5).tolist()} is dOmega/dU, but lies {excess:.2g} outside "
@@ -197,22 +274,32 @@ def occupancy_doubts(occupations: Array, double_occupancy: Array) -> Iterator[st
         )
 
 
-def input_doubts(one_body: OneBody, levels: Array, bath: Hybridization) -> Iterator[str]:
-    """Compare sampled input with the levels and the causal bath that stand for it."""
-    if one_body.given is None:
-        return
-    represented = levels + bath(1j * one_body.w)
-    rates = np.linalg.eigvalsh(damping(one_body.values))
-    height, last, misfit = largest(rates), largest(rates[-1]), largest(one_body.values - represented)
-    rough = rates.min() < -one_body.floor or one_body.noise.max() > misfit / 10
-    if misfit > max((_NOTABLE if rough else _NOTABLE_IF_SMOOTH) * height, one_body.floor):
+def _misfit_doubts(one_body: OneBody, rates: Array, represented: Samples) -> Iterator[str]:
+    """Warn if the input differs from the values `represented` by the levels and the causal bath.
+
+    `rates` are the eigenvalues of the input's -Im Delta at each frequency.
+    """
+    height = largest(rates)
+    misfit = largest(one_body.values - represented)
+    is_acausal = rates.min() < -one_body.floor
+    is_noisy = one_body.noise.max() > misfit / _MISFIT_PER_NOISE
+    notable_share = _NOTABLE if is_acausal or is_noisy else _NOTABLE_IF_SMOOTH
+    if misfit > max(notable_share * height, one_body.floor):
+        share = misfit / height if height else 1.0
         yield (
             f"The input is noisy or not causal: the nearest causal bath differs from it by up to {misfit:.2g} "
-            f"({misfit / (height or misfit):.2%} of Delta). Sigma comes from that bath; G at the mesh points uses "
+            f"({share:.2%} of Delta). Sigma comes from that bath; G at the mesh points uses "
             "the input as given."
         )
+
+
+def _tail_doubts(one_body: OneBody, rates: Array, bath: Hybridization) -> Iterator[str]:
+    """Warn if the mesh ends before Delta falls off. `rates` are the eigenvalues of -Im Delta at each frequency."""
+    height = largest(rates)
+    last = largest(rates[-1])
+    is_undecayed = height > one_body.floor and last > _UNDECAYED * height
     is_wide_band_limit = largest(one_body.values - one_body.values[0]) <= one_body.tolerance.max()
-    if height > one_body.floor and last > 0.9 * height and not is_wide_band_limit and not all(leads_in(bath)):
+    if is_undecayed and not is_wide_band_limit and not all(leads_in(bath)):
         yield (
             f"Delta has not decayed at the last frequency {one_body.w[-1]:.3g} (|Im Delta| = {last:.3g}), so the "
             "band's width is unknown. A symmetric wide band was assumed; if it is not, the levels are uncertain by "
@@ -220,43 +307,73 @@ def input_doubts(one_body: OneBody, levels: Array, bath: Hybridization) -> Itera
         )
 
 
+def input_doubts(one_body: OneBody, levels: Array, bath: Hybridization) -> Iterator[str]:
+    """Yield the warnings about sampled input, given the levels and the causal bath that stand for it."""
+    if one_body.given is None:
+        return
+    represented = levels + bath(1j * one_body.w)
+    rates = np.linalg.eigvalsh(damping(one_body.values))
+    yield from _misfit_doubts(one_body, rates, represented)
+    yield from _tail_doubts(one_body, rates, bath)
+
+
 def _gaps(w: Array, squares: Array) -> Array:
-    """Return for each two neighbouring w the gap with which `squares` would fall as 1 / (gap^2 + w^2)."""
+    """Return for each two neighbouring w the gap with which `squares` would fall as 1 / (gap^2 + w^2).
+
+    For such a function f, gap^2 = (f_2 w_2^2 - f_1 w_1^2) / (f_1 - f_2).
+    """
     fall = np.maximum(-np.diff(squares), ROUND_OFF * squares[1:])
     return np.sqrt(np.maximum(np.diff(squares * w**2) / fall, 0))
+
+
+def _superconducting_gap(one_body: OneBody, levels: Array, holes: Array) -> float | None:
+    """Return the gap that the first three frequencies show, or None if Delta has no notable anomalous part.
+
+    That part falls as gap / sqrt(gap^2 + w^2), which gives the gap. Of several leads that shows the widest gap, and
+    -Im Delta / w the narrowest. The latter alone would take a normal lead for one with a tiny gap.
+    """
+    w = one_body.w[:3]
+    Delta = one_body.values[:3] - levels
+    anomalous = Delta[:, ~holes][:, :, holes]
+    squares = np.sum(np.abs(anomalous) ** 2, axis=(1, 2))
+    if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]):
+        return None
+    gap, next_gap = _gaps(w, squares)
+    if abs(gap - next_gap) > _ONE_GAP * gap:
+        slopes = np.trace(damping(Delta), axis1=1, axis2=2) / w
+        narrowest = _gaps(w, np.abs(slopes) ** 2)[0]
+        return min(gap, narrowest)
+    return gap
 
 
 def gap_doubts(one_body: OneBody, levels: Array, holes: Array) -> Iterator[str]:
     """Warn if the first Matsubara frequency is too high to show a superconductor's gap.
 
-    The anomalous part of Delta falls as gap / sqrt(gap^2 + w^2), which gives the gap. Of several leads that shows the
-    widest gap, and -Im Delta / w the narrowest. The latter alone would take a normal lead for one with a tiny gap.
+    `holes` is true for the modes that are the hole components of Nambu's spinors.
     """
     if one_body.given is None or not holes.any():
         return
-    w, Delta = one_body.w[:3], one_body.values[:3] - levels
-    squares = np.sum(np.abs(Delta[:, ~holes][:, :, holes]) ** 2, axis=(1, 2))
-    if np.sqrt(squares[0]) < max(_NOTABLE * largest(Delta[0]), one_body.tolerance[0]):
-        return
-    gap, next_gap = _gaps(w, squares)
-    if abs(gap - next_gap) > _ONE_GAP * gap:
-        gap = min(gap, _gaps(w, np.abs(np.trace(damping(Delta), axis1=1, axis2=2) / w) ** 2)[0])
-    if gap < _RESOLVED_GAP * _SEEN_GAP * w[0] / np.pi:
-        size = f"about {gap:.2g}" if gap > w[0] / 3 else "below the first frequency"
+    gap = _superconducting_gap(one_body, levels, holes)
+    first = one_body.w[0]
+    if gap is not None and gap < _RESOLVED_GAP * _SEEN_GAP * first / np.pi:
+        size = f"about {gap:.2g}" if gap > first / 3 else "below the first frequency"
         yield (
-            f"The mesh is too coarse for the superconducting gap, which is {size}: 1/beta = {w[0] / np.pi:.2g} should "
+            f"The mesh is too coarse for the superconducting gap, which is {size}: 1/beta = {first / np.pi:.2g} should "
             f"be at most 1/{_RESOLVED_GAP} of it. The in-gap levels, and even the ground state, may be wrong. Raise "
             "beta, or give triqs_vca.impurity.solve the lead in closed form, as bath.BCS.lead."
         )
 
 
 def block_doubts(blocks: Sequence[Array], sigma: SelfEnergy) -> Iterator[str]:
-    """Warn if Sigma connects blocks, because the outputs have no place for that."""
+    """Warn if Sigma connects blocks, because the outputs have no place for that.
+
+    The size of an element is that of Sigma(inf) plus the root of its poles' total weight, both of which are energies.
+    """
     elements = np.abs(sigma.static) + np.sqrt(np.abs(sigma.poles.moment(0)))
     outside = elements.copy()
     for modes in blocks:
         outside[np.ix_(modes, modes)] = 0
-    if largest(outside) > 1e-3 * largest(elements):
+    if largest(outside) > _BETWEEN_BLOCKS * largest(elements):
         yield (
             f"Sigma has elements between different blocks, of size {largest(outside):.2g}. They are included in G "
             "but not in the outputs, whose blocks therefore break Dyson's equation. Merge those blocks in gf_struct."
