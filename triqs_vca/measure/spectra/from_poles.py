@@ -4,41 +4,89 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from triqs_vca.bath.hybridization import Hybridization
+from triqs_vca.bath.hybridization import Density, Hybridization
 from triqs_vca.engines import Cluster
 from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.measure.spectra.smoothing import Widths, smooth_response, smooth_self_energy, thermal_response
 from triqs_vca.method.embedding import Embedding
+from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.self_energy import average
 
 _CLEAR = 10
 """The fit is a standard only above this multiple of its lowest level, where its cut-off no longer shows."""
 
+_BELOW_THE_LOWEST_LEVEL = 100
+"""At T = 0 the Gaussians are logarithmic down to this factor below the lowest bath level, and then of fixed width."""
+
+_ABOVE_THE_HIGHEST_LEVEL = 30
+"""The spectra are matched to the cluster up to this multiple of its largest energy."""
+
+
+def _lowest_level(cluster: Cluster) -> float:
+    """Return the distance from zero of the lowest bath level that is not at zero, or the cluster's scale if smaller."""
+    levels = np.abs(cluster.reference.bath.energies)
+    return levels[levels > 0].min(initial=cluster.reference.scale)
+
+
+def _matching_points(embedding: Embedding, lowest_level: float, is_long: bool) -> Array:
+    """Return the points of the imaginary axis at which the fitted cluster is a standard for the smooth functions."""
+    system = embedding.system
+    reference = embedding.cluster.reference
+    if system.temperature:
+        bottom = np.pi * system.temperature
+    elif system.has_pair_gap:  # Its fit has no cut-off, and Sigma here places the in-gap levels.
+        bottom = lowest_level / _CLEAR
+    elif is_long:
+        bottom = _CLEAR * lowest_level
+    else:
+        bottom = lowest_level
+    highest_level = np.abs(reference.bath.energies).max(initial=0)
+    top = _ABOVE_THE_HIGHEST_LEVEL * max(highest_level, reference.scale)
+    return 1j * system.w[(system.w >= bottom) & (system.w < top)]
+
+
+def _sharp_up_to(system: Subsystem, grids: Sequence[Cluster], lowest_level: float) -> float:
+    """Return the distance from zero up to which the poles of Sigma stay sharp; it is negative if none does.
+
+    Inside the gap of an insulator Sigma has true poles, and no continuum. At T > 0 nothing is sharp.
+    """
+    if system.temperature:
+        return -1.0
+    if system.is_metallic:
+        return 0.0
+    return min(np.abs(grid.reference.bath.energies).min(initial=lowest_level) for grid in grids)
+
+
+def _response(embedding: Embedding, grids: Sequence[Cluster], widths: Widths, unit: float, z: Array) -> Density | None:
+    """Return the continuous susceptibility, if one was asked for. A warm metal's comes from its memory function."""
+    system = embedding.system
+    main = embedding.cluster.response
+    if main is None:
+        return None
+    responses = [grid.response for grid in grids if grid.response]
+    if main.relaxation and system.is_metallic:
+        relaxations = [response.relaxation for response in responses if response.relaxation]
+        return thermal_response(main.relaxation, relaxations, widths, system.temperature, z)
+    return smooth_response(main, responses, widths, unit, 2 * z)
+
 
 def smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> Spectra:
-    """Return the spectra from the poles of interleaved grids, or of the cluster alone."""
-    system, cluster, is_long = embedding.system, embedding.cluster, len(grids) > 1
-    levels = np.abs(cluster.reference.bath.energies)
-    lowest = levels[levels > 0].min(initial=cluster.reference.scale)
-    unit = np.pi * system.temperature or lowest / 100
-    bottom = np.pi * system.temperature or (_CLEAR * lowest if is_long else lowest)
-    if system.has_pair_gap and not system.temperature:  # Its fit has no cut-off, and Sigma here places the levels.
-        bottom = lowest / _CLEAR
-    z = 1j * system.w[(system.w >= bottom) & (system.w < 30 * max(levels.max(initial=0), cluster.reference.scale))]
-    # Inside the gap of an insulator Sigma has true poles, and no continuum. At T > 0 nothing is sharp.
-    edge = min(np.abs(grid.reference.bath.energies).min(initial=lowest) for grid in grids)
-    if system.temperature or system.is_metallic:
-        edge = -1.0 if system.temperature else 0.0
+    """Return the spectra from the poles of interleaved `grids`, or of the cluster alone if that is the only one.
 
-    def sigma(clusters: Sequence[Cluster], factor: float) -> Hybridization:
-        poles = average([grid.self_energy for grid in clusters]).poles
-        return smooth_self_energy(embedding, poles, edge, lambda energies: factor * widths(energies), unit, z)
+    The rival, which shows the error, has every other grid and twice the width; for one cluster, half the width.
+    """
+    system = embedding.system
+    is_long = len(grids) > 1
+    lowest_level = _lowest_level(embedding.cluster)
+    unit = np.pi * system.temperature if system.temperature else lowest_level / _BELOW_THE_LOWEST_LEVEL
+    z = _matching_points(embedding, lowest_level, is_long)
+    edge = _sharp_up_to(system, grids, lowest_level)
 
-    responses, response = [grid.response for grid in grids if grid.response], None
-    if cluster.response and cluster.response.relaxation and system.is_metallic:
-        relaxations = [grid.relaxation for grid in responses if grid.relaxation]
-        response = thermal_response(cluster.response.relaxation, relaxations, widths, system.temperature, z)
-    elif cluster.response:
-        response = smooth_response(cluster.response, responses, widths, unit, 2 * z)
-    rival = sigma(grids[::2], 2.0) if is_long else sigma(grids, 0.5)
-    return Spectra(sigma(grids, 1.0), response, [rival])
+    def sigma(clusters: Sequence[Cluster], width_factor: float) -> Hybridization:
+        poles = average([cluster.self_energy for cluster in clusters]).poles
+        return smooth_self_energy(embedding, poles, edge, lambda energies: width_factor * widths(energies), unit, z)
+
+    response = _response(embedding, grids, widths, unit, z)
+    rival = sigma(grids[::2], width_factor=2.0) if is_long else sigma(grids, width_factor=0.5)
+    return Spectra(sigma(grids, width_factor=1.0), response, [rival])

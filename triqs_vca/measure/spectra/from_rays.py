@@ -21,26 +21,32 @@ def fitted_to_rays(
 
     Args:
         embedding: The solve on the Matsubara axis, which the fit is tied to.
-        rays: The values. If they are those of `start`, their sharp peaks are known already.
+        rays: Sigma on the rays. If it is the one that `start` has kept, its sharp peaks are known already.
         support: Where the fit may put weight, and the part of Sigma that is known beforehand.
-        error: That of the Matsubara solve's bath.
-        start: What was reused, and is handed on.
+        error: The relative error of the Matsubara solve's fitted bath.
+        start: What was reused from the last solve, and is handed on to the next.
         grids: The spectra of interleaved grids, if there are any. They give the low energies.
     """
     is_new = rays is not start.rays
-    if grids and is_new:
+    if is_new and grids is not None:
         rays = replace(rays, grids=[grids.sigma, *grids.rivals])
     fit = CausalFit(embedding, rays, support, error)
     best = fit.density()
-    others = []
     if is_new:
         rays = replace(rays, sharp=fit.sharp_peaks(best))
+
+    rival_densities = []
     if rays.sharp:  # Finer nodes also follow the data's errors more closely, so the first fit stays as a rival.
-        others.append(best)
+        rival_densities.append(best)
         fit = CausalFit(embedding, rays, replace(support, sharp=rays.sharp), error)
         best = fit.density()
-    others += [fit.density(rough=True), fit.density(stiffness=_STIFFER)]
-    rivals = [combined([support.known, density]) for density in others]
-    rivals += [combined([support_of(embedding, rival).known, best]) for rival in (grids.rivals if grids else ())]
+    rival_densities.append(fit.density(rough=True))
+    rival_densities.append(fit.density(stiffness=_STIFFER))
+
+    rivals = [combined([support.known, density]) for density in rival_densities]
+    if grids is not None:
+        for grid_rival in grids.rivals:
+            rival_low_energies = support_of(embedding, grid_rival).known
+            rivals.append(combined([rival_low_energies, best]))
     sigma = combined([support.known, best])
     return Spectra(sigma, rivals=rivals, leftover=fit.leftover(best), restart=start._replace(rays=rays))

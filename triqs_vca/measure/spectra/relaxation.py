@@ -26,43 +26,69 @@ _INDEPENDENT = 1e-8
 _SLOWEST = 1e-9
 """The width, relative to T, with which a peak that has none is tabulated."""
 
-_LINEAR, _MOST_NODES = 2e-3, 10_000
+_LINEAR = 2e-3
 """An interval is halved until Phi in its middle differs by less than this share from the line through its ends."""
+
+_MOST_NODES = 10_000
+"""The halving stops once the table has this many nodes, which bounds its cost."""
+
+
+def _tabulated(function: Callable[[Array], Samples], nodes: Array) -> tuple[Array, Samples]:
+    """Return the `nodes` with as many more as make a matrix function linear between them, and its values there."""
+    values = function(nodes)
+    coarse = np.arange(len(nodes) - 1)  # The intervals to be halved, by the number of their left node.
+    while len(coarse) and len(nodes) < _MOST_NODES:
+        middles = (nodes[coarse] + nodes[coarse + 1]) / 2
+        at_middles = function(middles)
+        interpolated = (values[coarse] + values[coarse + 1]) / 2
+        misses = np.abs(at_middles - interpolated).max(axis=(1, 2))
+        is_curved = misses > _LINEAR * np.abs(at_middles).max(axis=(1, 2))
+
+        nodes = np.insert(nodes, coarse + 1, middles)
+        values = np.insert(values, coarse + 1, at_middles, axis=0)
+        left_halves = coarse + np.arange(len(coarse))  # Each new node moves the later ones on by one.
+        curved = left_halves[is_curved]
+        coarse = np.sort(np.r_[curved, curved + 1])
+    return nodes, values
 
 
 class Relaxation:
-    """The independent combinations of a pair of operators, and the way between their Phi and M.
+    """Converts between the relaxation function Phi of a pair of operators and Mori's memory function M.
+
+    M acts on the linearly independent combinations of the two operators, of which there are one or two.
 
     Attributes:
-        root: R, with a row for A and for B^dagger, and a column for each combination.
+        root: R of chi(0) = R R^dagger, with a row for A and for B^dagger, and a column for each combination.
     """
 
     def __init__(self, Phi: Poles) -> None:
-        sizes = np.sqrt(np.diag(Phi.moment(0)).real)
-        values, vectors = np.linalg.eigh(Phi.moment(0) / np.outer(sizes, sizes))
+        static_chi = Phi.moment(0)
+        sizes = np.sqrt(np.diag(static_chi).real)
+        values, vectors = np.linalg.eigh(static_chi / np.outer(sizes, sizes))
         used = values > _INDEPENDENT
         self.root = sizes[:, None] * vectors[:, used] * np.sqrt(values[used])
 
     def memory(self, Phi: Poles) -> SelfEnergy:
-        """Return M. A Phi from another bath has a slightly different weight, which is divided out."""
-        Phi = Phi.transformed(np.linalg.pinv(self.root))
-        Phi = Phi.transformed(np.linalg.inv(square_root(Phi.moment(0))))
-        joint = Poles(Phi.energies, np.vstack([Phi.amplitudes, Phi.amplitudes * Phi.energies]))
-        return schur_complement(joint, Phi.size, zero=0.0)
+        """Return M(z) = z - (R^-1 Phi(z) R^-dagger)^-1, as a constant and poles.
+
+        A Phi from another bath has a slightly different weight, which is divided out.
+        """
+        reduced = Phi.transformed(np.linalg.pinv(self.root))
+        normalised = reduced.transformed(np.linalg.inv(square_root(reduced.moment(0))))
+        # M follows from the operators and their time derivatives, as Sigma does from c and [c, H_int].
+        derivatives = normalised.amplitudes * normalised.energies
+        joint = Poles(normalised.energies, np.vstack([normalised.amplitudes, derivatives]))
+        return schur_complement(joint, normalised.size, zero=0.0)
 
     def susceptibility(self, memory: Callable[[Array], Samples], nodes: Array, temperature: float) -> Density:
-        """Return the density Im chi_AB(w) / pi, on `nodes` and as many more as its peaks need."""
+        """Return the density Im chi_AB(w) / pi = -w Im Phi_AB(w) / pi, on `nodes` and any more that its peaks need."""
 
-        def Phi(w: Array) -> Samples:
+        def normalised_Phi(w: Array) -> Samples:
             z = w + 1j * _SLOWEST * temperature
             return green(z, np.zeros(1), memory(z))
 
-        values, coarse = Phi(nodes), np.arange(len(nodes) - 1)
-        while len(coarse) and len(nodes) < _MOST_NODES:
-            middles = Phi(w := (nodes[coarse] + nodes[coarse + 1]) / 2)
-            misses = np.abs(middles - (values[coarse] + values[coarse + 1]) / 2).max(axis=(1, 2))
-            curved = (coarse + np.arange(len(coarse)))[misses > _LINEAR * np.abs(middles).max(axis=(1, 2))]
-            nodes, values = np.insert(nodes, coarse + 1, w), np.insert(values, coarse + 1, middles, axis=0)
-            coarse = np.sort(np.r_[curved, curved + 1])
-        density = self.root[:1] @ damping(values) @ dagger(self.root[1:]) / np.pi
+        nodes, values = _tabulated(normalised_Phi, nodes)
+        row_of_A = self.root[:1]
+        row_of_B = self.root[1:]
+        density = row_of_A @ damping(values) @ dagger(row_of_B) / np.pi
         return Density(nodes, nodes[:, None, None] * density)

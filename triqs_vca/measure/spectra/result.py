@@ -13,10 +13,10 @@ class Spectra:
     """The continuous spectra of one subsystem.
 
     Attributes:
-        sigma: The self-energy less its constant.
-        response: The susceptibility as minus a hybridization, if one was asked for.
-        rivals: Other self-energies, in the same form, each of which differs from it by one of its errors.
-        leftover: Some w, and the relative error of G at w + 0.15i|w| that no rival shows.
+        sigma: Sigma(z) - Sigma(inf), a causal function of the same form as a hybridization.
+        response: The density Im chi(w) / pi, which evaluates to -chi(z); or None if there is no susceptibility.
+        rivals: Other self-energies, in the same form, each of which differs from `sigma` by one of its errors.
+        leftover: Some w, and the relative error of G at w + i RAY_SLOPE |w| that no rival shows.
         restart: What a nearly equal problem can reuse.
     """
 

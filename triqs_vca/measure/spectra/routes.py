@@ -2,6 +2,8 @@
 
 Poles on the real axis can be smoothed, which is accurate at low energy if the bath is long. Hubbard bands and
 multiplets need a bath that holds Delta close to the real axis, and a causal fit to the self-energy that it gives there.
+
+Each route is a `Route` of `method/plan.py`, which explains `solves` and `is_rough`.
 """
 
 from dataclasses import dataclass, replace
@@ -39,10 +41,12 @@ class ComplexLevels:
     sites: int
 
     def solve(self, embedding: Embedding, plan: Plan, w_min: float) -> RaySigma | None:
+        """Return Sigma on the rays with a bath that is fitted above `w_min`, or None if its ground state is false."""
         return with_complex_bath(embedding, self.engine, plan.request, self.sites, w_min)
 
 
 def _broadened(embedding: Embedding) -> Spectra:
+    """Return the spectra from the cluster's own poles, each spread with the same relative width."""
     return smoothed(embedding, [embedding.cluster], lambda energies: np.full(len(energies), _WIDTH_IF_SHORT))
 
 
@@ -52,11 +56,22 @@ def _is_resolved(embedding: Embedding, grids: Spectra) -> bool:
     z = on_the_rays(system.w)
     Sigma = grids.sigma(z)
     G = green(z, system.levels + embedding.cluster.self_energy.static + system.bath(z), Sigma)
-    return largest(G @ (grids.rivals[0](z) - Sigma)) < _RESOLVED
+    from_half_of_the_grids = grids.rivals[0](z)
+    return largest(G @ (from_half_of_the_grids - Sigma)) < _RESOLVED
 
 
 def _kept_rays(start: SpectraStart, reuse: Reuse) -> RaySigma | None:
-    return start.rays if start.rays and reuse.keeps_rays(start.rays) else None
+    """Return the last solve's Sigma on the rays, if it has one and the problem has hardly moved there."""
+    if start.rays is not None and reuse.keeps_rays(start.rays):
+        return start.rays
+    return None
+
+
+def _on_grids(embedding: Embedding, plan: Plan, bath: FittedBath, start: SpectraStart) -> Spectra:
+    """Return the spectra from interleaved grids alone, with the grids' restarts for the next solve."""
+    clusters, widths = interleaved(embedding, plan, bath, start.grids)
+    restart = SpectraStart(start.self_energy, [cluster.restart for cluster in clusters])
+    return replace(smoothed(embedding, clusters, widths), restart=restart)
 
 
 class Discrete:
@@ -68,6 +83,7 @@ class Discrete:
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
     ) -> Spectra:
+        """Return the cluster's Sigma as it is."""
         return Spectra(embedding.cluster.self_energy.poles)
 
 
@@ -80,6 +96,7 @@ class Broadened:
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
     ) -> Spectra:
+        """Return the cluster's Sigma and susceptibility, broadened."""
         return _broadened(embedding)
 
 
@@ -94,6 +111,7 @@ class Rays:
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
     ) -> Spectra:
+        """Return the causal fit to Sigma on the rays. A susceptibility comes from the cluster's broadened poles."""
         cluster = embedding.cluster
         if bath is None or not len(cluster.self_energy.poles):
             return _broadened(embedding)
@@ -101,11 +119,14 @@ class Rays:
         start = reuse.spectra(plan.key, embedding)
         support = support_of(embedding, None)
         rays = _kept_rays(start, reuse)
-        if rays is None and self.complex_levels:
+        if rays is None and self.complex_levels is not None:
             rays = self.complex_levels.solve(embedding, plan, support.lowest)
-        rays = rays or with_real_baths(embedding, plan, bath)
+        if rays is None:
+            rays = with_real_baths(embedding, plan, bath)
         spectra = fitted_to_rays(embedding, rays, support, bath.error, start, None)
-        return replace(spectra, response=_broadened(embedding).response) if cluster.response else spectra
+        if cluster.response is None:
+            return spectra
+        return replace(spectra, response=_broadened(embedding).response)
 
 
 @dataclass(frozen=True)
@@ -119,28 +140,38 @@ class Interleaved:
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
     ) -> Spectra:
+        """Return the causal fit to the grids and the rays; or the grids alone, if the rays fail or are not needed.
+
+        A susceptibility always comes from the grids.
+        """
         assert bath is not None
-        cluster, is_metal = embedding.cluster, embedding.system.is_metallic
+        cluster = embedding.cluster
+        is_metal = embedding.system.is_metallic
         start = reuse.spectra(plan.key, embedding)
-
-        def on_grids() -> Spectra:
-            clusters, widths = interleaved(embedding, plan, bath, start.grids)
-            restart = SpectraStart(start.self_energy, [grid.restart for grid in clusters])
-            return replace(smoothed(embedding, clusters, widths), restart=restart)
-
         if self.complex_levels is None or not len(cluster.self_energy.poles):
-            return on_grids()
-        grids = on_grids() if is_metal or cluster.response else None  # An insulator has no low energies to resolve.
-        if grids and is_metal and not start.rays and _is_resolved(embedding, grids):
-            return grids
+            return _on_grids(embedding, plan, bath, start)
+
+        grids = None
+        low_energies = None
+        if is_metal:
+            grids = _on_grids(embedding, plan, bath, start)
+            if start.rays is None and _is_resolved(embedding, grids):
+                return grids
+            low_energies = grids
+        elif cluster.response is not None:  # An insulator's Sigma has no low energies for the grids to resolve.
+            grids = _on_grids(embedding, plan, bath, start)
 
         report("spectra on rays")
-        low_energies = grids if is_metal else None
         support = support_of(embedding, low_energies.sigma if low_energies else None)
-        rays = _kept_rays(start, reuse) or self.complex_levels.solve(embedding, plan, support.lowest)
+        rays = _kept_rays(start, reuse)
         if rays is None:
-            return grids or on_grids()
-        if grids and grids.restart:
+            rays = self.complex_levels.solve(embedding, plan, support.lowest)
+        if rays is None:
+            return _on_grids(embedding, plan, bath, start) if grids is None else grids
+
+        if grids is not None and grids.restart is not None:
             start = start._replace(grids=grids.restart.grids)
         spectra = fitted_to_rays(embedding, rays, support, bath.error, start, low_energies)
-        return replace(spectra, response=grids.response) if grids else spectra
+        if grids is None:
+            return spectra
+        return replace(spectra, response=grids.response)

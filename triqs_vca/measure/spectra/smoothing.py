@@ -22,9 +22,14 @@ _THERMAL_WIDTH = 1.0
 """The least width for a memory function, in units of pi T. Thermal transitions start from levels up to about that
 energy, which lie about as far apart."""
 
-_SLOW, _STIFFNESS = 1.5, 5e-3
-"""The factors vary on this scale in ln(energy), too slowly to follow the fit's own ripple. One that differs from unity
-by 10% must gain 0.05% in G."""
+_SLOW = 1.5
+"""The factors vary on this scale in ln(energy), too slowly to follow the fit's own ripple."""
+
+_STIFFNESS = 5e-3
+"""The cost of a factor's distance from unity. One that differs from it by 10% must gain 0.05% in G."""
+
+_LEAST_CHI = 1e-3
+"""A susceptibility is matched relative to its value at each z, but to no less than this share of its largest."""
 
 Widths = Callable[[Array], Array]
 """The Gaussian's relative width for poles of these energies."""
@@ -33,10 +38,24 @@ Widths = Callable[[Array], Array]
 def adjusted(
     density: Density, z: Array, values: Samples, total: Array, G: Samples, unit: float, slow: float = _SLOW
 ) -> Density:
-    """Return a self-energy's density with the `total` weight, and nearer to the `values` at z where G feels it."""
-    nodes = poles_from(density.nodes, density.rho * np.gradient(density.nodes)[:, None, None])
-    target, shapes = values - (density(z) - nodes(z)), slow_shapes(nodes.energies, unit, slow)
-    factors = weight_factors(nodes, shapes, z, target, G, _STIFFNESS, total)[:: density.size]
+    """Return a self-energy's density rho as F rho F^dagger, with slowly varying matrices F(energy) near unity.
+
+    Args:
+        density: The density to be adjusted.
+        z: Points on the imaginary axis.
+        values: What Sigma - Sigma(inf) should be there.
+        total: The total weight that the result must have.
+        G: The Green's function at z. It is G (Sigma - values) that is minimised: the relative error of G.
+        unit: F varies along asinh(energy / unit).
+        slow: The scale on which it does so.
+    """
+    # The factors are fitted for one pole at each node. The target allows for the difference that this makes.
+    node_weights = density.rho * np.gradient(density.nodes)[:, None, None]
+    poles = poles_from(density.nodes, node_weights)
+    target = values - (density(z) - poles(z))
+    shapes = slow_shapes(poles.energies, unit, slow)
+    for_each_pole = weight_factors(poles, shapes, z, target, G, _STIFFNESS, total)
+    factors = for_each_pole[:: density.size]  # A node's matrix is `size` poles of the same energy.
     return Density(density.nodes, factors @ density.rho @ dagger(factors))
 
 
@@ -50,54 +69,102 @@ def _smoothed(
     slow: float = _SLOW,
     gap: float = 0.0,
 ) -> Density:
-    """Spread the grids' poles of a self-energy, and make them agree with the `standard` at z where G feels it."""
-    lines = poles.energies, poles.residues, widths(poles.energies)
-    density = spread_beyond(gap, *lines) if gap else spread(*lines, unit)
+    """Spread the grids' `poles` of a self-energy, and make them agree with the `standard` at z where G feels it.
+
+    Energies within a `gap` of zero stay empty. `unit` and `slow` are those of `adjusted`.
+    """
+    if gap:
+        density = spread_beyond(gap, poles.energies, poles.residues, widths(poles.energies))
+    else:
+        density = spread(poles.energies, poles.residues, widths(poles.energies), unit)
     return adjusted(density, z, standard(z), standard.moment(0), G, unit, slow)
 
 
 def smooth_self_energy(
     embedding: Embedding, poles: Poles, edge: float, widths: Widths, unit: float, z: Array
 ) -> Hybridization:
-    """Return Sigma less its constant. The cluster's own poles up to the energy `edge` stay sharp."""
-    system, sigma = embedding.system, embedding.cluster.self_energy
+    """Return a continuous Sigma - Sigma(inf).
+
+    Args:
+        embedding: The solve on the Matsubara axis.
+        poles: The poles of Sigma that are to be spread, from interleaved grids or from the cluster itself.
+        edge: Up to this distance from zero, the cluster's own poles are taken instead, and stay sharp.
+        widths: Those of the Gaussians.
+        unit: The energy below which the Gaussians have a fixed width.
+        z: The points at which the result is to agree with the cluster's Sigma.
+    """
+    system = embedding.system
+    sigma = embedding.cluster.self_energy
     gap = 0.0
     if system.is_nambu and edge > 0:  # A grid's lowest level may lie a little inside a gap that is known exactly.
-        gap = edge = max(edge, gap_of_leads(system.bath))
-    if not len(poles := poles.select(np.abs(poles.energies) > edge)):
+        edge = max(edge, gap_of_leads(system.bath))
+        gap = edge
+    continuum = poles.select(np.abs(poles.energies) > edge)
+    if not len(continuum):
         return sigma.poles
-    sharp, G = np.abs(sigma.poles.energies) <= edge, green(z, system.levels + system.bath(z), sigma(z))
-    smooth = _smoothed(poles, sigma.poles.select(~sharp), widths, unit, z, G, gap=gap)
-    return combined([sigma.poles.select(sharp), smooth])
+
+    is_sharp = np.abs(sigma.poles.energies) <= edge
+    G = green(z, system.levels + system.bath(z), sigma(z))
+    smooth = _smoothed(continuum, sigma.poles.select(~is_sharp), widths, unit, z, G, gap=gap)
+    return combined([sigma.poles.select(is_sharp), smooth])
 
 
 def thermal_response(main: Poles, grids: Sequence[Poles], widths: Widths, temperature: float, z: Array) -> Density:
-    """Return the susceptibility of a metal from its relaxation functions, by smoothing their memory function."""
-    relaxation, unit = Relaxation(main), np.pi * temperature
-    standard, poles = relaxation.memory(main), relaxation.memory(Poles.joined(grids)).poles
+    """Return the density Im chi(w) / pi of a metal at T > 0, by smoothing the memory function M.
+
+    `main` and `grids` are the relaxation functions Phi of the fitted cluster and of the interleaved grids. The grids'
+    M is spread, and made to agree with the cluster's at the bosonic Matsubara frequencies nearest to 2z.
+    """
+    unit = np.pi * temperature
+    relaxation = Relaxation(main)
+    standard = relaxation.memory(main)
+    poles = relaxation.memory(Poles.joined(grids)).poles
 
     def thermal_widths(energies: Array) -> Array:
         return np.maximum(widths(energies), _THERMAL_WIDTH * unit / np.hypot(unit, energies))
 
-    z = 2j * unit * np.unique(np.rint(z.imag / unit))  # Between these, a discrete bath differs from the continuous one.
-    M = standard(z)  # chi(z) = -M Phi in units of chi(0), so this weight makes an error of M the relative one of chi.
-    weight = green(z, np.zeros(1), M) * (z / np.linalg.norm(M, axis=(1, 2)))[:, None, None]
-    density = _smoothed(poles, standard.poles, thermal_widths, unit, z, weight, _SLOW / 2)  # There M has no ripple.
+    # Between the Matsubara frequencies, a discrete bath differs from the continuous one.
+    bosonic = 2j * unit * np.unique(np.rint(z.imag / unit))
+    # chi(z) = -M Phi in units of chi(0), so this weight makes an error of M the relative one of chi.
+    M = standard(bosonic)
+    Phi = green(bosonic, np.zeros(1), M)
+    weight = Phi * (bosonic / np.linalg.norm(M, axis=(1, 2)))[:, None, None]
+    # M has no ripple at these frequencies, so the factors may vary faster.
+    density = _smoothed(poles, standard.poles, thermal_widths, unit, bosonic, weight, slow=_SLOW / 2)
     return relaxation.susceptibility(SmoothSelfEnergy(standard.static, density), density.nodes, temperature)
 
 
+def _adjusted_response(density: Density, standard: Response, unit: float, z: Array) -> Density:
+    """Return a susceptibility's density rho times exp(sum_j x_j shape_j), nearer to the `standard` at z and -z.
+
+    With chi(z) = integral de rho(e) / (e - z), the x_j minimise the mean square of chi's relative difference from the
+    standard, to first order in x, plus `_STIFFNESS`^2 |x|^2.
+    """
+    z = np.r_[z, -z]
+    nodes = density.nodes
+    shapes = slow_shapes(nodes, unit, _SLOW)
+    wanted = standard(z)
+    scale = np.maximum(np.abs(wanted), _LEAST_CHI * largest(wanted)) * np.sqrt(len(z))
+
+    shaped_rho = (shapes.T[:, None] * density.rho)[:, 0]
+    shaped_weights = shaped_rho * np.gradient(nodes)[:, None]
+    dchi_dx = np.tensordot(-1 / (z[:, None] - nodes), shaped_weights, 1)
+    miss = wanted + density(z).ravel()  # A `Density` evaluates to -chi.
+
+    rows = np.vstack([real_rows(dchi_dx / scale[:, None]), _STIFFNESS * np.eye(len(shapes))])
+    right_side = np.r_[real_rows(miss / scale), np.zeros(len(shapes))]
+    x = least_squares(rows, right_side)
+    return Density(nodes, density.rho * np.exp(x @ shapes)[:, None, None])
+
+
 def smooth_response(main: Response, grids: Sequence[Response], widths: Widths, unit: float, z: Array) -> Density | None:
-    """Return the density of a susceptibility, or None if it has no poles."""
-    energies, residues = (np.concatenate([getattr(grid, name) for grid in grids]) for name in ("energies", "residues"))
+    """Return the density Im chi(w) / pi of a susceptibility, or None if it has no poles.
+
+    The mean of the `grids` is spread, and made to agree at z with `main`, the fitted cluster's susceptibility.
+    """
+    energies = np.concatenate([grid.energies for grid in grids])
+    residues = np.concatenate([grid.residues for grid in grids])
     if not residues.any():
         return None
     density = spread(energies, residues[:, None, None] / len(grids), widths(energies), unit)
-    z, shapes = np.r_[z, -z], slow_shapes(density.nodes, unit, _SLOW)
-    wanted, weighted = main(z), Density(density.nodes, (shapes.T[:, None] * density.rho))
-    scale = np.maximum(np.abs(wanted), 1e-3 * largest(wanted))[:, None] * np.sqrt(len(z))
-    design = np.tensordot(
-        -1 / (z[:, None] - weighted.nodes), weighted.rho[:, 0] * np.gradient(weighted.nodes)[:, None], 1
-    )
-    rows = np.vstack([real_rows(design / scale), _STIFFNESS * np.eye(len(shapes))])
-    x = least_squares(rows, np.r_[real_rows((wanted + density(z).ravel()) / scale[:, 0]), np.zeros(len(shapes))])
-    return Density(density.nodes, density.rho * np.exp(x @ shapes)[:, None, None])
+    return _adjusted_response(density, main, unit, z)
