@@ -8,6 +8,7 @@ from pathlib import Path
 from triqs_vca.frameworks.versions import known_series
 
 _INSTALL = 'Install triqs_vca with its extra "dcore": pip install ".[dcore]"'
+"""The advice if DCore or its library is missing."""
 
 
 def check_installation() -> None:
@@ -26,8 +27,9 @@ def main() -> None:
     So the driver is started as a script, in an interpreter that never imports this package.
     """
     check_installation()
+    driver = Path(__file__).with_name("dcore_driver.py")
     sys.stdout.flush()
-    os.execv(sys.executable, [sys.executable, str(Path(__file__).with_name("dcore_driver.py")), *sys.argv[1:]])
+    os.execv(sys.executable, [sys.executable, str(driver), *sys.argv[1:]])
 
 
 if __name__ == "__main__":

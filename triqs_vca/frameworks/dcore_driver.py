@@ -9,6 +9,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,8 +18,10 @@ from typing import Any
 import numpy as np
 
 NAME = "VCA"
+"""The solver's name in the section [impurity_solver] of DCore's input."""
 
 _BSE_FLAG = "--bse"
+"""The argument that asks for the Bethe-Salpeter step instead of the DMFT loop."""
 
 _DCORES_OWN = ("name", "basis_rotation")
 """The keys of [impurity_solver] that are not meant for the solver."""
@@ -27,7 +30,10 @@ _SEEDS_PER_SHELL = 1000
 """DCore tells a solver its shell only through `random_seed_offset`, which is this multiple of the shell's number."""
 
 Elements = dict[tuple[int, ...], np.ndarray]
+"""A two-particle function as DCore takes it: an array over the frequencies for each (i, j, k, l)."""
+
 Step = Callable[[list[str], int], None]
+"""DCore's function `dcore` or `dcore_bse`, which takes the input files and the number of MPI ranks."""
 
 
 class Impurities:
@@ -45,13 +51,16 @@ class Impurities:
         self.latest: dict[int, Path] = {}
         self.mpirun = ""
 
-    def _work(self, folder: Path, **request: Any) -> dict[str, np.ndarray]:
+    def _run_worker(self, folder: Path, **request: Any) -> dict[str, np.ndarray]:
+        """Have `dcore_worker` answer a request about the problem in `folder`, and return the arrays that it writes."""
         (folder / "request.json").write_text(json.dumps(request | {"options": self.options}))
         command = [*shlex.split(self.mpirun), sys.executable, "-m", "triqs_vca.frameworks.dcore_worker", str(folder)]
         sys.stdout.flush()
-        if status := subprocess.run(command, stdin=subprocess.DEVNULL).returncode:
+        status = subprocess.run(command, stdin=subprocess.DEVNULL).returncode
+        if status:
             raise SystemExit(f"triqs_vca failed on the problem in {folder} (status {status}); its message is above.")
-        with np.load(folder / ("real_axis.npz" if "omega" in request else "matsubara.npz")) as results:
+        answer = "real_axis.npz" if "omega" in request else "matsubara.npz"
+        with np.load(folder / answer) as results:
             return dict(results)
 
     def solve(
@@ -59,20 +68,22 @@ class Impurities:
     ) -> dict[str, np.ndarray]:
         """Solve in the working directory. Return "G_" and "Sigma_" plus each block's name, and "error_estimate".
 
-        A `window` of (num_wb, num_wf) adds "X_loc" and "chi_loc".
+        A `window` of (num_wb, num_wf) bosonic and fermionic frequencies adds "X_loc" and "chi_loc".
         """
-        folder, previous = Path.cwd(), self.latest.get(shell)
+        folder = Path.cwd()
         arrays: dict[str, Any] = {"beta": beta, "U": U, "blocks": list(G0), "G0": list(G0.values())}
         np.savez(folder / "problem.npz", **arrays)
+        previous = str(self.latest[shell]) if shell in self.latest else None
         self.latest[shell] = folder
-        return self._work(folder, previous=previous and str(previous), window=window)
+        return self._run_worker(folder, previous=previous, window=window)
 
     def write_real_axis(self, omega: tuple[float, float, int], file: Path) -> None:
         """Write each shell's last self-energy on the mesh (first, last, count), in the form of `dcore_anacont`."""
         blocks: list[np.ndarray] = []
         for shell, folder in sorted(self.latest.items()):
             print(f"\nSelf-energy of shell {shell} on the real axis")
-            blocks += self._work(folder, previous=str(folder), omega=omega).values()
+            Sigma_w = self._run_worker(folder, previous=str(folder), omega=omega)
+            blocks.extend(Sigma_w.values())
         arrays: dict[str, Any] = {f"data{number}": values for number, values in enumerate(blocks)}
         file.parent.mkdir(parents=True, exist_ok=True)
         np.savez(file, omega=np.linspace(*omega), **arrays)
@@ -89,11 +100,15 @@ def solver_class(impurities: Impurities) -> type:
     from dcore.impurity_solvers.base import SolverBase
 
     class Solver(SolverBase):
+        """DCore's interface of an impurity solver, which hands each problem to `impurities`."""
+
         def name(self) -> str:
             return NAME
 
         def _solve(self, mpirun: str, params: dict[str, Any], window: tuple[int, int] | None) -> dict[str, np.ndarray]:
-            impurities.mpirun, shell = mpirun, params["random_seed_offset"] // _SEEDS_PER_SHELL
+            """Fill Sigma and G, and return all that `Impurities.solve` gives for this `window`."""
+            impurities.mpirun = mpirun
+            shell = params["random_seed_offset"] // _SEEDS_PER_SHELL
             G0 = {name: self._G0_iw[name].data for name in self.block_names}
             results = impurities.solve(shell, self.beta, self.u_mat, G0, window)
             for name in self.block_names:
@@ -110,14 +125,17 @@ def solver_class(impurities: Impurities) -> type:
             self, rot: Any, mpirun_command: str, num_wf: int, num_wb: int, params: dict[str, Any], only_chiloc: bool
         ) -> tuple[Elements | None, Elements]:
             """Fill Sigma and G, and return X_loc and chi_loc, which `dcore_worker.bse_arrays` defines."""
-            results = self._solve(mpirun_command, params, (num_wb, 1 if only_chiloc else num_wf))
-            return None if only_chiloc else _by_element(results["X_loc"]), _by_element(results["chi_loc"])
+            if only_chiloc:
+                results = self._solve(mpirun_command, params, (num_wb, 1))
+                return None, _by_element(results["chi_loc"])
+            results = self._solve(mpirun_command, params, (num_wb, num_wf))
+            return _by_element(results["X_loc"]), _by_element(results["chi_loc"])
 
     return Solver
 
 
-def _enter_solver(section: dict[str, str]) -> Impurities:
-    """Add the solver to DCore's, with the options of the input's [impurity_solver]."""
+def _register_solver(section: dict[str, str]) -> Impurities:
+    """Add this solver to those that DCore knows, with the options of the input's [impurity_solver]."""
     if section["name"] != NAME:
         raise SystemExit(
             f"[impurity_solver] has name = {section['name']}. Set name = {NAME}, or run dcore for that solver."
@@ -127,36 +145,45 @@ def _enter_solver(section: dict[str, str]) -> Impurities:
     return impurities
 
 
-def _loop(step: Step, settings: dict[str, Any], files: list[str], ranks: int) -> None:
-    omega = tuple(settings["post.anacont"][key] for key in ("omega_min", "omega_max", "Nomega"))
-    if not (omega[0] < omega[1] and omega[2] > 1):
+def _read_settings(files: list[str]) -> dict[str, Any]:
+    """Return the sections of DCore's input that this adapter needs, by name."""
+    parser = import_module("dcore.program_options").create_parser(["impurity_solver", "post", "post.anacont"])
+    parser.read(files)
+    return parser.as_dict()
+
+
+def _run_loop(step: Step, files: list[str], ranks: int) -> None:
+    """Run DCore's DMFT loop `step` with this solver, and then write the self-energy on the mesh of [post.anacont]."""
+    settings = _read_settings(files)
+    mesh = settings["post.anacont"]
+    omega = (mesh["omega_min"], mesh["omega_max"], mesh["Nomega"])
+    if not (mesh["omega_min"] < mesh["omega_max"] and mesh["Nomega"] > 1):
         raise SystemExit(f"[post.anacont] needs omega_min < omega_max and Nomega > 1; got {omega}.")
-    impurities = _enter_solver(settings["impurity_solver"])
+    impurities = _register_solver(settings["impurity_solver"])
     step(files, ranks)
     if impurities.latest:
         impurities.write_real_axis(omega, Path(settings["post"]["dir_post"]) / "sigma_w.npz")
 
 
+def _run_bethe_salpeter(step: Step, files: list[str], ranks: int) -> None:
+    """Run DCore's Bethe-Salpeter `step` with this solver."""
+    _register_solver(_read_settings(files)["impurity_solver"])
+    step(files, ranks)
+
+
 def main() -> None:
-    """Run the command line of `dcore`, or with --bse that of `dcore_bse`, with this solver entered."""
-    name = "dcore_bse" if _BSE_FLAG in sys.argv else "dcore"
+    """Run the command line of `dcore`, or with --bse that of `dcore_bse`, with this solver registered."""
+    is_bse = _BSE_FLAG in sys.argv
     sys.argv = [argument for argument in sys.argv if argument != _BSE_FLAG]
-    if name == "dcore_bse" and find_spec("bse") is None:
+    if is_bse and find_spec("bse") is None:
         raise SystemExit("DCore's Bethe-Salpeter step needs the package bse, which comes with ChiQ. Install ChiQ.")
+    name = "dcore_bse" if is_bse else "dcore"
+    run_with_solver = _run_bethe_salpeter if is_bse else _run_loop
+
+    # The module's `run` parses the command line, and then calls the function that has the module's own name.
     program = import_module(f"dcore.{name}")
     step = getattr(program, name)
-
-    def step_with_solver(files: list[str], ranks: int) -> None:
-        parser = import_module("dcore.program_options").create_parser(["impurity_solver", "post", "post.anacont"])
-        parser.read(files)
-        settings = parser.as_dict()
-        if name == "dcore":
-            _loop(step, settings, files, ranks)
-        else:
-            _enter_solver(settings["impurity_solver"])
-            step(files, ranks)
-
-    vars(program)[name] = step_with_solver
+    setattr(program, name, partial(run_with_solver, step))
     program.run()
 
 

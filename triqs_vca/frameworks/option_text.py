@@ -4,6 +4,10 @@ import ast
 from typing import Any
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+"""The words that mean a truth value, in any case of letters."""
+
+_SWITCHES = ("thermal", "spectra")
+"""The options that take a truth value, and for which 0 and 1 therefore mean one too."""
 
 
 def option_value(name: str, text: str) -> Any:
@@ -17,9 +21,11 @@ def option_value(name: str, text: str) -> Any:
     text = text.strip()
     if text.lower() in _TRUTH:
         return _TRUTH[text.lower()]
-    if name in ("thermal", "spectra") and text in ("0", "1"):
+    if name in _SWITCHES and text in ("0", "1"):
         return text == "1"
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return text.replace(",", " ").split() if name == "vary" else text
+        if name == "vary":  # A list of names, between commas or spaces.
+            return text.replace(",", " ").split()
+        return text

@@ -18,15 +18,31 @@ _FOR_HUBBARD_I = {
     "triqs_cthyb.tail_fit": ("sigma_high_frequency_moments", "green_high_frequency_moments"),
     "triqs_cthyb.util": ("orbital_occupations",),
 }
+"""By module of CT-HYB, the functions that solid_dmft imports for its Hubbard-I solver."""
+
+_DEFAULT_W_RANGE = (-10, 10)
+"""The ends of the real mesh, if solid_dmft's settings have no `w_range`."""
+
+_DEFAULT_N_W = 5001
+"""The number of points of the real mesh, if solid_dmft's settings have no `n_w`."""
 
 
 def _needs_cthyb(*arguments: Any, **keywords: Any) -> NoReturn:
+    """Stand in for a function of CT-HYB that is not installed, so that only calling it fails, and not importing it."""
     raise ImportError("solid_dmft's Hubbard-I solver needs functions of triqs_cthyb, which is not installed.")
 
 
 def signature(options: Mapping[str, Any]) -> str:
     """Return the words by which the output and the archive name this solver and its options."""
-    return ", ".join([f"triqs_vca {version}", *(f"{name}={value!r}" for name, value in options.items())])
+    settings = [f"{name}={value!r}" for name, value in options.items()]
+    return ", ".join([f"triqs_vca {version}", *settings])
+
+
+def _provide_module(name: str, attributes: Mapping[str, Any]) -> None:
+    """Make an import of `name` give a module with these attributes."""
+    module = module_from_spec(ModuleSpec(name, None))
+    vars(module).update(attributes)
+    sys.modules[name] = module
 
 
 def stand_in_for_cthyb(options: Mapping[str, Any]) -> None:
@@ -34,20 +50,20 @@ def stand_in_for_cthyb(options: Mapping[str, Any]) -> None:
 
     class Solver(VCASolver):
         def solve(self, *arguments: Any, **keywords: Any) -> int:
-            return super().solve(*arguments, **(keywords | dict(options)))
+            keywords.update(options)
+            return super().solve(*arguments, **keywords)
 
+    # solid_dmft's Hubbard-I imports CT-HYB's tail_fit and util, so an installed CT-HYB's folders stay on the path.
     installed = find_spec("triqs_cthyb")
-    folders = list(installed.submodule_search_locations or ()) if installed else []
-    contents: dict[str, dict[str, Any]] = {
-        "triqs_cthyb": {"__path__": folders},  # solid_dmft's Hubbard-I imports CT-HYB's tail_fit and util.
-        "triqs_cthyb.solver": {"Solver": Solver},
-        "triqs_cthyb.version": {"triqs_cthyb_hash": "triqs_vca", "version": signature(options)},
-    }
-    if not installed:
-        contents |= {name: dict.fromkeys(functions, _needs_cthyb) for name, functions in _FOR_HUBBARD_I.items()}
-    for name, attributes in contents.items():
-        sys.modules[name] = module_from_spec(ModuleSpec(name, None))
-        vars(sys.modules[name]).update(attributes)
+    folders = []
+    if installed is not None and installed.submodule_search_locations:
+        folders = list(installed.submodule_search_locations)
+    _provide_module("triqs_cthyb", {"__path__": folders})
+    _provide_module("triqs_cthyb.solver", {"Solver": Solver})
+    _provide_module("triqs_cthyb.version", {"triqs_cthyb_hash": "triqs_vca", "version": signature(options)})
+    if installed is None:
+        for name, functions in _FOR_HUBBARD_I.items():
+            _provide_module(name, dict.fromkeys(functions, _needs_cthyb))
 
 
 def unfiltered(postprocess: Callable[[Any], None]) -> Callable[[Any], None]:
@@ -73,22 +89,26 @@ def unfiltered(postprocess: Callable[[Any], None]) -> Callable[[Any], None]:
 
 
 def _spectra(shell: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a shell's functions on solid_dmft's real mesh by their names in its archive, if it has any."""
+    """Return a shell's Sigma, G and error of G on solid_dmft's real mesh, by their names in its archive.
+
+    The result is empty if the shell has another solver, or no spectra.
+    """
     solver = getattr(shell, "triqs_solver", None)
-    if not (isinstance(solver, VCASolver) and (solution := solver.solution)):
+    if not isinstance(solver, VCASolver):
         return {}
-    if views.largest_spectral_error(solution) is None:
+    solution = solver.solution
+    if solution is None or views.largest_spectral_error(solution) is None:
         return {}
-    (low, high), count = settings.get("w_range", (-10, 10)), settings.get("n_w", 5001)
+
+    low, high = settings.get("w_range", _DEFAULT_W_RANGE)
+    count = settings.get("n_w", _DEFAULT_N_W)
     mesh = MeshReFreq(window=(low, high), n_w=count)
     z = RealMesh(count, low, high, None).frequencies(mesh_points(mesh), views.is_smooth(solution))
-    functions = {
-        "Sigma_Refreq": filled(mesh, solution.Sigma(z)),
-        "Gimp_Refreq": filled(mesh, views.green_on_mesh(solution, z, 0.0)),
-    }
-    for function in functions.values():
+    Sigma = filled(mesh, solution.Sigma(z))
+    G = filled(mesh, views.green_on_mesh(solution, z, 0.0))
+    for function in (Sigma, G):
         shell.sum_k.symm_deg_gf(function, ish=shell.icrsh)
-    return functions | {"Gimp_Refreq_error": filled(mesh, solution.G_error(z))}
+    return {"Sigma_Refreq": Sigma, "Gimp_Refreq": G, "Gimp_Refreq_error": filled(mesh, solution.G_error(z))}
 
 
 def store_spectra() -> None:
@@ -99,22 +119,25 @@ def store_spectra() -> None:
     def extended(sum_k: Any, settings: Any, solver_settings: Any, shells: Any, *others: Any) -> dict[str, Any]:
         results = compile_results(sum_k, settings, solver_settings, shells, *others)
         for number, shell in enumerate(shells):
-            results |= {f"{name}_{number}": function for name, function in _spectra(shell, settings).items()}
+            for name, function in _spectra(shell, settings).items():
+                results[f"{name}_{number}"] = function
         return results
 
     vars(module)["_compile_information"] = extended
 
 
-def _enter_3() -> None:
+def _adapt_series_3() -> None:
+    """Extend the postprocessing of CT-HYB in solid_dmft 3, where one class serves all solvers."""
     structure = import_module("solid_dmft.dmft_tools.solver").SolverStructure
     structure._cthyb_postprocessing = unfiltered(structure._cthyb_postprocessing)
 
 
-def _enter_4_0() -> None:
+def _adapt_series_4_0() -> None:
+    """Extend the postprocessing of CT-HYB in solid_dmft 4.0, by a subclass of that solver's own interface."""
     base = import_module("solid_dmft.dmft_tools.solvers.cthyb_interface").CTHYBInterface
     interface = type("VCAInterface", (base,), {"postprocess": unfiltered(base.postprocess)})
     import_module("solid_dmft.dmft_tools.solver").interfaces_dict["cthyb"] = interface
 
 
-ENTRIES = {"3.2": _enter_3, "3.3": _enter_3, "4.0": _enter_4_0}
-"""By series of solid_dmft, what adapts its solver class once `stand_in_for_cthyb` has run."""
+ENTRIES = {"3.2": _adapt_series_3, "3.3": _adapt_series_3, "4.0": _adapt_series_4_0}
+"""By series of solid_dmft, the function that adapts its solver class once `stand_in_for_cthyb` has run."""
