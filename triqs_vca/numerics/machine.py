@@ -1,4 +1,7 @@
-"""The memory and the cores that this process may use, which on a shared node are those of its job."""
+"""The memory and the cores that this process may use, which on a shared node are those of its job.
+
+Batch systems and containers set a job's limits through Linux's control groups (cgroups), of version 1 or 2.
+"""
 
 import math
 import os
@@ -7,24 +10,43 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+"""Lists the control groups of this process, in lines of the form number:controllers:path."""
+
+_CGROUPS = Path("/sys/fs/cgroup")
+"""Holds a folder for each control group, with its limits as small text files."""
+
+
+def _group_folders(controller: str) -> Iterator[Path]:
+    """Yield the folders of the process's own control group for "memory" or "cpu", and of each one that encloses it.
+
+    Version 2 lists no controllers, and version 1 has a hierarchy for each. Inside a container the path may not exist,
+    and the root is then the container's group.
+    """
+    lines = ["0::/", f"0:{controller}:/"]  # The roots of version 2 and of version 1.
+    with suppress(OSError):
+        lines += _MEMBERSHIP.read_text().splitlines()
+    for line in lines:
+        if line.count(":") < 2:
+            continue
+        _, controllers, path = line.split(":", 2)
+        if controllers and controller not in controllers.split(","):
+            continue
+        own_group = Path(path.lstrip("/"))
+        for group in (own_group, *own_group.parents):
+            yield _CGROUPS / controllers / group
 
 
 def _limits(controller: str, *names: str) -> Iterator[list[str]]:
-    """Yield the words of the named files, for the process's own control group and each one that encloses it.
-
-    A line of /proc/self/cgroup reads number:controllers:path. Version 2 lists no controllers, and version 1 has a
-    hierarchy for each. Inside a container the path may not exist, and the root is then the container's group.
-    """
-    lines = ["0::/", f"0:{controller}:/"]
-    with suppress(OSError):
-        lines += _MEMBERSHIP.read_text().splitlines()
-    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") >= 2):
-        if not controllers or controller in controllers.split(","):
-            group = Path(path.lstrip("/"))
-            for folder in (_CGROUPS / controllers / each for each in (group, *group.parents)):
-                with suppress(OSError):
-                    yield [word for name in names for word in (folder / name).read_text().split()]
+    """Yield the words of the named files, for each of the process's control groups that has all of these files."""
+    for folder in _group_folders(controller):
+        words = []
+        try:
+            for name in names:
+                words += (folder / name).read_text().split()
+        except OSError:
+            continue
+        yield words
 
 
 @cache
@@ -33,24 +55,34 @@ def memory() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):  # Not every system has sysconf.
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory.limit_in_bytes"):
-        limits += [int(words[0]) for words in _limits("memory", name) if words and words[0].isdigit()]
+    for name in ("memory.max", "memory.limit_in_bytes"):  # Versions 2 and 1.
+        for words in _limits("memory", name):
+            if words and words[0].isdigit():
+                limits.append(int(words[0]))
     return min(limits)
 
 
 def allowed_cores() -> frozenset[int]:
     """Return the numbers of the cores that the scheduler lets this process run on."""
-    return frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
 
 
 @cache
 def _quota() -> float:
-    """Return the job's share of processor time, in cores."""
-    pairs = [*_limits("cpu", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
-    shares = [int(pair[0]) / int(pair[1]) for pair in pairs if len(pair) == 2 and all(map(str.isdigit, pair))]
+    """Return the job's share of processor time, in cores, or infinity if it has no limit."""
+    version_2 = _limits("cpu", "cpu.max")
+    version_1 = _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    shares = []
+    for words in (*version_2, *version_1):
+        if len(words) == 2 and all(word.isdigit() for word in words):  # "max" and "-1" mean no limit.
+            allowed_time, period = words
+            shares.append(int(allowed_time) / int(period))
     return min(shares, default=math.inf)
 
 
 def cores() -> int:
     """Return how many cores the job can keep busy."""
-    return max(1, math.ceil(min(len(allowed_cores()), _quota())))
+    available = min(len(allowed_cores()), _quota())
+    return max(1, math.ceil(available))

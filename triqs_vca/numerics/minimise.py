@@ -10,26 +10,51 @@ import numpy as np
 from triqs_vca.numerics.linalg import Array
 
 _SLACK = 1.1
-"""A step may exceed the radius by this factor."""
+"""A step may exceed the trust radius by this factor."""
 
-_POOR, _GOOD = 0.25, 0.75
-"""The radius shrinks if a step gains less than the first share of what the linear model promised, and grows if it gains
-more than the second."""
+_POOR = 0.25
+"""The trust radius shrinks if a step gains less than this share of what the linear model promised."""
+
+_GOOD = 0.75
+"""The trust radius grows if a step gains more than this share of what the linear model promised."""
 
 _SINGULAR = 1e-15
 """A direction with this share of the largest singular value is round-off, and no step is taken along it."""
 
 
-def _step(singular: Array, residual: Array, radius: float) -> Array:
-    """Return p = -s r / (s^2 + lambda) in the Jacobian's singular basis, with the least lambda >= 0 for |p| <= radius.
+def _singular_basis(scaled_jacobian: Array, residual: Array) -> tuple[Array, Array, Array]:
+    """Return the singular values above round-off, the residual's component for each, and their directions as rows.
 
-    1 / |p| is nearly linear in lambda, and Newton's method approaches its solution from below.
+    The Jacobian has a row for each element of the residual and a column for each parameter.
     """
-    damping, step = 0.0, -residual / singular
-    while (length := np.linalg.norm(step)) > _SLACK * radius:
+    left, singular, right = np.linalg.svd(scaled_jacobian, full_matrices=False)
+    rank = np.sum(singular > _SINGULAR * singular[0])
+    return singular[:rank], residual @ left[:, :rank], right[:rank]
+
+
+def _damped_step(singular: Array, residual: Array, radius: float) -> Array:
+    """Return the step p = -s r / (s^2 + lambda), with the least damping lambda >= 0 for which |p| <= radius.
+
+    The step and the residual r are in the singular basis of the Jacobian, whose singular values are s. 1 / |p| is
+    nearly linear in lambda, and Newton's method approaches its solution from below.
+    """
+    damping = 0.0
+    step = -residual / singular
+    length = np.linalg.norm(step)
+    while length > _SLACK * radius:
         damping += (length / radius - 1) * length**2 / np.sum(step**2 / (singular**2 + damping))
         step = -singular * residual / (singular**2 + damping)
+        length = np.linalg.norm(step)
     return step
+
+
+def _next_radius(radius: float, step_length: float, gain: float, promised: float) -> float:
+    """Return the trust radius after a step that lowered the square by `gain`, where the linear model `promised` to."""
+    if not gain >= _POOR * promised:  # A gain of NaN is poor too.
+        return min(radius, step_length) / 2
+    if gain > _GOOD * promised:
+        return 2 * step_length
+    return radius
 
 
 def minimise_squares(
@@ -38,9 +63,10 @@ def minimise_squares(
     """Descend from x to the nearest minimum of |residual(x)|^2.
 
     Args:
-        residual: A real vector.
-        jacobian: A row of its derivatives for each element of x. Its greatest length so far is that element's unit.
-        x: The start, whose length in those units is the first radius.
+        residual: Returns a real vector.
+        jacobian: Returns a row of the residual's derivatives for each element of x. The greatest length that a row has
+            had so far is the unit by which its element is multiplied.
+        x: The start, whose length in those units is the first trust radius.
         tolerance: The descent ends when the square, or x, changes by less than this share.
         steps: It also ends after trying so many.
 
@@ -49,26 +75,35 @@ def minimise_squares(
     >>> minimise_squares(valley, slopes, np.array([-1.2, 1]), 1e-13, 100).round(9)
     array([1., 1.])
     """
-    r, units, radius, has_moved = residual(x), np.zeros(len(x)), 0.0, True
+    r = residual(x)
+    units = np.zeros(len(x))
+    radius = 0.0
+    has_moved = True
     for _ in range(steps):
         if has_moved:
             J = jacobian(x)
             units = np.maximum(units, np.linalg.norm(J, axis=1))
             units[units == 0] = 1
-            left, singular, right = np.linalg.svd(J.T / units, full_matrices=False)
-            rank = np.sum(singular > _SINGULAR * singular[0])
-            singular, along, right = singular[:rank], r @ left[:, :rank], right[:rank]
-            radius = radius or float(np.linalg.norm(units * x)) or 1.0
-        step = _step(singular, along, radius)
-        trial = x + step @ right / units
-        new, length = residual(trial), float(np.linalg.norm(step))
-        gain, promised = r @ r - new @ new, -(singular * step) @ (2 * along + singular * step)
-        if not gain >= _POOR * promised:
-            radius = min(radius, length) / 2
-        elif gain > _GOOD * promised:
-            radius = 2 * length
-        if has_moved := gain > 0:
-            x, r = trial, new
-        if max(abs(gain), promised) <= tolerance * (r @ r) or radius <= tolerance * np.linalg.norm(units * x):
+            singular, components, directions = _singular_basis(J.T / units, r)
+            if radius == 0:
+                radius = float(np.linalg.norm(units * x))
+            if radius == 0:  # The start is the origin.
+                radius = 1.0
+
+        step = _damped_step(singular, components, radius)
+        trial_x = x + step @ directions / units
+        trial_r = residual(trial_x)
+
+        gain = r @ r - trial_r @ trial_r
+        linear_change = singular * step
+        promised = -linear_change @ (2 * components + linear_change)
+        radius = _next_radius(radius, float(np.linalg.norm(step)), gain, promised)
+        has_moved = gain > 0
+        if has_moved:
+            x = trial_x
+            r = trial_r
+
+        square_has_settled = max(abs(gain), promised) <= tolerance * (r @ r)
+        if square_has_settled or radius <= tolerance * np.linalg.norm(units * x):
             break
     return x

@@ -25,22 +25,28 @@ _LAUNCHER_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "CRAY_MP
 """Any of these shows that a launcher started the process. `srun --mpi=pmix` sets the third alone."""
 
 ALL_THREADS = sys.maxsize
+"""As a limit on the number of threads, this allows all that the rank has."""
 
 _team: ContextVar[Any] = ContextVar("team", default=None)
+"""The communicator of the ranks that run the present code together, or None if this rank is on its own."""
+
 _worker = threading.local()
+"""In a worker of `in_threads`, `_worker.threads` is its share of the rank's threads. Elsewhere it is unset."""
 
 
 @cache
 def world() -> Any:
     """Return mpi4py's world communicator under an MPI launcher, and None otherwise."""
-    if (triqs := sys.modules.get("triqs.utility.mpi")) is not None and hasattr(triqs, "world"):
-        return triqs.world  # Its versions differ in what they take for a launch.
-    if not (found := [name for name in _LAUNCHER_VARIABLES if os.environ.get(name)]):
+    triqs_mpi = sys.modules.get("triqs.utility.mpi")
+    if triqs_mpi is not None and hasattr(triqs_mpi, "world"):
+        return triqs_mpi.world  # TRIQS decides, since its versions differ in what they take for a launch.
+    signs_of_launch = [name for name in _LAUNCHER_VARIABLES if os.environ.get(name)]
+    if not signs_of_launch:
         return None
     try:
         from mpi4py import MPI
     except ImportError as error:
-        if found == ["CRAY_MPICH_VERSION"]:  # A Cray sets this on its login nodes too.
+        if signs_of_launch == ["CRAY_MPICH_VERSION"]:  # A Cray sets this on its login nodes too.
             return None
         raise ImportError("Started by an MPI launcher, but mpi4py is not installed.") from error
     return MPI.COMM_WORLD
@@ -53,7 +59,8 @@ def is_master() -> bool:
 
 def team_size() -> int:
     """Return the number of ranks that `share` would use here."""
-    return 1 if _team.get() is None else _team.get().size
+    team = _team.get()
+    return 1 if team is None else team.size
 
 
 @cache
@@ -65,16 +72,18 @@ def _communicator() -> Any:
 
 
 @cache
-def _neighbours() -> list[frozenset[int]]:
-    """Return the cores that each rank on this machine may run on."""
+def _cores_of_local_ranks() -> list[frozenset[int]]:
+    """Return the cores that each rank on this machine may run on. All ranks must make the first call together."""
     from mpi4py import MPI
 
-    return world().Split_type(MPI.COMM_TYPE_SHARED).allgather(machine.allowed_cores())
+    local_ranks = world().Split_type(MPI.COMM_TYPE_SHARED)
+    return local_ranks.allgather(machine.allowed_cores())
 
 
 def ranks_sharing_memory() -> int:
     """Return how many ranks run on this machine, as far as `together` has found out."""
-    return len(_neighbours()) if _neighbours.cache_info().currsize else 1
+    is_known = _cores_of_local_ranks.cache_info().currsize > 0
+    return len(_cores_of_local_ranks()) if is_known else 1
 
 
 def memory_of_a_rank() -> float:
@@ -84,17 +93,22 @@ def memory_of_a_rank() -> float:
 
 @contextmanager
 def _fair_share_of_threads() -> Iterator[None]:
+    """Limit Numba's threads, so that ranks that may run on the same cores divide them among themselves."""
     import numba
 
-    before, own = numba.get_num_threads(), machine.allowed_cores()
-    numba.set_num_threads(max(1, min(before, machine.cores() // sum(bool(own & other) for other in _neighbours()))))
+    threads_before = numba.get_num_threads()
+    own_cores = machine.allowed_cores()
+    competing_ranks = sum(not own_cores.isdisjoint(cores) for cores in _cores_of_local_ranks())
+    fair_share = machine.cores() // competing_ranks
+    numba.set_num_threads(max(1, min(threads_before, fair_share)))
     try:
         yield
     finally:
-        numba.set_num_threads(before)
+        numba.set_num_threads(threads_before)
 
 
 def _portable(error: BaseException) -> BaseException:
+    """Return a copy of an error that can be sent to other ranks, or a RuntimeError with its text if pickling fails."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -102,15 +116,21 @@ def _portable(error: BaseException) -> BaseException:
 
 
 def _exchange(label: str, payload: Any) -> list[Any]:
-    """Gather every rank's payload; raise on all ranks if one failed or is at another step."""
+    """Gather every rank's payload; raise on all ranks if one failed or is at another step.
+
+    The `label` names the step. A rank that has failed sends the label "error", and raises its own error afterwards.
+    """
     messages = _team.get().allgather((label, payload))
     errors = [content for kind, content in messages if kind == "error"]
-    if not errors and all(kind == label for kind, _ in messages):
+    at_the_same_step = all(kind == label for kind, _ in messages)
+    if at_the_same_step and not errors:
         return [content for _, content in messages]
     _team.set(None)  # Every rank knows, so there is nothing more to send.
     if label == "error":
         return []
-    raise errors[0] if errors else RuntimeError("The MPI ranks have reached different steps.")
+    if errors:
+        raise errors[0]
+    raise RuntimeError("The MPI ranks have reached different steps.")
 
 
 @contextmanager
@@ -134,28 +154,47 @@ def together() -> Iterator[None]:
 
 def gather(value: Result) -> list[Result]:
     """Return the value that each rank holds, the master's first."""
-    return [value] if _team.get() is None else _exchange("gather", value)
+    if _team.get() is None:
+        return [value]
+    return _exchange("gather", value)
 
 
 def thread_count() -> int:
-    """Return the threads that this rank may use: Numba's number, within OpenMP's setting and the job's cores."""
-    numba, asked = sys.modules.get("numba"), os.environ.get("NUMBA_NUM_THREADS", "")
-    if asked.isdigit():
-        return numba.get_num_threads() if numba else int(asked)
-    limit, cores = os.environ.get("OMP_NUM_THREADS", ""), machine.cores()
-    return max(1, min(numba.get_num_threads() if numba else cores, cores, int(limit) if limit.isdigit() else cores))
+    """Return the threads that this rank may use: Numba's number, within OpenMP's setting and the job's cores.
+
+    If NUMBA_NUM_THREADS is set, those two limits do not apply. Numba is asked only if it is loaded already.
+    """
+    numba = sys.modules.get("numba")
+    numba_setting = os.environ.get("NUMBA_NUM_THREADS", "")
+    if numba_setting.isdigit():
+        return numba.get_num_threads() if numba else int(numba_setting)
+
+    limits = [machine.cores()]
+    if numba:
+        limits.append(numba.get_num_threads())
+    openmp_setting = os.environ.get("OMP_NUM_THREADS", "")
+    if openmp_setting.isdigit():
+        limits.append(int(openmp_setting))
+    return max(1, min(limits))
 
 
-def _start_worker(spare: int) -> None:
-    _worker.threads = spare
+def _start_worker(own_threads: int) -> None:
+    """Mark the calling thread as a worker of `in_threads`, whose tasks may each use so many threads."""
+    _worker.threads = own_threads
 
 
 def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: int = ALL_THREADS) -> list[Result]:
-    """Return `[function(task) for task in tasks]`, on this rank's threads. A task gets no further ranks."""
-    if min(len(tasks), most) < 2 or hasattr(_worker, "threads") or (threads := thread_count()) < 2:
+    """Return `[function(task) for task in tasks]`, on up to `most` of this rank's threads.
+
+    A task gets no further ranks, and a call from within a worker thread runs its tasks one after another.
+    """
+    useful_threads = min(len(tasks), most)
+    is_worker = hasattr(_worker, "threads")
+    threads = 1 if useful_threads < 2 or is_worker else thread_count()
+    if threads < 2:
         return [function(task) for task in tasks]
-    count = min(len(tasks), most, threads)
-    pool = ThreadPoolExecutor(count, initializer=_start_worker, initargs=(threads // count,))
+    n_workers = min(useful_threads, threads)
+    pool = ThreadPoolExecutor(n_workers, initializer=_start_worker, initargs=(threads // n_workers,))
     try:
         return list(pool.map(function, tasks))
     finally:
@@ -163,22 +202,36 @@ def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: 
 
 
 @cache
-def _helpers(process: int) -> ThreadPoolExecutor:
+def _standing_pool(process_id: int) -> ThreadPoolExecutor:
     """Return threads that stay, for work that is too short to start new ones. A forked process needs its own."""
     return ThreadPoolExecutor(os.cpu_count())
 
 
+def _in_task_order(parts: Sequence[Sequence[Result]], n_tasks: int) -> list[Result]:
+    """Merge the results of tasks that were dealt out like cards: `parts[k]` belongs to `tasks[k :: len(parts)]`."""
+    n_parts = len(parts)
+    return [parts[index % n_parts][index // n_parts] for index in range(n_tasks)]
+
+
 def with_spare_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-    """Do the same inside a task, with its share of the threads that `in_threads` has left idle."""
-    if len(tasks) < 2 or (count := min(len(tasks), getattr(_worker, "threads", 0) or thread_count())) < 2:
+    """Return `[function(task) for task in tasks]`, on threads that are idle.
+
+    Inside a task of `in_threads`, those are its share of the threads. Elsewhere they are all that the rank has.
+    """
+    if len(tasks) < 2:
         return [function(task) for task in tasks]
+    threads = _worker.threads if hasattr(_worker, "threads") else thread_count()
+    if threads < 2:
+        return [function(task) for task in tasks]
+    n_parts = min(len(tasks), threads)
 
-    def work(first: int) -> list[Result]:
-        return [function(task) for task in tasks[first::count]]
+    def run_part(first: int) -> list[Result]:
+        return [function(task) for task in tasks[first::n_parts]]
 
-    others = [_helpers(os.getpid()).submit(work, first) for first in range(1, count)]
-    parts = [work(0), *(future.result() for future in others)]
-    return [parts[index % count][index // count] for index in range(len(tasks))]
+    futures = [_standing_pool(os.getpid()).submit(run_part, first) for first in range(1, n_parts)]
+    own_part = run_part(0)
+    other_parts = [future.result() for future in futures]
+    return _in_task_order([own_part, *other_parts], len(tasks))
 
 
 def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int = 1) -> list[Result]:
@@ -191,8 +244,8 @@ def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: in
         return in_threads(function, tasks, threads)
     token = _team.set(None)  # A task is one rank's own work.
     try:
-        mine = in_threads(function, tasks[team.rank :: team.size], threads)
+        own_part = in_threads(function, tasks[team.rank :: team.size], threads)
     finally:
         _team.reset(token)
-    parts = _exchange(f"share {len(tasks)}", mine)
-    return [parts[index % team.size][index // team.size] for index in range(len(tasks))]
+    parts = _exchange(f"share {len(tasks)}", own_part)
+    return _in_task_order(parts, len(tasks))

@@ -1,4 +1,4 @@
-"""Causal matrix functions with a discrete spectrum."""
+"""Sums of poles: causal matrix functions with a discrete spectrum, such as a finite bath or a cluster's G."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,22 +27,25 @@ class Poles:
     amplitudes: Array
 
     def __post_init__(self) -> None:
+        # The factor makes copies, and turns integers into floats while complex numbers stay complex.
         object.__setattr__(self, "energies", np.asarray(self.energies) * 1.0)
         object.__setattr__(self, "amplitudes", np.atleast_2d(self.amplitudes) * 1.0)
 
     @staticmethod
     def none(size: int) -> "Poles":
-        """Return the function that is zero."""
+        """Return the function without poles, which is the zero matrix of this size."""
         return Poles(np.zeros(0), np.zeros((size, 0)))
 
     @staticmethod
     def joined(parts: Sequence["Poles"]) -> "Poles":
         """Return the sum of functions of equal size."""
         energies = np.concatenate([part.energies for part in parts])
-        return Poles(energies, np.hstack([part.amplitudes for part in parts]))
+        amplitudes = np.hstack([part.amplitudes for part in parts])
+        return Poles(energies, amplitudes)
 
     @property
     def size(self) -> int:
+        """The number of rows, and of columns, of the matrix F."""
         return len(self.amplitudes)
 
     @property
@@ -59,22 +62,27 @@ class Poles:
         return len(self.energies)
 
     def __call__(self, z: Array) -> Samples:
+        """Return F(z), with the shape (len(z), size, size)."""
         values = np.zeros((len(z), self.size, self.size), complex)
         present = self.amplitudes != 0
+        # F is block diagonal in the groups of rows that share poles, and each block needs only its own poles.
         for group in connected_groups(present @ present.T):
             used = present[group].any(axis=0)
-            v, energies = self.amplitudes[group][:, used], self.energies[used]
+            v = self.amplitudes[group][:, used]
+            energies = self.energies[used]
             residues = np.einsum("ak,bk->kab", v, v.conj()).reshape(len(energies), len(group) ** 2)
             for first in range(0, len(z), _FREQUENCIES_AT_ONCE):
                 part = slice(first, first + _FREQUENCIES_AT_ONCE)
-                x, y = z[part].real[:, None] - energies, z[part].imag[:, None]
-                square = 1 / (x * x + y * y)
-                total = (x * square) @ residues - 1j * y * (square @ residues)
-                values[part, group[:, None], group] = total.reshape(-1, len(group), len(group))
+                # With z - e_k = x + iy, 1 / (z - e_k) = (x - iy) / (x^2 + y^2) needs only real tables.
+                x = z[part].real[:, None] - energies
+                y = z[part].imag[:, None]
+                inverse_square = 1 / (x * x + y * y)
+                block = (x * inverse_square) @ residues - 1j * y * (inverse_square @ residues)
+                values[part, group[:, None], group] = block.reshape(-1, len(group), len(group))
         return values
 
     def moment(self, order: int) -> Array:
-        """Return the coefficient of 1/z^(order + 1) at high frequency."""
+        """Return sum_k e_k^order v_k v_k^dagger, the coefficient of 1/z^(order + 1) at high frequency."""
         return (self.amplitudes * self.energies**order) @ dagger(self.amplitudes)
 
     def select(self, chosen: Array) -> "Poles":
@@ -82,7 +90,7 @@ class Poles:
         return Poles(self.energies[chosen], self.amplitudes[:, chosen])
 
     def transformed(self, matrix: Array) -> "Poles":
-        """Return M F(z) M^dagger."""
+        """Return M F(z) M^dagger for the `matrix` M, which need not be square."""
         return Poles(self.energies, matrix @ self.amplitudes)
 
     def particle_hole_image(self) -> "Poles":
@@ -90,5 +98,5 @@ class Poles:
         return Poles(-self.energies, self.amplitudes.conj())
 
     def discretised(self) -> "Poles":
-        """Return the poles themselves, as every hybridization can."""
+        """Return the poles themselves. Every hybridization has this method, and this one is discrete already."""
         return self

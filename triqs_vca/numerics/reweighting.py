@@ -1,4 +1,4 @@
-"""Small corrections to a causal function that keep it causal, at a given total weight."""
+"""Small corrections to the weights of a sum of poles, which keep it causal and hold its total weight."""
 
 import numpy as np
 
@@ -13,9 +13,33 @@ _RIGID = 1e3
 
 
 def slow_shapes(energies: Array, unit: float, width: float) -> Array:
-    """Return overlapping bumps of this `width` along asinh(energy / unit), one in each row."""
+    """Return overlapping Gaussians exp(-(x - j)^2) of x = asinh(energy / unit) / width, a row for each integer j."""
     x = np.arcsinh(energies / unit) / width
-    return np.exp(-((x - np.arange(np.floor(x.min()), np.ceil(x.max()) + 1)[:, None]) ** 2))
+    centres = np.arange(np.floor(x.min()), np.ceil(x.max()) + 1)
+    return np.exp(-((x - centres[:, None]) ** 2))
+
+
+def _factors(shapes: Array, coefficients: Array, basis: Array) -> Array:
+    """Return 1 + sum_j shapes[j, k] X_j for each pole k, with the matrices X_j = sum_m coefficients[j, m] basis[m]."""
+    X = np.tensordot(coefficients, basis, 1)
+    return np.eye(basis.shape[-1]) + np.einsum("jk,jab->kab", shapes, X)
+
+
+def _derivatives(original: Array, corrected: Array, shapes: Array, kernel: Array, basis: Array) -> Array:
+    """Return the derivatives of F = sum_k kernel_k u_k u_k^dagger by the coefficients of `_factors`.
+
+    The `corrected` amplitudes u_k are the `original` v_k times their factors, and both are given as rows. Then
+
+        dF = sum_jk shapes[j, k] kernel_k (dX_j v_k u_k^dagger + u_k v_k^dagger dX_j).
+
+    The result has the shape (shapes, basis, rows of the kernel, size, size).
+    """
+    v_u_dagger = original[:, :, None] * corrected[:, None].conj()
+    shaped_kernel = shapes[:, None] * kernel
+    after_dX = np.tensordot(shaped_kernel, v_u_dagger, 1)[:, None]
+    before_dX = np.tensordot(shaped_kernel, dagger(v_u_dagger), 1)[:, None]
+    dX = basis[:, None]
+    return dX @ after_dX + before_dX @ dX
 
 
 def weight_factors(
@@ -23,26 +47,31 @@ def weight_factors(
 ) -> Array:
     """Return a matrix 1 + sum_j shapes[j, k] X_j for each pole k, by which to multiply its amplitudes.
 
-    The Hermitian X_j minimise the mean of |metric (poles - target)|^2 over z, plus stiffness^2 |X|^2, for the given
-    `total` weight. With the Green's function as the metric of a self-energy, the first term is G's error.
+    With F the sum of the corrected poles, the Hermitian X_j minimise
+
+        mean over z of |metric (F - target)|^2 + stiffness^2 |X|^2,
+
+    while the residues of F add up to `total`. With the Green's function as the metric of a self-energy, the first term
+    is G's error.
     """
-    size = poles.size
-    basis = hermitian_basis(size, real=not np.iscomplexobj(poles.amplitudes))
+    basis = hermitian_basis(poles.size, real=not np.iscomplexobj(poles.amplitudes))
+
+    # The total weight is fitted like one more frequency, at which each pole's kernel is one.
     kernel = np.vstack([1 / (z[:, None] - poles.energies), np.ones(len(poles))])
     wanted = np.concatenate([target, total[None]])
-    metric = np.concatenate([metric / np.sqrt(len(z)), _RIGID / largest(total) * np.eye(size)[None]])
-    x = np.zeros((len(shapes), len(basis)))
-    for step in range(_ROUNDS + 1):
-        factors = np.eye(size) + np.einsum("jk,jab->kab", shapes, np.tensordot(x, basis, 1))
-        if step == _ROUNDS:
-            break
-        now = np.einsum("kab,bk->ka", factors, poles.amplitudes)
-        miss = metric @ (wanted - np.tensordot(kernel, now[:, :, None] * now[:, None].conj(), 1))
-        mixed = poles.amplitudes.T[:, :, None] * now[:, None].conj()
-        left, right = (np.tensordot(shapes[:, None] * kernel, m, 1)[:, None] for m in (mixed, dagger(mixed)))
-        design = (metric @ (basis[:, None] @ left + right @ basis[:, None])).reshape(x.size, -1).T
-        rows = np.vstack([real_rows(design), stiffness * np.eye(x.size)])
-        x += np.linalg.lstsq(rows, np.r_[real_rows(miss.ravel()), -stiffness * x.ravel()], rcond=None)[0].reshape(
-            x.shape
-        )
-    return factors
+    metric_of_total = _RIGID / largest(total) * np.eye(poles.size)
+    metric = np.concatenate([metric / np.sqrt(len(z)), metric_of_total[None]])
+
+    coefficients = np.zeros((len(shapes), len(basis)))
+    for _ in range(_ROUNDS):
+        corrected = np.einsum("kab,bk->ka", _factors(shapes, coefficients, basis), poles.amplitudes)
+        residues = corrected[:, :, None] * corrected[:, None].conj()
+        misfit = metric @ (wanted - np.tensordot(kernel, residues, 1))
+        slopes = metric @ _derivatives(poles.amplitudes.T, corrected, shapes, kernel, basis)
+        jacobian = slopes.reshape(coefficients.size, -1).T
+
+        design = np.vstack([real_rows(jacobian), stiffness * np.eye(coefficients.size)])
+        right_side = np.r_[real_rows(misfit.ravel()), -stiffness * coefficients.ravel()]
+        step = np.linalg.lstsq(design, right_side, rcond=None)[0]
+        coefficients += step.reshape(coefficients.shape)
+    return _factors(shapes, coefficients, basis)
