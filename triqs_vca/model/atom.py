@@ -16,7 +16,7 @@ from triqs_vca.numerics.linalg import Array, Samples, largest
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """H = sum h_ab c+_a c_b + H_int, with H_int = (1/4) sum U_abcd c+_a c+_b c_d c_c.
+    """The impurity without its bath: H = sum h_ab c+_a c_b + H_int, with H_int = (1/4) sum U_abcd c+_a c+_b c_d c_c.
 
     Attributes:
         levels: The one-body matrix h.
@@ -63,11 +63,12 @@ class Atom:
     @cached_property
     def largest_repulsion(self) -> float:
         """The largest interaction energy of two electrons, which is a U that does not depend on the basis."""
-        return float(np.linalg.norm(self.U.reshape(self.size**2, -1), 2)) / 2
+        between_pairs = self.U.reshape(self.size**2, -1)  # It lists each pair in both orders, hence the half.
+        return float(np.linalg.norm(between_pairs, 2)) / 2
 
     @cached_property
     def repulsion(self) -> Array:
-        """The coefficients of n_a n_b."""
+        """The density-density part of H_int: the matrix U_abab of the coefficients of n_a n_b."""
         return np.einsum("abab->ab", self.U).real
 
     @cached_property
@@ -77,37 +78,39 @@ class Atom:
 
     @cached_property
     def interaction_terms(self) -> Terms:
-        """H_int."""
-        return terms_of(self.U, 2)
+        """H_int as a list of terms."""
+        return terms_of(self.U, creators=2)
 
     @cached_property
     def exchange_terms(self) -> Terms:
         """The terms of H_int that move electrons, such as spin flips and pair hopping."""
         exchange = self.U.copy()
+        # These two views of the tensor hold its density-density terms.
         np.einsum("abab->ab", exchange)[:] = 0
         np.einsum("abba->ab", exchange)[:] = 0
-        return terms_of(exchange, 2)
+        return terms_of(exchange, creators=2)
 
     @cached_property
     def terms(self) -> Terms:
-        """H. A constant of zero comes first, so that there always is a term."""
+        """H as a list of terms. A constant of zero comes first, so that there always is a term."""
         constant = Terms(((),), np.zeros(1))
-        return constant.plus(terms_of(self.levels, 1)).plus(self.interaction_terms)
+        one_body = terms_of(self.levels, creators=1)
+        return constant.plus(one_body).plus(self.interaction_terms)
 
     def matrix(self, operator: Terms) -> FockMatrix:
         """Return the matrix of an operator between the atom's basis states, which `fock.py` defines."""
         return fock_matrix(operator, self.size)
 
     def annihilator(self, mode: int) -> Terms:
-        """Return c_a."""
-        return terms_of(np.eye(self.size)[mode], 0)
+        """Return the annihilation operator c_a of the mode a."""
+        return terms_of(np.eye(self.size)[mode], creators=0)
 
     def commutator(self, mode: int) -> Terms:
-        """Return q_a = [c_a, H_int] = (1/2) sum U_abcd c+_b c_d c_c, whose correlations give Sigma."""
-        return terms_of(self.U[mode], 1)
+        """Return q_a = [c_a, H_int] = (1/2) sum U_abcd c+_b c_d c_c for the mode a. Its correlations give Sigma."""
+        return terms_of(self.U[mode], creators=1)
 
     def hartree(self, density: Array) -> Array:
-        """Return Sigma(inf)_ac = sum U_abcd <c+_b c_d>, for the matrix `density` that has d as its row."""
+        """Return the Hartree-Fock term Sigma(inf)_ac = sum U_abcd <c+_b c_d>, with `density[d, b]` = <c+_b c_d>."""
         return np.einsum("abcd,db->ac", self.U, density)
 
     @cached_property
@@ -116,8 +119,12 @@ class Atom:
         return half_filled_hartree(self.U)
 
     def find_symmetries(self, Delta: Samples, tolerance: Array) -> list[Symmetry]:
-        """Return the symmetries that the atom has in a bath with these values on the imaginary axis."""
-        return find_symmetries(self.levels + self.half_filled_hartree + Delta, self.U, tolerance)
+        """Return the symmetries that the atom has in a bath, whose hybridization on the imaginary axis is `Delta`.
+
+        Differences up to the `tolerance` at each frequency count as equality.
+        """
+        one_body = self.levels + self.half_filled_hartree + Delta
+        return find_symmetries(one_body, self.U, tolerance)
 
     def shifted(self, one_body: Array) -> "Atom":
         """Return the atom with a one-body term added, which must keep its symmetries."""

@@ -19,81 +19,121 @@ Sector = tuple[int, ...]
 """Particle numbers of the species, reduced to the canonical member of their coset."""
 
 
+def _connected_by_hopping(n_modes: int, monomials: Sequence[Monomial]) -> list[Array]:
+    """Return the groups of modes that the one-body terms c+_a c_b among the monomials connect."""
+    hops = np.zeros((n_modes, n_modes), bool)
+    for monomial in monomials:
+        if len(monomial) == 2:
+            creator, annihilator = monomial
+            hops[creator - 1, -annihilator - 1] = True
+    return connected_groups(hops)
+
+
 class Charges:
-    """The sectors of a Hamiltonian with the given off-diagonal terms."""
+    """The conserved particle numbers of a Hamiltonian with the given off-diagonal terms, and their sectors.
+
+    Attributes:
+        members: The modes of each species.
+        capacity: The number of modes in each species.
+        species: The species of each mode.
+        lattice: A triangular basis of the integer vectors by which the interaction changes the species' numbers.
+    """
 
     def __init__(self, n_modes: int, monomials: Sequence[Monomial]) -> None:
-        hops = np.zeros((n_modes, n_modes), bool)
-        for monomial in monomials:
-            if len(monomial) == 2:
-                hops[monomial[0] - 1, -monomial[1] - 1] = True
-        self.members = connected_groups(hops)
+        self.members = _connected_by_hopping(n_modes, monomials)
         self.capacity = np.array([len(modes) for modes in self.members])
         self.species = np.zeros(n_modes, int)
         for species, modes in enumerate(self.members):
             self.species[modes] = species
-        changes = [np.zeros_like(self.capacity)] + [self.change(m) for m in monomials if len(m) > 2]
-        self.lattice = echelon_basis(np.unique(changes, axis=0), len(self.members))
+
+        transfers = [np.zeros_like(self.capacity)]  # One row of zeros gives the array a shape if there is no other.
+        transfers += [self.change(monomial) for monomial in monomials if len(monomial) > 2]
+        self.lattice = echelon_basis(np.unique(transfers, axis=0), len(self.members))
         self._pivots = [int(np.flatnonzero(vector)[0]) for vector in self.lattice]
 
     def __eq__(self, other: object) -> bool:
         """Tell whether two Hamiltonians have the same sectors."""
         if not isinstance(other, Charges) or not np.array_equal(self.species, other.species):
             return False
-        return not any(a.reduce(vector).any() for a, b in ((self, other), (other, self)) for vector in b.lattice)
+        return self._contains(other.lattice) and other._contains(self.lattice)
 
     def __hash__(self) -> int:
         return hash(self.species.tobytes())
 
+    def _contains(self, vectors: Sequence[Array]) -> bool:
+        """Tell whether all these vectors lie in the lattice."""
+        return not any(self.reduce(vector).any() for vector in vectors)
+
     def change(self, monomial: Monomial) -> Array:
         """Return how many particles the monomial adds to each species."""
         codes = np.array(monomial, int)
-        return np.bincount(self.species[np.abs(codes) - 1], np.sign(codes), len(self.members)).astype(int)
+        species = self.species[np.abs(codes) - 1]
+        return np.bincount(species, weights=np.sign(codes), minlength=len(self.members)).astype(int)
 
     def reduce(self, counts: Array) -> Array:
-        """Return the canonical member of the coset of each row."""
+        """Return the canonical member of the coset of each row of particle numbers.
+
+        Each vector of the lattice is subtracted so often that only a remainder is left at its first non-zero place.
+        """
         for vector, pivot in zip(self.lattice, self._pivots):
-            counts = counts - (counts[..., pivot, None] // vector[pivot]) * vector
+            multiple = counts[..., pivot, None] // vector[pivot]
+            counts = counts - multiple * vector
         return counts
 
     def sector(self, counts: Array) -> Sector:
+        """Return the sector of the states that have these numbers of particles in the species."""
         return tuple(self.reduce(counts).tolist())
 
     def blocks(self, n_impurity: int) -> list[Array]:
         """Group the impurity modes that carry the same charges: G and Sigma connect no others."""
-        charge = self.reduce(np.eye(len(self.members), dtype=int)[self.species[:n_impurity]])
-        return connected_groups((charge[:, None] == charge).all(axis=-1))
+        one_particle = np.eye(len(self.members), dtype=int)
+        charge_of_mode = self.reduce(one_particle[self.species[:n_impurity]])
+        same_charge = (charge_of_mode[:, None] == charge_of_mode).all(axis=-1)
+        return connected_groups(same_charge)
 
     def neighbours(self, sector: Sector) -> list[Sector]:
-        """Return the sectors that adding, removing or moving up to two particles reaches."""
-        unit = np.eye(len(self.members), dtype=int)
-        steps = [0 * unit[0], *unit, *-unit]
-        counts = np.array([a + b for a, b in combinations_with_replacement(steps, 2)]) + sector
-        return list(dict.fromkeys(map(tuple, self.reduce(counts).tolist())))
+        """Return the sectors that two steps reach, where a step adds a particle, removes one, or does nothing."""
+        one_particle = np.eye(len(self.members), dtype=int)
+        nothing = np.zeros(len(self.members), int)
+        steps = [nothing, *one_particle, *-one_particle]
+        changes = np.array([first + second for first, second in combinations_with_replacement(steps, 2)])
+        reached = [tuple(counts) for counts in self.reduce(changes + sector).tolist()]
+        return list(dict.fromkeys(reached))  # Each once, in this order.
 
     def equivalents(self, sector: Sector, symmetries: Iterable[Symmetry]) -> list[Sector]:
         """Return the sectors that symmetry gives the same spectrum, this one included."""
-        first = [modes[0] for modes in self.members]
-        maps = [(np.argsort(self.species[s.image[first]]), s.particle_hole) for s in symmetries]
-        maps = [
-            (source, particle_hole)
-            for source, particle_hole in maps
-            if np.array_equal(self.capacity[source], self.capacity)
-        ]
-        found, seen = [sector], {sector}
-        for known in found:
-            for source, particle_hole in maps:
+        first_modes = [modes[0] for modes in self.members]
+        permutations = []
+        for symmetry in symmetries:
+            source = np.argsort(self.species[symmetry.image[first_modes]])  # The species that each is the image of.
+            if np.array_equal(self.capacity[source], self.capacity):
+                permutations.append((source, symmetry.particle_hole))
+
+        found = [sector]
+        seen = {sector}
+        for known in found:  # The list grows until it holds the whole orbit.
+            for source, particle_hole in permutations:
                 counts = np.array(known)[source]
-                if (image := self.sector(self.capacity - counts if particle_hole else counts)) not in seen:
+                if particle_hole:
+                    counts = self.capacity - counts
+                image = self.sector(counts)
+                if image not in seen:
                     seen.add(image)
                     found.append(image)
         return found
 
     def log_largest_sector(self, capacity: Array) -> float:
-        """Estimate ln(states) at half filling if the species had these sizes, by the central limit theorem."""
+        """Estimate ln(states) at half filling if the species had these sizes, by the central limit theorem.
+
+        Over the 2^n states of a species of n modes, the particle number is nearly Gaussian with the variance
+        v = (n + 1/2) / 4. Summing these Gaussians over the lattice, whose basis vectors are the rows of B, gives
+
+            states = prod_species 2^n / sqrt(2 pi v) / sqrt(det(B diag(1 / (2 pi v)) B^T)).
+        """
         variance = (capacity + 0.5) / 4
         log_states = np.log(2) * capacity.sum() - np.log(2 * np.pi * variance).sum() / 2
         if self.lattice:
-            basis = np.array(self.lattice)
-            log_states -= np.linalg.slogdet(basis / (2 * np.pi * variance) @ basis.T)[1] / 2
+            B = np.array(self.lattice)
+            _, log_determinant = np.linalg.slogdet(B / (2 * np.pi * variance) @ B.T)
+            log_states -= log_determinant / 2
         return float(log_states)

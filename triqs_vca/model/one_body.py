@@ -1,6 +1,6 @@
-"""The one-body input as one matrix function on the imaginary axis, checked for causality."""
+"""The one-body input h + Delta(iw) as one matrix function on the imaginary axis, checked for causality."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,16 +12,40 @@ from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, lar
 _GROSS = 0.2
 """A violation of causality or hermiticity above this share of Delta is a mistake, not noise."""
 
+_SLIGHT = 1e-6
+"""A violation of hermiticity above this share of Delta is worth a warning."""
+
+_DYSON_ROUND_OFF = 1e-14
+"""Samples that were computed as iw - 1/G0 have a round-off of up to this share of the highest frequency."""
+
+_SAME_MESH = 1e-9
+"""Two blocks are given on the same mesh if their frequencies agree to this share."""
+
+_SMALLEST_SCALE = 1e-3
+"""The energy scale of samples is at least this share of their first frequency, however small their values are."""
+
+_LOWEST_SAMPLE = 1e-4
+"""A bath in closed form is sampled from this share of the problem's energy scale upwards."""
+
+_HIGHEST_SAMPLE = 30
+"""A bath in closed form is sampled up to this multiple of the largest energy, which lies well in its tail."""
+
+_N_SAMPLES = 30
+"""A bath in closed form is sampled at so many frequencies, evenly spaced in ln(w)."""
+
+_SHARPER = 100
+"""A closed form has only round-off, so its tolerance is this many times smaller than that of noiseless samples."""
+
 
 @dataclass(frozen=True, eq=False)
 class OneBody:
-    """Levels plus hybridization of all spin-orbitals, the interaction's one-body part included.
+    """Levels plus hybridization, h + Delta(iw), of all spin-orbitals. The interaction's one-body part is included.
 
     Attributes:
         w: Frequencies, spread logarithmically.
         values: The function at z = iw.
-        noise: Their standard deviation.
-        tolerance: Differences that count as zero.
+        noise: The standard deviation of the values at each frequency.
+        tolerance: At each frequency, the difference that counts as zero.
         floor: The part of the tolerance that is not due to noise.
         levels: The known constant; samples may hold a further one.
         bath: The hybridization in closed form, or None if it was sampled.
@@ -38,25 +62,28 @@ class OneBody:
     given: Matsubara | None
 
     def reordered(self, order: Array) -> "OneBody":
-        """Return the same for the modes in this order."""
-        block = ..., order[:, None], order
-        return replace(
-            self,
-            values=self.values[block],
-            levels=self.levels[block],
-            bath=None if self.bath is None else self.bath.transformed(np.eye(len(order))[order]),
-            given=self.given and Matsubara(self.given.w, self.given.values[block]),
-        )
+        """Return the function with its modes permuted, so that mode k of the result is mode `order[k]` of this one."""
+        permuted = (..., order[:, None], order)
+        bath = self.bath
+        if bath is not None:
+            bath = bath.transformed(np.eye(len(order))[order])
+        given = self.given
+        if given is not None:
+            given = Matsubara(given.w, given.values[permuted])
+        return replace(self, values=self.values[permuted], levels=self.levels[permuted], bath=bath, given=given)
 
 
-def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
-    """Refuse gross violations of causality and hermiticity, and describe slight ones."""
+def _check_samples(name: str, bath: Matsubara, scale: float) -> list[str]:
+    """Refuse gross violations of causality and hermiticity in a block, and return a warning for a slight asymmetry."""
+    minus_im_Delta = damping(bath.values)
     weights = bath.w**-2.0  # Noise is largest, and matters least, at high frequency.
-    means = np.linalg.eigvalsh(np.average(damping(bath.values), axis=0, weights=weights))
-    rates = np.linalg.eigvalsh(damping(bath.values))
-    height, acausal = largest(rates), -rates.min()
-    floor = EQUAL * scale + 1e-14 * bath.w[-1]
-    if -means[0] > max(_GROSS * largest(means), floor):
+    mean_rates = np.linalg.eigvalsh(np.average(minus_im_Delta, axis=0, weights=weights))
+    rates = np.linalg.eigvalsh(minus_im_Delta)
+    height = largest(rates)
+    floor = EQUAL * scale + _DYSON_ROUND_OFF * bath.w[-1]
+
+    if -mean_rates[0] > max(_GROSS * largest(mean_rates), floor):
+        acausal = -rates.min()
         raise ValueError(
             f"Im Delta(iw) is positive for w > 0 in block {name!r} (up to {acausal:.3g}); "
             "TRIQS expects it negative. Is the sign reversed?"
@@ -66,7 +93,7 @@ def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
             f"The bath of block {name!r} is not Hermitian: its values at iw and -iw differ from conjugates by "
             f"{2 * bath.asymmetry:.3g}. Were both halves of the mesh filled?"
         )
-    if bath.asymmetry > max(1e-6 * height, floor):
+    if bath.asymmetry > max(_SLIGHT * height, floor):
         return [
             f"The bath of block {name!r} is not Hermitian, by {bath.asymmetry / height:.1e} of its size; "
             "its Hermitian part was used."
@@ -74,36 +101,85 @@ def _check(name: str, bath: Matsubara, scale: float) -> list[str]:
     return []
 
 
-def _sampled(
+def _common_mesh(sampled: Mapping[str, Matsubara]) -> Array:
+    """Return the frequencies on which the sampled blocks are given; raise ValueError if they differ."""
+    w = next(iter(sampled.values())).w
+    for bath in sampled.values():
+        if len(bath.w) != len(w) or largest(bath.w / w - 1) > _SAME_MESH:
+            raise ValueError(f"The blocks {list(sampled)} are given on different meshes; they must share one.")
+    return w
+
+
+def _energy_scale(repulsion: float, one_body: Array) -> float:
+    """Return the larger of the interaction and the one-body terms, or one if both vanish."""
+    scale = max(repulsion, largest(one_body))
+    return scale if scale != 0 else 1.0
+
+
+def _from_samples(
     levels: Array, baths: Mapping[str, Hybridization | Matsubara], repulsion: float
 ) -> tuple[OneBody, list[str]]:
+    """Return h + Delta and any warnings, if some bath is sampled. Closed forms are evaluated on the same mesh."""
     sampled = {name: bath for name, bath in baths.items() if isinstance(bath, Matsubara)}
-    w = next(iter(sampled.values())).w
-    if any(len(bath.w) != len(w) or largest(bath.w / w - 1) > 1e-9 for bath in sampled.values()):
-        raise ValueError(f"The blocks {list(sampled)} are given on different meshes; they must share one.")
+    w = _common_mesh(sampled)
+    places = block_slices({name: bath.size for name, bath in baths.items()})
     values = np.tile(levels.astype(complex), (len(w), 1, 1))
-    for place, bath in zip(block_slices({name: bath.size for name, bath in baths.items()}).values(), baths.values()):
-        values[:, place, place] += bath.values if isinstance(bath, Matsubara) else bath(1j * w)
-    scale = max(max(repulsion, largest(values)) or 1.0, 1e-3 * w[0])
-    doubts = [doubt for name, bath in sampled.items() for doubt in _check(name, bath, scale)]
+    for name, bath in baths.items():
+        Delta = bath.values if isinstance(bath, Matsubara) else bath(1j * w)
+        values[:, places[name], places[name]] += Delta
+
+    scale = max(_energy_scale(repulsion, values), _SMALLEST_SCALE * w[0])
+    doubts = []
+    for name, samples in sampled.items():
+        doubts += _check_samples(name, samples, scale)
+
     given = Matsubara(w, values)
     thin = given.thinned()
     clean = thin.clean_part()
-    samples = thin.w[clean], thin.values[clean], thin.noise[clean], thin.tolerance(scale)[clean]
-    return OneBody(*samples, floor=EQUAL * scale, levels=levels, bath=None, given=given), doubts
+    one_body = OneBody(
+        w=thin.w[clean],
+        values=thin.values[clean],
+        noise=thin.noise[clean],
+        tolerance=thin.tolerance(scale)[clean],
+        floor=EQUAL * scale,
+        levels=levels,
+        bath=None,
+        given=given,
+    )
+    return one_body, doubts
+
+
+def _from_closed_forms(levels: Array, baths: Sequence[Hybridization], repulsion: float) -> OneBody:
+    """Return h + Delta on a logarithmic grid that spans the problem's energies, if no block's bath is sampled."""
+    bath = side_by_side(baths)
+    poles = bath.discretised()
+    coupling = np.sqrt(largest(poles.moment(0)))
+    scale = max(_energy_scale(repulsion, levels), coupling)
+    top = max(scale, largest(poles.energies))
+    w = np.geomspace(_LOWEST_SAMPLE * scale, _HIGHEST_SAMPLE * top, _N_SAMPLES)
+    values = levels + bath(1j * w)
+    magnitude = np.maximum(scale, np.abs(values).max(axis=(1, 2)))
+    tolerance = EQUAL * magnitude / _SHARPER
+    return OneBody(
+        w=w,
+        values=values,
+        noise=np.zeros_like(w),
+        tolerance=tolerance,
+        floor=tolerance.min(),
+        levels=levels,
+        bath=bath,
+        given=None,
+    )
 
 
 def one_body_of(
     levels: Array, baths: Mapping[str, Hybridization | Matsubara], repulsion: float
 ) -> tuple[OneBody, list[str]]:
-    """Join the levels and the blocks' baths, and return any doubts. `repulsion` is the size of the interaction."""
-    closed = [bath for bath in baths.values() if not isinstance(bath, Matsubara)]
-    if len(closed) < len(baths):
-        return _sampled(levels, baths, repulsion)
-    bath = side_by_side(closed)
-    poles = bath.discretised()
-    scale = max(max(repulsion, largest(levels)) or 1.0, np.sqrt(largest(poles.moment(0))))
-    w = np.geomspace(1e-4 * scale, 30 * max(scale, largest(poles.energies)), 30)
-    values = levels + bath(1j * w)
-    tolerance = EQUAL * np.maximum(scale, np.abs(values).max(axis=(1, 2))) / 100  # Closed forms have only round-off.
-    return OneBody(w, values, 0 * w, tolerance, tolerance.min(), levels, bath, None), []
+    """Join the levels and the blocks' baths into h + Delta, and return it with the texts of any warnings.
+
+    `repulsion` is the size of the interaction, which enters the energy scale of the tolerances.
+    """
+    closed_forms = [bath for bath in baths.values() if not isinstance(bath, Matsubara)]
+    if len(closed_forms) < len(baths):
+        return _from_samples(levels, baths, repulsion)
+    return _from_closed_forms(levels, closed_forms, repulsion), []

@@ -1,5 +1,7 @@
 """The one-body basis in which a problem is cheapest, whichever basis it was given in."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from triqs_vca.bath.input.channels import find_channels
@@ -7,6 +9,7 @@ from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.symmetry import half_filled_hartree
 from triqs_vca.numerics.linalg import (
     Array,
+    Samples,
     chop,
     dagger,
     damping,
@@ -19,79 +22,144 @@ from triqs_vca.numerics.linalg import (
 )
 
 ROTATION_ERROR = 1e-9
-"""What a change of basis leaves in the interaction, relative to its size."""
+"""The error that a change of basis leaves in the interaction, relative to its size."""
 
 _CLEAR_PHASE = 1e-4
 """An element above this share of the largest has a phase that is known to much better than `ROTATION_ERROR`."""
 
+_COMMUTES = 1e-13
+"""An operator X is conserved if |[X, H]|^2 is below this share of its largest value: the round-off of eigenvalues."""
+
+_TESTED_FREQUENCIES = 4
+"""A conserved operator must commute with h + Delta at about so many frequencies, spread over all samples."""
+
 
 def rotated(tensor: Array, basis: Array) -> Array:
-    """Return U'_ijkl = sum R*_ai R*_bj U_abcd R_ck R_dl: a two-body tensor for the modes that are the columns R."""
+    """Return U'_ijkl = sum R*_ai R*_bj U_abcd R_ck R_dl: a two-body tensor for the modes that are the columns of R."""
     result = tensor
     for factor in (basis.conj(), basis.conj(), basis, basis):
-        result = np.tensordot(result, factor, (0, 0))
+        result = np.tensordot(result, factor, (0, 0))  # The first index is contracted, and the new one comes last.
     return chop(result, ROTATION_ERROR * largest(tensor))
 
 
+def _commutator(X: Array, one_body: Samples, interaction: Array) -> Array:
+    """Return the commutators of sum X_ab c+_a c_b with H_int and with h + Delta, as one real vector. X is Hermitian."""
+    on_first_creator = np.tensordot(X, interaction, 1)
+    on_creators = on_first_creator - on_first_creator.transpose(1, 0, 2, 3)
+    on_annihilators = on_creators.transpose(2, 3, 0, 1).conj()
+    with_interaction = on_creators - on_annihilators
+    with_one_body = X @ one_body - one_body @ X
+    return real_rows(np.r_[with_interaction.ravel(), with_one_body.ravel()])
+
+
 def _conserved_operator(one_body: OneBody, interaction: Array) -> Array:
-    """Return the conserved one-body operator nearest to the orbital index, such as J_z with spin-orbit coupling."""
-    size, values = len(interaction), one_body.values[:: len(one_body.values) // 4]
-    generators, changes = hermitian_basis(size, real=False), []
-    for X in generators:
-        half = np.tensordot(X, interaction, 1)
-        half = half - half.transpose(1, 0, 2, 3)
-        two_body = half - half.transpose(2, 3, 0, 1).conj()
-        changes.append(real_rows(np.r_[two_body.ravel(), (X @ values - values @ X).ravel()]))
-    squares, vectors = np.linalg.eigh(np.inner(changes, changes))
-    conserved = np.tensordot(vectors[:, squares < 1e-13 * squares[-1]].T, generators, 1)
-    return np.tensordot(np.einsum("kaa,a->k", conserved, np.arange(size)).real, conserved, 1)
+    """Return the conserved one-body operator nearest to the orbital index, such as J_z with spin-orbit coupling.
+
+    The conserved operators are the null space of X -> [X, H]. The matrix diag(0, 1, 2, ...) is projected on it.
+    """
+    size = len(interaction)
+    stride = len(one_body.values) // _TESTED_FREQUENCIES
+    values = one_body.values[::stride]
+    generators = hermitian_basis(size, real=False)
+    commutators = [_commutator(X, values, interaction) for X in generators]
+
+    squared_norms, combinations = np.linalg.eigh(np.inner(commutators, commutators))
+    commutes = squared_norms < _COMMUTES * squared_norms[-1]
+    conserved = np.tensordot(combinations[:, commutes].T, generators, 1)
+    overlaps_with_index = np.einsum("kaa,a->k", conserved, np.arange(size)).real
+    return np.tensordot(overlaps_with_index, conserved, 1)
 
 
 def _links_to_bathless_orbitals(one_body: OneBody) -> list[Array]:
-    """Return h P h, where P projects on the orbitals without a bath, unless it is zero.
+    """Return t t^dagger in a list, where t is the hopping from the orbitals without a bath to those with one.
 
-    Among equal channels it singles out the combination that hops to those orbitals, such as the even one of a chain's
-    two ends. That one needs a different number of bath levels than the others to close the cluster's shell.
+    The list is empty if there is no such hopping. Among equal channels the matrix singles out the combination that hops
+    to those orbitals, such as the even one of a chain's two ends. That one needs a different number of bath levels than
+    the others to close the cluster's shell.
     """
     rates, orbitals = np.linalg.eigh(damping(one_body.values).mean(axis=0))
-    bathless, coupled = (orbitals[:, (rates > one_body.tolerance.mean()) == has_bath] for has_bath in (False, True))
-    hopping = coupled @ dagger(coupled) @ hermitian_part(one_body.values[-1]) @ bathless
-    return [hopping @ dagger(hopping)] if largest(hopping) > one_body.tolerance[-1] else []
+    has_bath = rates > one_body.tolerance.mean()
+    coupled = orbitals[:, has_bath]
+    bathless = orbitals[:, ~has_bath]
+    levels = hermitian_part(one_body.values[-1])
+    hopping = coupled @ dagger(coupled) @ levels @ bathless
+    if largest(hopping) > one_body.tolerance[-1]:
+        return [hopping @ dagger(hopping)]
+    return []
 
 
-def _real_phases(one_body: Array, interaction: Array) -> Array:
-    """Return a phase for each mode that makes a complex problem real, or else ones. Real numbers halve the work.
+def _phase_equations(tensors: Array, signs: Sequence[int]) -> Array:
+    """Return the linear equations for the modes' phases theta that make a stack of tensors real.
 
-    Each element fixes a sum of phases up to a multiple of pi. These equations are solved by Euclid's algorithm.
+    An element T_ab... with a clear phase asks for signs[0] theta_a + signs[1] theta_b + ... = arg T_ab..., up to a
+    multiple of pi. It is read from the tensor in which it is largest. Each row of the result holds the integer
+    coefficients of the theta, and last the right-hand side.
     """
-    size, residues = len(interaction), hermitian_rows(one_body)
-    tensors = [chop(tensor, ROTATION_ERROR * largest(tensor)) for tensor in (residues, interaction[None])]
-    if not any(map(np.iscomplexobj, tensors)):
-        return np.ones(size)
-    unit, equations = np.eye(size), []
-    for tensor, signs in zip(tensors, ([1, -1], [1, 1, -1, -1])):
-        strongest = np.take_along_axis(tensor, np.abs(tensor).argmax(axis=0)[None], 0)[0]
-        indices = np.argwhere(np.abs(strongest) > _CLEAR_PHASE * largest(tensor))
-        equations.append(np.c_[np.einsum("kia,i->ka", unit[indices], signs), np.angle(strongest[tuple(indices.T)])])
+    where_largest = np.abs(tensors).argmax(axis=0)
+    elements = np.take_along_axis(tensors, where_largest[None], 0)[0]
+    indices = np.argwhere(np.abs(elements) > _CLEAR_PHASE * largest(tensors))
+    unit = np.eye(tensors.shape[-1])
+    coefficients = np.einsum("kia,i->ka", unit[indices], signs)
+    arguments = np.angle(elements[tuple(indices.T)])
+    return np.c_[coefficients, arguments]
+
+
+def _solve_for_angles(equations: Array, size: int) -> Array:
+    """Solve rows of `_phase_equations` by Euclid's algorithm and back substitution. Angles that are free stay zero.
+
+    Only integer combinations of the equations are formed, because each holds just up to a multiple of pi.
+    """
     angles = np.zeros(size)
-    for pivot in reversed(echelon_basis(np.vstack(equations), size)):
-        column = np.flatnonzero(pivot)[0]
-        angles[column] = (pivot[-1] - pivot[:-1] @ angles) / pivot[column]
+    for equation in reversed(echelon_basis(equations, size)):
+        coefficients = equation[:-1]
+        right_side = equation[-1]
+        pivot = np.flatnonzero(equation)[0]
+        angles[pivot] = (right_side - coefficients @ angles) / equation[pivot]
+    return angles
+
+
+def _real_phases(one_body: Samples, interaction: Array) -> Array:
+    """Return a phase factor for each mode that makes a complex problem real, or else ones.
+
+    Real numbers halve the work.
+    """
+    size = len(interaction)
+    matrices = hermitian_rows(one_body)  # These are real if the levels and the bath's couplings are.
+    clean_matrices = chop(matrices, ROTATION_ERROR * largest(matrices))
+    clean_interaction = chop(interaction[None], ROTATION_ERROR * largest(interaction))
+    if not np.iscomplexobj(clean_matrices) and not np.iscomplexobj(clean_interaction):
+        return np.ones(size)
+
+    one_body_equations = _phase_equations(clean_matrices, [1, -1])
+    two_body_equations = _phase_equations(clean_interaction, [1, 1, -1, -1])
+    angles = _solve_for_angles(np.vstack([one_body_equations, two_body_equations]), size)
     phases = np.exp(1j * angles)
-    left = largest((phases.conj()[:, None] * residues * phases).imag) > ROTATION_ERROR * largest(residues)
-    return np.ones(size) if left or np.iscomplexobj(rotated(interaction, np.diag(phases))) else phases
+
+    # The equations may contradict each other, and then no phases will do.
+    rephased_matrices = phases.conj()[:, None] * matrices * phases
+    if largest(rephased_matrices.imag) > ROTATION_ERROR * largest(matrices):
+        return np.ones(size)
+    if np.iscomplexobj(rotated(interaction, np.diag(phases))):
+        return np.ones(size)
+    return phases
 
 
 def adapted_basis(one_body: OneBody, interaction: Array) -> tuple[Array, list[Array]]:
-    """Return the basis that splits the bath into the smallest channels, and those channels.
+    """Return the basis that splits the bath into the smallest channels, as columns, and the modes of each channel.
 
     If that takes a rotation, the freedom within degenerate channels is used to keep a quantum number.
     The modes' phases make the problem real if they can.
     """
-    preferences = [half_filled_hartree(interaction), np.einsum("abcd,ebcd->ae", interaction, interaction.conj())]
+    # Where the bath leaves the basis open, it is chosen to diagonalise these matrices, one after another.
+    interaction_squared = np.einsum("abcd,ebcd->ae", interaction, interaction.conj())
+    preferences = [half_filled_hartree(interaction), interaction_squared]
     preferences += _links_to_bathless_orbitals(one_body)
     basis, channels = find_channels(one_body.values, one_body.tolerance, preferences)
-    if np.count_nonzero(basis) > len(basis):
+
+    mixes_orbitals = np.count_nonzero(basis) > len(basis)
+    if mixes_orbitals:
         preferences.append(_conserved_operator(one_body, interaction))
         basis, channels = find_channels(one_body.values, one_body.tolerance, preferences)
-    return basis * _real_phases(dagger(basis) @ one_body.values @ basis, rotated(interaction, basis)), channels
+
+    phases = _real_phases(dagger(basis) @ one_body.values @ basis, rotated(interaction, basis))
+    return basis * phases, channels

@@ -8,25 +8,43 @@ import numpy as np
 from triqs_vca.model.terms import pairs_by_interaction
 from triqs_vca.numerics.linalg import Array, block_slices
 
-_SPIN = re.compile(r"(?<![a-z])(?:(up|u|↑)|down|dn|do|dw|d|↓)(?![a-z])", re.IGNORECASE)
+_SPIN = re.compile(r"(?<![a-z])(?:(?P<up>up|u|↑)|down|dn|do|dw|d|↓)(?![a-z])", re.IGNORECASE)
+"""A label of the spin in a block's name, with no letter directly before or after it."""
 
 
 def spin_blocks(sizes: Mapping[str, int]) -> list[tuple[str, str]]:
-    """Pair blocks such as "up_0" and "down_0"; return nothing unless every block finds its partner."""
-    blocks: dict[str, dict[bool, str]] = {}
+    """Pair blocks such as "up_0" and "down_0"; return nothing unless every block finds a partner of its size.
+
+    The pairs are (up, down), in the order of the blocks of spin up.
+    """
+    partners: dict[str, dict[str, str]] = {}  # The name without its spin -> "up" or "down" -> the whole name.
     for name in sizes:
-        if not (found := sorted(_SPIN.finditer(name), key=lambda match: -len(match[0]))):
+        labels = list(_SPIN.finditer(name))
+        if not labels:
             return []
-        rest = name[: found[0].start()] + name[found[0].end() :]
-        blocks.setdefault(rest, {})[found[0][1] is not None] = name
-    if any(len(spins) != 2 or sizes[spins[True]] != sizes[spins[False]] for spins in blocks.values()):
-        return []
-    pairs = [(spins[True], spins[False]) for spins in blocks.values()]
-    return sorted(pairs, key=lambda pair: list(sizes).index(pair[0]))
+        label = max(labels, key=lambda match: len(match[0]))  # In "d_up", the "d" names the shell.
+        stem = name[: label.start()] + name[label.end() :]
+        spin = "up" if label["up"] else "down"
+        partners.setdefault(stem, {})[spin] = name
+
+    pairs = []
+    for names in partners.values():
+        if len(names) != 2 or sizes[names["up"]] != sizes[names["down"]]:
+            return []
+        pairs.append((names["up"], names["down"]))
+    block_order = list(sizes)
+    return sorted(pairs, key=lambda pair: block_order.index(pair[0]))
 
 
 def spin_pairs(sizes: Mapping[str, int], interaction: Array) -> Array:
-    """Return a row (up, down) of spin-orbital indices for each orbital."""
-    places = block_slices(sizes)
-    by_name = [pair for up, down in spin_blocks(sizes) for pair in zip(np.r_[places[up]], np.r_[places[down]])]
-    return np.array(by_name or pairs_by_interaction(interaction), int).reshape(-1, 2)
+    """Return a row (up, down) of spin-orbital indices for each orbital.
+
+    If the blocks' names do not show the spins, the spin-orbitals that repel each other most are paired.
+    """
+    modes = {name: range(place.start, place.stop) for name, place in block_slices(sizes).items()}
+    pairs: list[tuple[int, int]] = []
+    for up, down in spin_blocks(sizes):
+        pairs.extend(zip(modes[up], modes[down]))
+    if not pairs:
+        pairs = pairs_by_interaction(interaction)
+    return np.array(pairs, int).reshape(-1, 2)

@@ -14,13 +14,40 @@ from triqs_vca.model.rotation import ROTATION_ERROR, adapted_basis, rotated
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree, orbits, own_particle_hole
 from triqs_vca.model.terms import Terms
-from triqs_vca.numerics.linalg import Array, chop, connected_groups, dagger, group_average, hermitian_part, largest
+from triqs_vca.numerics.linalg import (
+    Array,
+    Samples,
+    chop,
+    connected_groups,
+    dagger,
+    group_average,
+    hermitian_part,
+    largest,
+)
 from triqs_vca.numerics.poles import Poles
 
+_LEVEL_ROUND_OFF = 1e-14
+"""An element of the levels with this share of the largest is the round-off of the change of basis."""
 
-def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) -> Array:
-    everything = np.arange(len(levels))
-    return group_average(levels + hartree, symmetries, lambda x, s: s.carry_samples(x, everything)) - hartree
+
+def _symmetrised_levels(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) -> Array:
+    """Average the levels over the symmetries, which act on levels + `hartree`, the Hartree term at half filling."""
+    all_modes = np.arange(len(levels))
+    centred = group_average(
+        levels + hartree, symmetries, lambda matrix, symmetry: symmetry.carry_samples(matrix, all_modes)
+    )
+    return centred - hartree
+
+
+def _channel_samples(values: Samples, hartree: Array, channel: Array, symmetries: Sequence[Symmetry]) -> Samples:
+    """Return a channel's block of h + Delta(iw), averaged with its particle-hole image if that is a symmetry."""
+    samples = values[:, channel[:, None], channel]
+    exchange = own_particle_hole(channel, symmetries)
+    if exchange is None:
+        return samples
+    own_hartree = hartree[np.ix_(channel, channel)]
+    centred_image = exchange.carry_samples(samples + own_hartree, channel)
+    return (samples - own_hartree + centred_image) / 2
 
 
 def _levels_and_baths(
@@ -31,34 +58,73 @@ def _levels_and_baths(
     symmetries: Sequence[Symmetry],
     on_the_mesh_only: bool,
 ) -> tuple[Array, list[Hybridization], Array]:
-    """Return the levels, each channel's causal bath, and what the mesh leaves open about it.
+    """Split h + Delta of the modes that are the columns of `basis` into the levels and each channel's causal bath.
 
-    One of each set of equivalent channels is read from the input and the others are its images, so that the
-    symmetries hold exactly.
+    The third result is `Subsystem.below_the_mesh`: what the mesh leaves open about each bath. One of each set of
+    equivalent channels is read from the input and the others are its images, so that the symmetries hold exactly.
     """
     values = dagger(basis) @ one_body.values @ basis
-    levels = dagger(basis) @ one_body.levels @ basis + 0j
     if one_body.bath is None:  # Between channels there is no bath, and the high frequencies show the constant.
-        levels = hermitian_part(values[-len(values) // 4 :].mean(axis=0))
+        highest_quarter = values[-len(values) // 4 :]
+        levels = hermitian_part(highest_quarter.mean(axis=0))
+    else:
+        levels = dagger(basis) @ one_body.levels @ basis + 0j
+
     baths: dict[int, Hybridization] = {}
-    doubts = np.zeros((len(channels), 2))
+    left_open = np.zeros((len(channels), 2))
     for number, source, symmetry in orbits(channels, symmetries):
         channel = channels[number]
         block = np.ix_(channel, channel)
-        if source is not None and symmetry is not None:
-            baths[number], doubts[number] = symmetry.carry(baths[source], channels[source]), doubts[source]
-            centred = (levels + hartree)[np.ix_(channels[source], channels[source])]
-            levels[block] = symmetry.carry_samples(centred, channels[source]) - hartree[block]
-        elif one_body.bath is not None:
+        if source is not None and symmetry is not None:  # The image of an earlier channel.
+            original = channels[source]
+            baths[number] = symmetry.carry(baths[source], original)
+            left_open[number] = left_open[source]
+            centred = (levels + hartree)[np.ix_(original, original)]
+            levels[block] = symmetry.carry_samples(centred, original) - hartree[block]
+        elif one_body.bath is not None:  # Given in closed form.
             baths[number] = one_body.bath.transformed(dagger(basis[:, channel]))
-        else:
-            samples = values[:, channel[:, None], channel]
-            if exchange := own_particle_hole(channel, symmetries):
-                samples = (samples - hartree[block] + exchange.carry_samples(samples + hartree[block], channel)) / 2
+        else:  # Given on a mesh.
+            samples = _channel_samples(values, hartree, channel, symmetries)
             levels[block], baths[number] = represent(one_body.w, samples, one_body.noise, on_the_mesh_only)
             if not isinstance(baths[number], Semicircle | Poles):
-                doubts[number] = below_the_mesh(one_body.w, samples, one_body.noise)
-    return _symmetrised(levels, hartree, symmetries), [baths[number] for number in range(len(channels))], doubts
+                left_open[number] = below_the_mesh(one_body.w, samples, one_body.noise)
+
+    baths_in_order = [baths[number] for number in range(len(channels))]
+    return _symmetrised_levels(levels, hartree, symmetries), baths_in_order, left_open
+
+
+def _same_channel(channels: Sequence[Array], size: int) -> Array:
+    """Return a matrix over `size` modes that is true for each pair of modes that lie in one channel."""
+    same = np.zeros((size, size), bool)
+    for channel in channels:
+        same[np.ix_(channel, channel)] = True
+    return same
+
+
+def _linked_by_terms(
+    one_body: OneBody, basis: Array, interaction: Array, spin_flip: Array, operators: Sequence[Terms]
+) -> Array:
+    """Return true for the pairs of modes that hopping, the spin flip, the interaction or an operator's term connects.
+
+    The modes are the columns of `basis`. Only `one_body` is still in the caller's basis.
+    """
+    at_highest_frequency = dagger(basis) @ one_body.values[-1] @ basis
+    by_hopping = np.abs(at_highest_frequency) > one_body.tolerance[-1]
+    by_interaction = interaction.any(axis=(2, 3)) | interaction.any(axis=(1, 3))
+    linked = by_hopping | (spin_flip != 0) | by_interaction
+    for operator in operators:
+        linked |= links(operator, len(basis))
+    return linked
+
+
+def _restricted_pair(operators: Sequence[Terms], modes: Array) -> tuple[Terms, Terms] | None:
+    """Return the parts of two operators that act on `modes`, or None if there are no operators or a part is empty."""
+    if not operators:
+        return None
+    first, second = (restricted(operator, modes) for operator in operators)
+    if first.monomials and second.monomials:
+        return first, second
+    return None
 
 
 def subsystems(
@@ -78,45 +144,54 @@ def subsystems(
         interaction: The antisymmetric two-body tensor.
         spin_flip: The operator that B_x multiplies, or zeros if there is no such field.
         mesh: The Matsubara frequencies at which G is wanted, if any.
-        temperature: That of the problem.
+        temperature: The temperature of the problem.
         pair: Two operators whose response is wanted. Parts that one of their terms connects stay together.
         is_nambu: Whether the modes are Nambu's spinors.
         spectra: Whether the real axis is wanted.
     """
+    # At the mesh's own temperature, only spectra depend on Delta between the Matsubara frequencies.
     on_the_mesh_only = not spectra and bool(np.isclose(np.pi * temperature / one_body.w[0], 1))
     precision = input_precision(one_body, interaction, mesh)
-    basis, channels = adapted_basis(one_body, interaction)
-    interaction, spin_flip = rotated(interaction, basis), chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR)
-    same_channel = np.zeros(basis.shape, bool)
-    for channel in channels:
-        same_channel[np.ix_(channel, channel)] = True
-    hopping = np.abs(dagger(basis) @ one_body.values[-1] @ basis) > one_body.tolerance[-1]
-    interacting = interaction.any(axis=(2, 3)) | interaction.any(axis=(1, 3))
-    operators = [rotated_terms(operator, basis) for operator in pair or ()]
-    for operator in operators:
-        interacting |= links(operator, len(basis))
+    resolution = one_body.w[0] if one_body.bath is None else 0.0
 
-    def subsystem(modes: Array) -> Subsystem:
-        own, tensor, vectors = np.ix_(modes, modes), interaction[np.ix_(*[modes] * 4)], basis[:, modes]
-        hartree, groups = half_filled_hartree(tensor), connected_groups(same_channel[own])
-        symmetries = find_symmetries(dagger(vectors) @ one_body.values @ vectors + hartree, tensor, one_body.tolerance)
-        levels, baths, doubts = _levels_and_baths(one_body, vectors, hartree, groups, symmetries, on_the_mesh_only)
-        negligible = np.where(same_channel[own], 0, one_body.tolerance[-1]) + 1e-14 * largest(levels)
-        shares = [restricted(operator, modes) for operator in operators]
+    basis, channels = adapted_basis(one_body, interaction)
+    interaction = rotated(interaction, basis)
+    spin_flip = chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR)
+    operators = [] if pair is None else [rotated_terms(operator, basis) for operator in pair]
+
+    same_channel = _same_channel(channels, len(basis))
+    linked = same_channel | _linked_by_terms(one_body, basis, interaction, spin_flip, operators)
+
+    def subsystem_of(modes: Array) -> Subsystem:
+        block = np.ix_(modes, modes)
+        own_basis = basis[:, modes]
+        own_channels = connected_groups(same_channel[block])
+        own_interaction = interaction[np.ix_(modes, modes, modes, modes)]
+
+        hartree = half_filled_hartree(own_interaction)
+        centred = dagger(own_basis) @ one_body.values @ own_basis + hartree
+        symmetries = find_symmetries(centred, own_interaction, one_body.tolerance)
+        levels, baths, left_open = _levels_and_baths(
+            one_body, own_basis, hartree, own_channels, symmetries, on_the_mesh_only
+        )
+        # Hopping between channels counts only above the input's tolerance.
+        noise_between_channels = np.where(same_channel[block], 0, one_body.tolerance[-1])
+        levels = chop(levels, noise_between_channels + _LEVEL_ROUND_OFF * largest(levels))
+
         return Subsystem(
             modes=modes,
-            basis=vectors,
-            atom=Atom(chop(levels, negligible), tensor, tuple(symmetries), precision),
-            spin_flip=spin_flip[own],
-            channels=groups,
+            basis=own_basis,
+            atom=Atom(levels, own_interaction, tuple(symmetries), precision),
+            spin_flip=spin_flip[block],
+            channels=own_channels,
             baths=baths,
-            resolution=one_body.w[0] if one_body.bath is None else 0.0,
-            below_the_mesh=doubts,
+            resolution=resolution,
+            below_the_mesh=left_open,
             noise=one_body.tolerance[0],
             mesh=mesh,
             temperature=temperature,
-            pair=(shares[0], shares[1]) if shares and shares[0].monomials and shares[1].monomials else None,
+            pair=_restricted_pair(operators, modes),
             is_nambu=is_nambu,
         )
 
-    return [subsystem(modes) for modes in connected_groups(same_channel | hopping | (spin_flip != 0) | interacting)]
+    return [subsystem_of(modes) for modes in connected_groups(linked)]

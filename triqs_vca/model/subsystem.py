@@ -16,9 +16,15 @@ from triqs_vca.numerics.linalg import Array, Samples, chop, connected_groups, da
 _GAPPED = 1e-4
 """A bath is gapped if -Im Delta at the Fermi level is below this share of its maximum."""
 
-_INSIDE_A_GAP, _TRACE = 0.75, 0.05
-"""Where -Im Delta at the first frequency has already fallen to the first share of its maximum, the mesh ends inside
-a gap or a dip. The continuation of a true gap then leaves up to the second share of that value at the Fermi level."""
+_INSIDE_A_GAP = 0.75
+"""A mesh ends inside a gap or a dip if -Im Delta at its first frequency has fallen to this share of its maximum."""
+
+_TRACE = 0.05
+"""If a mesh ends inside a true gap, the continuation leaves at the Fermi level up to this share of -Im Delta at the
+first frequency."""
+
+_GRID_RATIO = 1.5
+"""The ratio exp(STEP) of neighbouring frequencies in `Subsystem.w`, rounded up."""
 
 _LOWEST_TRUSTED = 1e-6
 """A closed form's shape is read above this share of the impurity's energy, since a level at zero diverges below."""
@@ -28,6 +34,9 @@ _SAME_BATH = 1e-7
 
 _ALIKE = 1e-6
 """Numbers that agree this well are equal for choices that only save work or tie parameters together."""
+
+_COMPARED_EVERY = 4
+"""To see whether two channels look alike, one in so many frequencies is enough, since Delta is smooth in ln(w)."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,8 +54,8 @@ class Subsystem:
         below_the_mesh: For each channel, the uncertainty of Delta(0) that this leaves, and the weight that it hides.
         noise: Differences of Delta that count as zero.
         mesh: The Matsubara frequencies at which G is wanted, if any.
-        temperature: That of the problem.
-        pair: Its part of two operators whose response is wanted, if both have one.
+        temperature: The temperature of the problem.
+        pair: Of two operators whose response is wanted, the terms that act on these modes; None unless both have some.
         is_nambu: Whether the modes are made of Nambu's spinors, so that a gap of the bath is a superconductor's.
     """
 
@@ -66,20 +75,24 @@ class Subsystem:
 
     @property
     def size(self) -> int:
+        """The number of spin-orbitals, or modes."""
         return len(self.modes)
 
     @property
     def levels(self) -> Array:
+        """The impurity's one-body matrix h."""
         return self.atom.levels
 
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:
+        """The symmetries of the impurity together with its bath."""
         return self.atom.symmetries
 
     @property
     def coupled_orbitals(self) -> int:
-        """The number of orbitals, of two spins each, that have a bath."""
-        return (sum(len(modes) for modes, rate in zip(self.channels, self.damping) if rate.any()) + 1) // 2
+        """The number of orbitals, of two spins each, that have a bath. A mode that is left over counts as one."""
+        coupled_modes = sum(len(modes) for modes, rates in zip(self.channels, self.damping) if rates.any())
+        return (coupled_modes + 1) // 2
 
     @property
     def first_frequency(self) -> float:
@@ -89,36 +102,53 @@ class Subsystem:
     @cached_property
     def channel_of(self) -> Array:
         """The channel of each mode."""
-        owners = np.concatenate([np.full(len(modes), number) for number, modes in enumerate(self.channels)])
-        return owners[np.argsort(np.concatenate(self.channels))]
+        numbers = np.zeros(self.size, int)
+        for number, modes in enumerate(self.channels):
+            numbers[modes] = number
+        return numbers
 
     @cached_property
     def bath(self) -> Hybridization:
         """The hybridization of all modes."""
         unit = np.eye(self.size)
-        return combined([bath.transformed(unit[:, modes]) for bath, modes in zip(self.baths, self.channels)])
+        embedded = [bath.transformed(unit[:, modes]) for bath, modes in zip(self.baths, self.channels)]
+        return combined(embedded)
 
     @cached_property
-    def _extent(self) -> tuple[float, float]:
-        """The impurity's own energy scale, and the largest energy of the problem."""
-        poles = [bath.discretised() for bath in self.baths]
-        coupling = max(np.sqrt(largest(p.moment(0))) for p in poles)
-        scale = self.atom.scale or coupling or 1.0
-        return scale, max(scale, coupling, *(largest(p.energies) for p in poles))
+    def _scale_and_top(self) -> tuple[float, float]:
+        """The impurity's own energy scale, and the largest energy of the problem.
+
+        An impurity without any energy takes its scale from the coupling to the bath, or else has the scale one.
+        """
+        discrete_baths = [bath.discretised() for bath in self.baths]
+        coupling = max(np.sqrt(largest(poles.moment(0))) for poles in discrete_baths)
+        band_edge = max(largest(poles.energies) for poles in discrete_baths)
+        if self.atom.scale != 0:
+            scale = self.atom.scale
+        elif coupling != 0:
+            scale = coupling
+        else:
+            scale = 1.0
+        return scale, max(scale, coupling, band_edge)
 
     @cached_property
     def integrate(self) -> FrequencyIntegral:
-        return FrequencyIntegral.around(*self._extent, self.temperature)
+        """The rule for Matsubara sums at the problem's temperature, which at T = 0 are integrals."""
+        scale, top = self._scale_and_top
+        return FrequencyIntegral.around(scale, top, self.temperature)
 
     @cached_property
     def Delta_at_nodes(self) -> Samples:
         """The hybridization at the nodes of `integrate`."""
-        return self.bath(self.integrate.z) if self.temperature else self.Delta[SURVEY_BELOW:]
+        if self.temperature:
+            return self.bath(self.integrate.z)
+        return self.Delta[SURVEY_BELOW:]  # At T = 0 the nodes are part of the grid `w`.
 
     @cached_property
     def w(self) -> Array:
         """A logarithmic grid that spans all scales of the problem."""
-        return survey_grid(*self._extent)
+        scale, top = self._scale_and_top
+        return survey_grid(scale, top)
 
     @cached_property
     def Delta(self) -> Samples:
@@ -134,13 +164,20 @@ class Subsystem:
     @cached_property
     def trusted(self) -> Array:
         """True for the `w` that the input covers: from one step of the grid below its first frequency."""
-        return self.w >= max(self.resolution / 1.5, _LOWEST_TRUSTED * self._extent[0])
+        scale, _ = self._scale_and_top
+        lowest = max(self.resolution / _GRID_RATIO, _LOWEST_TRUSTED * scale)
+        return self.w >= lowest
 
     def in_field(self, field: Array) -> "Subsystem":
-        """Return the subsystem with a one-body term of the caller's basis added, however small it is."""
-        own = chop(dagger(self.basis) @ field @ self.basis, _ALIKE * largest(field))
-        kept = tuple(symmetry for symmetry in self.symmetries if symmetry.keeps(own, _ALIKE * largest(field)))
-        return replace(self, atom=replace(self.atom.shifted(own), symmetries=kept, precision=0.0))
+        """Return the subsystem with a one-body term of the caller's basis added, however small it is.
+
+        The symmetries that the field breaks are dropped, and no splitting is put down to the input's precision.
+        """
+        tolerance = _ALIKE * largest(field)
+        own_field = chop(dagger(self.basis) @ field @ self.basis, tolerance)
+        unbroken = tuple(symmetry for symmetry in self.symmetries if symmetry.keeps(own_field, tolerance))
+        atom = replace(self.atom.shifted(own_field), symmetries=unbroken, precision=0.0)
+        return replace(self, atom=atom)
 
     def channel_Delta(self, channel: int) -> Samples:
         """Return one channel's block of `Delta`."""
@@ -149,7 +186,8 @@ class Subsystem:
 
     def same_bath(self, first: int, second: int) -> bool:
         """Tell whether two channels have the same hybridization, even if no symmetry relates them."""
-        one, other = (self.channel_Delta(channel)[self.trusted] for channel in (first, second))
+        one = self.channel_Delta(first)[self.trusted]
+        other = self.channel_Delta(second)[self.trusted]
         return one.shape == other.shape and largest(one - other) <= _SAME_BATH * largest(other)
 
     @property
@@ -159,64 +197,95 @@ class Subsystem:
 
     @property
     def is_real(self) -> bool:
-        """Whether the Hamiltonian is real, with the bath."""
-        real_bath = largest(self.Delta - self.Delta.swapaxes(1, 2)) <= _SAME_BATH * largest(self.Delta[self.trusted])
-        return real_bath and self.atom.dtype.kind != "c"
+        """Whether the Hamiltonian is real, with the bath. A bath with real couplings has a symmetric Delta."""
+        asymmetry = largest(self.Delta - self.Delta.swapaxes(1, 2))
+        bath_is_real = asymmetry <= _SAME_BATH * largest(self.Delta[self.trusted])
+        return bath_is_real and self.atom.dtype.kind != "c"
 
     def metallic_rank(self, channel: int) -> int:
-        """Return how many orbitals of a channel have bath states at the Fermi level."""
-        rates = np.linalg.eigvalsh(damping(self.channel_Delta(channel)[SURVEY_BELOW]))
-        known = self.damping[channel][self.trusted]
-        trace = _TRACE * known[0] if self.resolution and known[0] < _INSIDE_A_GAP * known.max() else 0.0
-        return int(np.sum(rates > max(_GAPPED * known.max(), trace, self.noise)))
+        """Return how many orbitals of a channel have bath states at the Fermi level: the rank of -Im Delta(i0)."""
+        Delta_at_fermi_level = self.channel_Delta(channel)[SURVEY_BELOW]
+        rates = np.linalg.eigvalsh(damping(Delta_at_fermi_level))
+
+        known_rates = self.damping[channel][self.trusted]
+        first_rate = known_rates[0]
+        peak_rate = known_rates.max()
+        mesh_ends_in_a_gap = bool(self.resolution) and first_rate < _INSIDE_A_GAP * peak_rate
+        left_by_continuation = _TRACE * first_rate if mesh_ends_in_a_gap else 0.0
+        threshold = max(_GAPPED * peak_rate, left_by_continuation, self.noise)
+        return int(np.sum(rates > threshold))
 
     @property
     def is_metallic(self) -> bool:
         """Whether any channel has bath states at the Fermi level."""
-        return any(map(self.metallic_rank, range(len(self.channels))))
+        return any(self.metallic_rank(channel) > 0 for channel in range(len(self.channels)))
 
     @property
     def has_pair_gap(self) -> bool:
-        """Whether it lies in the gap of a superconductor."""
+        """Whether the bath is a superconductor with a gap at the Fermi level."""
         return self.is_nambu and bool(self.coupled_orbitals) and not self.is_metallic
 
     def hopping_group(self, channel: int) -> Array:
         """Return the modes that electrons can reach from a channel without the interaction."""
-        linked = (self.levels != 0) | (self.channel_of[:, None] == self.channel_of)
-        return next(group for group in connected_groups(linked) if self.channels[channel][0] in group)
+        same_channel = self.channel_of[:, None] == self.channel_of
+        groups = connected_groups((self.levels != 0) | same_channel)
+        first_mode = self.channels[channel][0]
+        return next(group for group in groups if first_mode in group)
 
     @cached_property
     def indirectly_coupled(self) -> list[bool]:
         """For each channel, whether its hopping group has both orbitals with a metallic bath and without."""
-        ranks = np.array([self.metallic_rank(k) for k in range(len(self.channels))])
-        groups = map(self.hopping_group, range(len(self.channels)))
-        return [0 < ranks[np.unique(self.channel_of[group])].sum() < len(group) for group in groups]
+        channels = range(len(self.channels))
+        ranks = np.array([self.metallic_rank(channel) for channel in channels])
+        is_mixed = []
+        for channel in channels:
+            group = self.hopping_group(channel)
+            channels_in_group = np.unique(self.channel_of[group])
+            n_metallic = ranks[channels_in_group].sum()
+            is_mixed.append(0 < n_metallic < len(group))
+        return is_mixed
 
     def particle_hole(self, channel: int) -> Array | None:
-        """Return the matrix of a bath's own particle-hole symmetry, which the impurity need not share."""
+        """Return the matrix of a bath's own particle-hole symmetry, which the impurity need not share, or None.
+
+        Without a symmetry of the whole subsystem, the matrix is the identity if Delta(iw) is purely imaginary.
+        """
         modes = self.channels[channel]
-        if symmetry := own_particle_hole(modes, self.symmetries):
+        symmetry = own_particle_hole(modes, self.symmetries)
+        if symmetry is not None:
             return symmetry.matrix(modes)
         Delta = self.channel_Delta(channel)[self.trusted]
-        even = np.abs(Delta.real).max(axis=(1, 2)) <= _ALIKE * np.abs(Delta).max(axis=(1, 2)) + self.noise
-        return np.eye(len(modes)) if even.all() else None
+        real_part = np.abs(Delta.real).max(axis=(1, 2))
+        magnitude = np.abs(Delta).max(axis=(1, 2))
+        is_imaginary = real_part <= _ALIKE * magnitude + self.noise
+        return np.eye(len(modes)) if is_imaginary.all() else None
+
+    def _fingerprints(self) -> Array:
+        """Return a row for each channel: its size, and its modes' mean interaction, Hartree term and h + Delta(iw).
+
+        The size is multiplied by the strongest interaction, so that all entries are energies.
+        """
+        strength = np.sqrt(np.einsum("abcd,abcd->a", self.atom.U, self.atom.U.conj()).real)
+        hartree = np.diag(self.atom.half_filled_hartree)
+        one_body = diagonal(self.levels + self.Delta[self.trusted][::_COMPARED_EVERY])
+        by_mode = np.vstack([strength, hartree, one_body])
+        rows = []
+        for modes in self.channels:
+            size_as_energy = len(modes) * strength.max()
+            means = by_mode[:, modes].mean(axis=1)
+            rows.append([size_as_energy, *means])
+        return np.array(rows)
 
     def partners(self) -> Array:
         """Return true for each pair of channels that are the two spins of an orbital, or that look alike.
 
         They look alike if they have the same size, interaction strength, level and hybridization. A rotation may then
-        relate them where no permutation does, as it does the states of one j.
+        relate them where no permutation does, as it does the states of one j. The two spins of an orbital are marked
+        in one order only, so the matrix need not be symmetric.
         """
-        strength = np.sqrt(np.einsum("abcd,abcd->a", self.atom.U, self.atom.U.conj()).real)
-        hartree = np.diag(self.atom.half_filled_hartree)
-        samples = diagonal(self.levels + self.Delta[self.trusted][::4])
-        marks = np.array(
-            [
-                [len(modes) * strength.max(), *np.vstack([strength, hartree, samples])[:, modes].mean(axis=1)]
-                for modes in self.channels
-            ]
-        )
-        alike = np.abs(marks[:, None] - marks).max(axis=-1) <= _ALIKE * largest(marks)
-        for pair in self.atom.spin_pairs:
-            alike[tuple(self.channel_of[list(pair)])] = True
+        fingerprints = self._fingerprints()
+        differences = np.abs(fingerprints[:, None] - fingerprints).max(axis=-1)
+        alike = differences <= _ALIKE * largest(fingerprints)
+        for first, second in self.atom.spin_pairs:
+            alike[self.channel_of[first], self.channel_of[second]] = True
         return alike
