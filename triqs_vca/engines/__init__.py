@@ -10,7 +10,10 @@ from triqs_vca.engines.selected_ci import MOST_MODES
 
 
 class _OnFirstUse:
-    """An engine that is imported when it is needed. Two of them load Numba, which takes longer than many a solve."""
+    """Stands in for an engine, and imports it when anything but its name is asked for.
+
+    Two of the engines load Numba, which takes longer than many a solve.
+    """
 
     def __init__(self, name: str, folder: str, class_name: str) -> None:
         self.name = name
@@ -20,7 +23,8 @@ class _OnFirstUse:
     @cached_property
     def _engine(self) -> Engine:
         module = import_module(f"{__name__}.{self._folder}.engine")
-        return getattr(module, self._class_name)()
+        engine_class = getattr(module, self._class_name)
+        return engine_class()
 
     def __getattr__(self, member: str) -> Any:
         if member.startswith("_"):
@@ -28,12 +32,17 @@ class _OnFirstUse:
         return getattr(self._engine, member)
 
 
-EXACT: Engine = _OnFirstUse("exact", "exact", "ExactEngine")
-NRG: Engine = _OnFirstUse("iterative", "nrg", "NRGEngine")
-SELECTED_CI: ComplexBathEngine = _OnFirstUse("selected", "selected_ci", "SelectedCIEngine")
+EXACT: Engine = _OnFirstUse("exact", folder="exact", class_name="ExactEngine")
+"""Exact diagonalisation."""
+
+NRG: Engine = _OnFirstUse("iterative", folder="nrg", class_name="NRGEngine")
+"""Iterative diagonalisation of a Wilson chain, as in the numerical renormalisation group."""
+
+SELECTED_CI: ComplexBathEngine = _OnFirstUse("selected", folder="selected_ci", class_name="SelectedCIEngine")
+"""Selected configuration interaction: diagonalisation among the most important Slater determinants."""
 
 ENGINES: dict[str, Engine] = {engine.name: engine for engine in (EXACT, NRG, SELECTED_CI)}
-"""By their values of the option `engine`."""
+"""All engines, by the value of the option `engine` that asks for each."""
 
 __all__ = [
     "ENGINES",

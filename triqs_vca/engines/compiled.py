@@ -1,4 +1,4 @@
-"""How the kernels are compiled, cached and threaded."""
+"""How the engines' Numba kernels are compiled, cached and threaded."""
 
 import hashlib
 import os
@@ -18,12 +18,32 @@ _THREADED_SIZE = 150_000
 """Below this many states, waking the threads costs more than they save."""
 
 _FAST = {"contract", "reassoc", "nsz", "arcp"}
-"""Lets sums vectorise, but keeps NaN and infinity."""
+"""Those of LLVM's fast-math flags that let sums vectorise, but keep NaN and infinity."""
 
 _ONLY_PRANGE = dict.fromkeys(
     ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"), False
 )
-"""Otherwise Numba wakes its threads for every small array expression."""
+"""Numba's options by which only `prange` loops are parallel. Otherwise every small array expression wakes threads."""
+
+_MOST_STEPS_PER_CALL = 1000
+"""One compiled call makes at most so many passes over a vector, however short it is."""
+
+_STATES_PER_CALL = 10_000_000
+"""One compiled call passes over about so many elements of a vector in all, so that Ctrl-C is noticed soon."""
+
+_IMPORT = re.compile(r"^from (triqs_vca[\w.]*) import (.*)", re.MULTILINE)
+"""A line that imports from the package. Its groups are the module and the list of names."""
+
+
+def _imported_files(source: str) -> Iterator[Path]:
+    """Yield the files of the package's modules that a source text imports, or imports from."""
+    root = Path(__file__).parents[2]
+    for origin, names in _IMPORT.findall(source):
+        submodules = [f"{origin}.{name}" for name in re.findall(r"\w+", names)]  # Each name may be a module itself.
+        for module in (origin, *submodules):
+            file = root / f"{module.replace('.', '/')}.py"
+            if file.is_file():
+                yield file
 
 
 @cache
@@ -33,20 +53,20 @@ def _digest(module: str) -> str:
     Numba checks only the date of a kernel's own file. It would not notice a changed callee or constant, nor an upgrade
     that keeps the dates.
     """
-    root, files, digest = Path(__file__).parents[2], [Path(sys.modules[module].__file__ or "")], hashlib.sha256()
-    for file in files:
+    digest = hashlib.sha256()
+    files = [Path(sys.modules[module].__file__ or "")]
+    for file in files:  # The list grows as imports are found.
         source = file.read_text(encoding="utf-8")
         digest.update(source.encode())
-        for origin, imported in re.findall(r"^from (triqs_vca[\w.]*) import (.*)", source, re.MULTILINE):
-            names = [origin, *(f"{origin}.{word}" for word in re.findall(r"\w+", imported))]
-            candidates = (root / f"{name.replace('.', '/')}.py" for name in names)
-            files += [new for new in candidates if new not in files and new.is_file()]
+        for imported in _imported_files(source):
+            if imported not in files:
+                files.append(imported)
     return digest.hexdigest()[:12]
 
 
 @contextmanager
 def _locked(directory: str) -> Iterator[None]:
-    """Admit one process at a time; two that save at once can swap their entries."""
+    """Admit one process at a time to a cache directory; two that save at once can swap their entries."""
     with ExitStack() as stack:
         with suppress(ImportError, OSError):  # Some systems and file systems have no locks.
             import fcntl
@@ -60,7 +80,7 @@ def _locked(directory: str) -> Iterator[None]:
 
 @cache
 def _announce(package: str) -> None:
-    """Say once for each engine why nothing seems to happen."""
+    """Say once for each engine's package that it is being compiled, which is why nothing seems to happen."""
     if is_master():
         notice = f"compiling {package} for this machine, which takes some seconds; later runs need not"
         print(f"triqs_vca: {notice}", file=sys.__stderr__, flush=True)
@@ -73,9 +93,11 @@ def _forgiving_cache(function: Callable[..., Any]) -> Any:
     class Cache(FunctionCache):
         def load_overload(self, *arguments: Any) -> Any:
             with suppress(Exception), _locked(self.cache_path):
-                if (loaded := super().load_overload(*arguments)) is not None:
+                loaded = super().load_overload(*arguments)
+                if loaded is not None:
                     return loaded
-            _announce(function.__module__.rpartition(".")[0])
+            package = function.__module__.rpartition(".")[0]
+            _announce(package)
             return None
 
         def save_overload(self, *arguments: Any) -> None:
@@ -86,11 +108,15 @@ def _forgiving_cache(function: Callable[..., Any]) -> Any:
 
 
 def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Compile on first use and keep the result on disk: beside the source, or in the user's cache directory."""
+    """Return the decorator for a Numba kernel. With `parallel`, the kernel's `prange` loops run in threads.
+
+    A kernel is compiled on first use and kept on disk: beside the source, or in the user's cache directory.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
-        threads: Any = parallel and dict(_ONLY_PRANGE)
-        dispatcher: Any = numba.njit(fastmath=_FAST, error_model="numpy", nogil=True, parallel=threads)(function)
+        parallel_options: Any = dict(_ONLY_PRANGE) if parallel else False
+        jit = numba.njit(fastmath=_FAST, error_model="numpy", nogil=True, parallel=parallel_options)
+        dispatcher: Any = jit(function)
         with suppress(Exception):  # With no source, no writable directory or another Numba, every process compiles.
             function.__qualname__ += f"_{_digest(function.__module__)}"  # The cache's files are named after this.
             dispatcher._cache = _forgiving_cache(function)
@@ -105,5 +131,6 @@ def threads_for(size: int) -> int:
 
 
 def steps_between_interrupts(size: int) -> int:
-    """Return how many passes to run in one compiled call; Ctrl-C is noticed only between calls."""
-    return max(1, min(1000, 10_000_000 // size))
+    """Return how many passes over vectors of this size one compiled call makes; Ctrl-C is noticed only in between."""
+    steps = min(_MOST_STEPS_PER_CALL, _STATES_PER_CALL // size)
+    return max(1, steps)

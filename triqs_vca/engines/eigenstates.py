@@ -17,7 +17,14 @@ from triqs_vca.numerics.pole_basis import PoleBasis
 
 
 class Step(NamedTuple):
-    """A creator or annihilator O acting to the left: <rows[k]| O = signs[k] <columns[k]|, a state of `target`."""
+    """A creator or annihilator O acting to the left on one sector: <rows[k]| O = signs[k] <columns[k]|.
+
+    Attributes:
+        target: The sector that O leads to.
+        rows: The basis states that O does not destroy, numbered within their sector.
+        columns: Their images, numbered within the sector `target`.
+        signs: The fermionic sign of each.
+    """
 
     target: int
     rows: Array
@@ -28,20 +35,46 @@ class Step(NamedTuple):
 def sector_numbers(reference: Reference) -> Array:
     """Return the number of the sector that each basis state of the cluster's Fock space lies in."""
     charges = reference.charges
-    counts = occupations(len(charges.species)) @ np.eye(len(charges.members), dtype=int)[charges.species]
-    return np.unique(charges.reduce(counts), axis=0, return_inverse=True)[1].ravel()
+    n_modes = len(charges.species)
+    is_of_species = np.eye(len(charges.members), dtype=int)[charges.species]
+    particles_by_species = occupations(n_modes) @ is_of_species
+    _, numbers = np.unique(charges.reduce(particles_by_species), axis=0, return_inverse=True)
+    return numbers.ravel()
+
+
+def _steps(reference: Reference, sector_of: Array, members: list[Array]) -> dict[tuple[int, int], Step]:
+    """Return the action of each of the impurity's creators and annihilators on each sector that it does not destroy.
+
+    `sector_of` is the sector of each basis state, and `members` lists the basis states of each sector.
+    """
+    n_modes = len(reference.one_body)
+    creators = range(1, reference.size + 1)
+    annihilators = range(-reference.size, 0)
+    steps = {}
+    for code in (*creators, *annihilators):
+        monomial = (code,)
+        operator = fock_matrix(Terms((monomial,), np.ones(1)), n_modes)
+        for sector, states in enumerate(members):
+            elements = operator[states].tocoo()
+            if elements.nnz == 0:
+                continue
+            target = int(sector_of[elements.col[0]])
+            columns = members[target].searchsorted(elements.col)
+            steps[sector, code] = Step(target, elements.row, columns, elements.data)
+    return steps
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenstates:
-    """The spectrum of a cluster at the inverse temperature beta.
+    """The full diagonalisation of a cluster, with its Boltzmann weights at the inverse temperature beta.
 
     Attributes:
         size: The number of impurity modes.
         charges: The conserved numbers, which define the sectors.
-        energies: By sector, increasing, and measured from the ground state.
-        vectors: By sector, as columns.
-        steps: By sector and operator. As in a `Monomial`, mode + 1 creates and -(mode + 1) annihilates.
+        energies: The eigenvalues of each sector, increasing, and measured from the ground state.
+        vectors: The eigenvectors of each sector, as columns.
+        steps: The action of an impurity operator on a sector, under the key (sector, code). As in a `Monomial`, the
+            code mode + 1 creates and -(mode + 1) annihilates.
         beta: The inverse temperature.
         tolerance: The total probability of the states that the ensemble may leave out, and the error of `basis`.
     """
@@ -57,57 +90,65 @@ class Eigenstates:
     @staticmethod
     def of(reference: Reference, beta: float, tolerance: float) -> "Eigenstates":
         """Diagonalise each sector as a dense matrix."""
-        n_modes, sector = len(reference.one_body), sector_numbers(reference)
-        H = fock_matrix(terms_of(reference.one_body, 1).plus(reference.atom.interaction_terms), n_modes)
-        members = [np.flatnonzero(sector == number) for number in range(sector.max() + 1)]
-        spectra = parallel.share(
-            lambda states: np.linalg.eigh(H[states][:, states].toarray()), members, parallel.ALL_THREADS
-        )
-        steps = {}
-        for code in (*range(1, reference.size + 1), *range(-reference.size, 0)):
-            operator = fock_matrix(Terms(((code,),), np.ones(1)), n_modes)
-            for number, states in enumerate(members):
-                if (block := operator[states].tocoo()).nnz:
-                    target = int(sector[block.col[0]])
-                    steps[number, code] = Step(target, block.row, members[target].searchsorted(block.col), block.data)
-        ground = min(values[0] for values, _ in spectra)
-        energies = [values - ground for values, _ in spectra]
-        vectors = [columns for _, columns in spectra]
+        sector_of = sector_numbers(reference)
+        members = [np.flatnonzero(sector_of == sector) for sector in range(sector_of.max() + 1)]
+        terms = terms_of(reference.one_body, creators=1).plus(reference.atom.interaction_terms)
+        H = fock_matrix(terms, len(reference.one_body))
+
+        def diagonalise(states: Array) -> tuple[Array, Array]:
+            return np.linalg.eigh(H[states][:, states].toarray())
+
+        spectra = parallel.share(diagonalise, members, parallel.ALL_THREADS)
+        ground_energy = min(eigenvalues[0] for eigenvalues, _ in spectra)
+        energies = [eigenvalues - ground_energy for eigenvalues, _ in spectra]
+        vectors = [eigenvectors for _, eigenvectors in spectra]
+        steps = _steps(reference, sector_of, members)
         return Eigenstates(reference.size, reference.charges, energies, vectors, steps, beta, tolerance)
 
     @property
     def dtype(self) -> np.dtype:
+        """Real or complex: the type of the eigenvectors."""
         return self.vectors[0].dtype
 
     @cached_property
     def basis(self) -> PoleBasis:
-        """Poles that stand for all excitations of the populated states."""
+        """A discrete Lehmann basis that covers all transitions from a populated state to any other."""
         highest = max(energies[-1] for energies in self.energies)
         return PoleBasis.covering(-self.highest_populated, highest, self.beta, self.tolerance)
 
     @cached_property
     def highest_populated(self) -> float:
-        """The energy at which the ensemble ends.
+        """The energy of the highest state that the ensemble includes.
 
-        It lies in the widest gap within T of where the tolerance would put it, because the static terms of two close
-        levels are large and cancel each other.
+        The ensemble ends at the widest gap within T above where the tolerance would end it, because the static terms of
+        two close levels are large and cancel each other.
         """
         levels = np.sort(np.concatenate(self.energies))
-        beyond = np.cumsum(np.exp(-self.beta * levels[::-1]))[::-1]
-        levels = levels[np.sum(beyond > self.tolerance * beyond[0]) - 1 :]
-        gaps = np.diff(levels, append=np.inf)[levels <= levels[0] + 1 / self.beta]
-        return float(levels[gaps.argmax()])
+        weight_from_here_up = np.cumsum(np.exp(-self.beta * levels[::-1]))[::-1]
+        Z = weight_from_here_up[0]
+        n_needed = np.sum(weight_from_here_up > self.tolerance * Z)
+
+        candidates = levels[n_needed - 1 :]
+        gap_above = np.diff(candidates, append=np.inf)
+        within_T = candidates <= candidates[0] + 1 / self.beta
+        return float(candidates[gap_above[within_T].argmax()])
 
     @cached_property
     def probabilities(self) -> list[Array]:
-        """By sector, exp(-beta E) / Z of the populated states, which are its first."""
+        """For each sector, the Boltzmann weights exp(-beta E) / Z of its populated states, which are its first."""
         populated = [E[self.highest_populated >= E] for E in self.energies]
         ensemble = Ensemble.thermal(np.concatenate(populated), 1 / self.beta)
-        return np.split(ensemble.weights, np.cumsum([len(E) for E in populated])[:-1])
+        sector_ends = np.cumsum([len(E) for E in populated])
+        return np.split(ensemble.weights, sector_ends[:-1])
 
     def apply(self, bras: Array, sector: int, code: int) -> tuple[Array, int]:
-        """Return <bra| O |n> for all eigenstates n, and their sector. The bras' last axis is over eigenstates."""
+        """Return <bra| O |n> for all eigenstates n of the sector that O leads to, and that sector.
+
+        O is the creator or annihilator with this `code`. The last axis of `bras` holds their components <bra|m> along
+        the lowest eigenstates m of `sector`, and that of the result runs over n.
+        """
         target, rows, columns, signs = self.steps[sector, code]
-        in_fock_basis = bras.reshape(-1, bras.shape[-1]) @ dagger(self.vectors[sector][rows, : bras.shape[-1]])
+        n_states = bras.shape[-1]
+        in_fock_basis = bras.reshape(-1, n_states) @ dagger(self.vectors[sector][rows, :n_states])
         images = (in_fock_basis * signs) @ self.vectors[target][columns]
         return images.reshape(*bras.shape[:-1], -1), target

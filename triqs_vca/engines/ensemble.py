@@ -11,7 +11,7 @@ from triqs_vca.numerics.linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Probabilities p_n for a list of states that the engine holds.
+    """The probabilities p_n of the states that an engine holds: Boltzmann weights, or equal ones at T = 0.
 
     Attributes:
         weights: The p_n, which add up to one.
@@ -28,14 +28,16 @@ class Ensemble:
 
     @staticmethod
     def thermal(energies: Array, temperature: float) -> "Ensemble":
-        """Return p_n = exp(-E_n / T) / Z for the states with these energies."""
-        factors = np.exp(-(energies - energies.min()) / temperature)
-        Z = factors.sum()
-        return Ensemble(factors / Z, float(-temperature * np.log(Z)))
+        """Return the Boltzmann weights p_n = exp(-E_n / T) / Z of the states with the energies E_n."""
+        excitation_energies = energies - energies.min()
+        boltzmann_factors = np.exp(-excitation_energies / temperature)
+        Z = boltzmann_factors.sum()
+        free_energy = float(-temperature * np.log(Z))
+        return Ensemble(boltzmann_factors / Z, free_energy)
 
     @property
     def is_pure(self) -> bool:
-        """Whether it is a single state."""
+        """Whether the ensemble is a single state."""
         return len(self.weights) == 1
 
     @property

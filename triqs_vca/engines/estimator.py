@@ -22,80 +22,162 @@ _NEGLIGIBLE = 1e-14
 _UNCOUPLED = 1e-18
 """An amplitude below this share of the largest puts no zero of G beside its pole."""
 
-_MOST_STEPS, _SETTLED = 60, 1e-7
+_MOST_STEPS = 60
+"""The search for a zero of G ends after so many steps, even if it has not settled."""
+
+_SETTLED = 1e-7
 """The search for a zero converges quadratically, so a step of this relative size leaves only round-off."""
 
 
 def annihilators(reference: Reference, block: Array) -> list[Terms]:
-    """Return c_a, then q_a = [c_a, H_int] less its Hartree part at half filling, for the modes of a block."""
+    """Return c_a, then q_a = [c_a, H_int] less its Hartree part at half filling, for the modes a of a block."""
     atom = reference.atom
-    plain = [atom.annihilator(a) for a in block]
-    commutators = [atom.commutator(a).plus(terms_of(-atom.half_filled_hartree[a], 0)) for a in block]
-    return plain + commutators
+    c = [atom.annihilator(mode) for mode in block]
+    q = []
+    for mode in block:
+        minus_hartree = terms_of(-atom.half_filled_hartree[mode], creators=0)
+        q.append(atom.commutator(mode).plus(minus_hartree))
+    return c + q
 
 
-def _zeros(energies: Array, weights: Array) -> Array:
-    """Return x_j - e_k for the zeros x_j of sum_k weights_k / (x - e_k), one between each two ascending energies.
+def _middle_way_step(t: Array, gap: Array, offsets: Array, weights: Array) -> Array:
+    """Return a better t for each zero of f(t) = sum_k weights_k / (offsets_k + t), which lies in 0 < t < gap.
 
-    The unknown is the distance t from the nearer energy, which keeps its digits however many decades the energies span.
-    A dense eigensolver's would not. Each step replaces the terms on either side by one pole at the neighbouring energy,
-    with the same value and slope, and solves C + b / t - d / (gap - t) = 0: the "middle way" of LAPACK's dlaed4.
+    The terms on either side are replaced by one pole at the neighbouring energy, with the same value and slope:
+
+        f(t) = C + b / t - d / (gap - t).
+
+    Its zero solves C t^2 + B t - b gap = 0, with B = b + d - C gap. This is the "middle way" of LAPACK's dlaed4.
+    `offsets` has a row for each zero. It is large, so it is overwritten to serve as work space.
     """
-    gaps, below = np.diff(energies), energies[:-1, None] - energies
-    side = np.where(1 / (below + gaps[:, None] / 2) @ weights > 0, -1.0, 1.0)[:, None]
-    behind = side * (np.where(side > 0, energies[:-1, None], energies[1:, None]) - energies)
-    t, active = gaps / 2, np.arange(len(gaps))
+    offsets += t[:, None]
+    terms = np.reciprocal(offsets, out=offsets)
+    near_side = np.maximum(terms, 0)  # The terms of the poles at t <= 0.
+    far_side = np.subtract(terms, near_side, out=terms)  # The terms of the poles at t >= gap.
+    value = near_side @ weights + far_side @ weights
+    near_slope = np.square(near_side, out=near_side) @ weights
+    far_slope = np.square(far_side, out=far_side) @ weights
+
+    b = near_slope * t**2
+    d = far_slope * (gap - t) ** 2
+    C = value - b / t + d / (gap - t)
+    B = b + d - C * gap
+
+    # Of the two forms of a quadratic equation's root, take the one in which nothing cancels.
+    discriminant = np.maximum(B * B + 4 * C * b * gap, 0)
+    stable_sum = np.abs(B) + np.sqrt(discriminant)
+    numerator = np.where(B >= 0, 2 * b * gap, stable_sum)
+    denominator = np.where(B >= 0, stable_sum, 2 * C)
+    return numerator / denominator
+
+
+def _distances_to_zeros(energies: Array, weights: Array) -> Array:
+    """Return the matrix x_j - e_k for the zeros x_j of G(x) = sum_k weights_k / (x - e_k).
+
+    The energies e_k ascend, and one zero lies between each two of them. The unknown is its distance t from the nearer
+    one, which keeps its digits however many decades the energies span. A dense eigensolver's would not.
+    """
+    gaps = np.diff(energies)
+    lower = energies[:-1, None]
+    upper = energies[1:, None]
+
+    # G falls from +inf to -inf across each gap, so its sign in the middle shows which end is nearer to the zero.
+    G_in_the_middle = 1 / (lower - energies + gaps[:, None] / 2) @ weights
+    direction = np.where(G_in_the_middle > 0, -1.0, 1.0)[:, None]
+    nearer_end = np.where(direction > 0, lower, upper)
+    # With x = nearer_end + direction t, the distances are x - e_k = direction (offsets_k + t).
+    offsets = direction * (nearer_end - energies)
+
+    t = gaps / 2
+    unsettled = np.arange(len(gaps))
     for _ in range(_MOST_STEPS):
-        now, gap = t[active], gaps[active]
-        far = behind[active]
-        far += now[:, None]
-        near = np.maximum(np.reciprocal(far, out=far), 0)
-        far -= near
-        value = near @ weights + far @ weights
-        b, d = np.square(near, out=near) @ weights * now**2, np.square(far, out=far) @ weights * (gap - now) ** 2
-        C = value - b / now + d / (gap - now)
-        B = b + d - C * gap
-        root = np.abs(B) + np.sqrt(np.maximum(B * B + 4 * C * b * gap, 0))
-        t[active] = np.where(B >= 0, 2 * b * gap, root) / np.where(B >= 0, root, 2 * C)
-        if not len(active := active[np.abs(t[active] / now - 1) > _SETTLED]):
+        before = t[unsettled]
+        after = _middle_way_step(before, gaps[unsettled], offsets[unsettled], weights)
+        t[unsettled] = after
+        unsettled = unsettled[np.abs(after / before - 1) > _SETTLED]
+        if len(unsettled) == 0:
             break
-    return side * (behind + t[:, None])
+    return direction * (offsets + t[:, None])
+
+
+def _deflate(energies: Array, amplitudes: Array) -> None:
+    """Mix the amplitudes of poles at equal energies, in place, so that only the last of them has any in the first row.
+
+    The energies must ascend. A Givens rotation of two such poles leaves the sum of their residues as it is.
+    """
+    equals_next = np.diff(energies) <= ROUND_OFF * np.abs(energies[1:])
+    for k in np.flatnonzero(equals_next):
+        both = slice(k, k + 2)
+        a, b = amplitudes[0, both]
+        norm = np.hypot(abs(a), abs(b))
+        if norm != 0:
+            rotation = np.array([[b, np.conj(a)], [-a, np.conj(b)]])
+            amplitudes[:, both] = amplitudes[:, both] @ rotation / norm
+            amplitudes[0, k] = 0
 
 
 def _without_first_row(joint: Poles) -> Poles:
-    """Return G_rr - G_r1 G_11^-1 G_1r, where r are the other rows. Its poles lie at the zeros of G_11."""
+    """Return the Schur complement G_rr - G_r1 G_11^-1 G_1r, where r stands for all rows but the first.
+
+    Its poles lie at the zeros x_j of G_11 = sum_k |v_1k|^2 / (z - e_k). Their amplitudes are sum_k v_rk s_jk, with the
+    normalised states s_jk ~ v_1k* / (x_j - e_k). A pole that the first row does not couple to stays as it is.
+    """
     order = np.argsort(joint.energies)
-    energies, amplitudes = joint.energies[order], joint.amplitudes[:, order]
-    for k in np.flatnonzero(np.diff(energies) <= ROUND_OFF * np.abs(energies[1:])):
-        a, b = amplitudes[0, k : k + 2]  # Of two poles at one energy, the first row needs only one.
-        if norm := np.hypot(abs(a), abs(b)):
-            amplitudes[:, k : k + 2] = amplitudes[:, k : k + 2] @ np.array([[b, np.conj(a)], [-a, np.conj(b)]]) / norm
-            amplitudes[0, k] = 0
+    energies = joint.energies[order]
+    amplitudes = joint.amplitudes[:, order]
+    _deflate(energies, amplitudes)
+
     coupled = np.abs(amplitudes[0]) > _UNCOUPLED * largest(amplitudes[0])
-    rest = Poles(energies[~coupled], amplitudes[1:, ~coupled])
+    uncoupled_poles = Poles(energies[~coupled], amplitudes[1:, ~coupled])
     if coupled.sum() < 2:
-        return rest
-    first, energies = amplitudes[0, coupled], energies[coupled]
-    distances = _zeros(energies, np.abs(first) ** 2)
+        return uncoupled_poles
+    energies = energies[coupled]
+    first_row = amplitudes[0, coupled]
+    other_rows = amplitudes[1:, coupled]
+
+    distances = _distances_to_zeros(energies, np.abs(first_row) ** 2)
     nearest = np.abs(distances).argmin(axis=1)
-    offsets = distances[np.arange(len(nearest)), nearest]
-    states = first.conj() * (offsets[:, None] / distances)
+    from_nearest = distances[np.arange(len(nearest)), nearest]
+    zeros = energies[nearest] + from_nearest
+
+    states = first_row.conj() * (from_nearest[:, None] / distances)  # Scaled so that nothing overflows.
     states /= np.linalg.norm(states, axis=1, keepdims=True)
-    return Poles.joined([Poles(energies[nearest] + offsets, amplitudes[1:, coupled] @ states.T), rest])
+    return Poles.joined([Poles(zeros, other_rows @ states.T), uncoupled_poles])
 
 
 def schur_complement(joint: Poles, size: int, zero: float, negligible: float = _NEGLIGIBLE) -> SelfEnergy:
     """Return Sigma = <{q, c+}> + G_qq - G_qc G_cc^-1 G_cq, with q = [c, H_int] (Kugler, Phys. Rev. B 105, 245132).
 
-    `joint` is the Green's function of `size` operators c, any bath modes, and last the `size` q. The result is the
-    resolvent of the excitation energies on the complement of the modes, so it is causal by construction. Poles within
-    `zero` of the Fermi level are put on it, and those with a `negligible` share of the weight are dropped.
+    The result is the resolvent of the excitation energies on the complement of the modes, so it is causal by
+    construction.
+
+    Args:
+        joint: The Green's function of `size` operators c, any bath modes, and last the `size` operators q.
+        size: The number of rows of Sigma.
+        zero: Poles within this energy of the Fermi level are put on it.
+        negligible: Poles with no more than this share of the weight of G_qq are dropped.
     """
-    c, q, poles = joint.amplitudes[:size], joint.amplitudes[-size:], joint
+    c = joint.amplitudes[:size]
+    q = joint.amplitudes[-size:]
+    static = hermitian_part(q @ dagger(c))
+
+    poles = joint
     while poles.size > size:
         poles = _without_first_row(poles)
-    poles = Poles(np.where(np.abs(poles.energies) < zero, 0.0, poles.energies), poles.amplitudes)
-    return SelfEnergy(hermitian_part(q @ dagger(c)), poles.select(poles.weights > negligible * np.sum(np.abs(q) ** 2)))
+
+    energies = np.where(np.abs(poles.energies) < zero, 0.0, poles.energies)
+    poles = Poles(energies, poles.amplitudes)
+    weight_of_q = np.sum(np.abs(q) ** 2)
+    return SelfEnergy(static, poles.select(poles.weights > negligible * weight_of_q))
+
+
+def _composed(first: Symmetry, second: Symmetry) -> Symmetry:
+    """Return the symmetry that applies `first` and then `second`."""
+    return Symmetry(
+        image=second.image[first.image],
+        signs=first.signs * second.signs[first.image],
+        particle_hole=first.particle_hole != second.particle_hole,
+    )
 
 
 class Blocks:
@@ -108,43 +190,54 @@ class Blocks:
 
     def __init__(self, reference: Reference, charges: Charges) -> None:
         self._reference = reference
-        self._all = [block for block in charges.blocks(reference.size) if reference.atom.interacting_modes[block].any()]
-        self._orbits = list(orbits(self._all, reference.symmetries))
-        self.distinct = [self._all[number] for number, source, _ in self._orbits if source is None]
+        interacts = reference.atom.interacting_modes
+        self._all_blocks = [block for block in charges.blocks(reference.size) if interacts[block].any()]
+        self._orbits = list(orbits(self._all_blocks, reference.symmetries))
+        self._places_of_distinct = [place for place, source, _ in self._orbits if source is None]
+        self.distinct = [self._all_blocks[place] for place in self._places_of_distinct]
         self.particle_holes: list[Symmetry | None] = [
             own_particle_hole(block, reference.symmetries) for block in self.distinct
         ]
 
     def images(self, number: int) -> list[Symmetry]:
-        """Return a symmetry that takes a distinct block to each of its equals, the identity first."""
-        size, first = self._reference.size, [k for k, source, _ in self._orbits if source is None][number]
-        found = {first: Symmetry(np.arange(size), np.ones(size), False)}
-        for target, source, then in self._orbits:
-            if source in found and then is not None:
-                s = found[source]
-                found[target] = Symmetry(
-                    then.image[s.image], s.signs * then.signs[s.image], s.particle_hole != then.particle_hole
-                )
-        return list(found.values())
+        """Return a symmetry that takes the block `distinct[number]` to each of its equals, the identity first."""
+        size = self._reference.size
+        identity = Symmetry(np.arange(size), np.ones(size), particle_hole=False)
+        leading_to = {self._places_of_distinct[number]: identity}
+        for target, source, symmetry in self._orbits:
+            if source in leading_to and symmetry is not None:
+                leading_to[target] = _composed(leading_to[source], symmetry)
+        return list(leading_to.values())
 
     def other_side(self, number: int, joint: Poles) -> Poles:
-        """Return the image of poles of (c, q) under the block's own particle-hole symmetry, which reverses q."""
+        """Return the hole excitations of the block `distinct[number]` from its particle excitations, or the reverse.
+
+        `joint` holds poles of the operators (c, q). The block's own particle-hole symmetry maps both alike, except that
+        it reverses the sign of q.
+        """
         exchange = self.particle_holes[number]
         assert exchange is not None
-        return joint.particle_hole_image().transformed(
-            np.kron(np.diag([1, -1]), exchange.matrix(self.distinct[number]))
-        )
+        on_modes = exchange.matrix(self.distinct[number])
+        on_c_and_q = np.kron(np.diag([1, -1]), on_modes)
+        return joint.particle_hole_image().transformed(on_c_and_q)
 
     def assemble(self, computed: Sequence[SelfEnergy]) -> SelfEnergy:
-        """Return the whole self-energy from those that `annihilators` give for the distinct blocks."""
-        size, take = self._reference.size, iter(computed)
+        """Return the self-energy of all impurity modes, from one for each distinct block.
+
+        The other blocks follow by symmetry. The Hartree term at half filling, which `annihilators` leaves out of q, is
+        added back.
+        """
+        not_yet_placed = iter(computed)
         parts: dict[int, SelfEnergy] = {}
-        for number, source, symmetry in self._orbits:
+        for place, source, symmetry in self._orbits:
             if source is None or symmetry is None:
-                parts[number] = next(take)
+                parts[place] = next(not_yet_placed)
             else:
-                parts[number] = symmetry.carry(parts[source], self._all[source])
+                parts[place] = symmetry.carry(parts[source], self._all_blocks[source])
+
+        size = self._reference.size
         total = SelfEnergy(self._reference.atom.half_filled_hartree, Poles.none(size))
-        for number, part in parts.items():
-            total += part.transformed(np.eye(size)[:, self._all[number]])
+        for place, part in parts.items():
+            into_all_modes = np.eye(size)[:, self._all_blocks[place]]
+            total += part.transformed(into_all_modes)
         return total

@@ -20,8 +20,13 @@ class History(NamedTuple):
     values: tuple[Hashable, ...] = ()
 
     def forbids(self, wanted: Hashable) -> bool:
-        """Tell whether the current value has to stay in place of the `wanted` one."""
-        return self.values[:-1].count(wanted) > 1 and wanted != self.values[-1]
+        """Tell whether the current value has to stay, because the `wanted` one has been left twice already."""
+        times_left = self.values[:-1].count(wanted)
+        return times_left > 1 and wanted != self.values[-1]
 
     def after(self, taken: Hashable) -> "History":
-        return self if self.values[-1:] == (taken,) else History((*self.values, taken))
+        """Return the history with `taken` as the current value. Keeping the current value adds no entry."""
+        is_current = self.values[-1:] == (taken,)
+        if is_current:
+            return self
+        return History((*self.values, taken))

@@ -17,7 +17,7 @@ from triqs_vca.numerics.self_energy import SelfEnergy
 
 
 class Change(Enum):
-    """How far a reference lies from the one whose restart is passed with it."""
+    """How far a reference system lies from the earlier one whose `Cluster.restart` is passed with it."""
 
     LARGE = "the restart is only a first guess"
     SMALL = "the ground state keeps its quantum numbers"
@@ -45,6 +45,7 @@ class Request:
     real_axis_poles: int = 0
 
     def as_draft(self) -> "Request":
+        """Return the request for a quick solve that gives Sigma on the imaginary axis, and no response."""
         return replace(self, draft=True, pair=None, real_axis_poles=0)
 
 
@@ -53,13 +54,13 @@ class Cluster:
     """A solved reference system. At zero temperature everything is averaged over the ground multiplet.
 
     Attributes:
-        reference: The system.
+        reference: The system that was solved.
         grand_potential: Its Omega, which at zero temperature is the ground-state energy.
         self_energy: Sigma on the impurity modes.
         rough_self_energy: If the states were chosen in stages, a Sigma that differs by about the error left.
         measured_green: If states were dropped, the G that was measured beside Sigma, on the modes that interact.
         density_matrix: The impurity's many-body state, with the bath traced out; None for a draft.
-        response: That of the requested pair of operators, if any.
+        response: The susceptibility of the requested pair of operators, if any.
         degeneracy: The number of ground states.
         gap: The distance to the next state that the engine met, or infinity.
         quantum_numbers: Equal for two clusters whose ground states are of the same kind.
@@ -92,14 +93,19 @@ class Cluster:
 
 
 class Cost(NamedTuple):
-    """The logarithms of the memory and of the time on one core that one solve takes; they may be astronomical."""
+    """What one solve takes, in logarithms, because the numbers may be astronomical.
+
+    Attributes:
+        log_bytes: ln(memory / byte).
+        log_seconds: ln(time on one core / second).
+    """
 
     log_bytes: float
     log_seconds: float
 
 
 class Engine(Protocol):
-    """A cluster solver.
+    """A many-body solver for the reference system: exact diagonalisation, NRG or selected CI.
 
     Attributes:
         name: Its value of the option `engine`.
@@ -116,7 +122,7 @@ class Engine(Protocol):
     smallest_gap: float
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
-        """Estimate a solve, if `outline` had `bath_modes[a]` bath spin-orbitals for each impurity mode a.
+        """Estimate the cost of a solve, if `outline` had `bath_modes[a]` bath spin-orbitals for each impurity mode a.
 
         The cost is infinite if the engine cannot serve the request at all.
         """
@@ -124,7 +130,14 @@ class Engine(Protocol):
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
-        """Solve a reference system. A `restart` that does not suit it is ignored."""
+        """Solve a reference system.
+
+        Args:
+            reference: The atom and its discrete bath.
+            request: What is wanted.
+            restart: The `Cluster.restart` of an earlier solve by this engine. One that does not suit is ignored.
+            change: How far the reference lies from that of the earlier solve.
+        """
 
 
 class RayCluster(NamedTuple):
@@ -133,8 +146,8 @@ class RayCluster(NamedTuple):
     Attributes:
         static: Sigma(inf).
         self_energy: Sigma as a function of z.
-        rough_self_energy: That of a smaller calculation.
-        ahead: The multiple of their difference by which infinitely many states would move Sigma on.
+        rough_self_energy: Sigma from a smaller calculation.
+        ahead: The factor of the extrapolation to infinitely many states, Sigma + ahead (Sigma - rough Sigma).
         degeneracy: The number of ground states.
     """
 
@@ -157,5 +170,5 @@ class ComplexBathEngine(Engine, Protocol):
             reference: The cluster with `bath.real`. It must be real, and must not list a particle-hole symmetry.
             bath: The bath of all impurity modes.
             w_local: The energy of a charge excitation.
-            request: Its effort counts, and whether a draft's search for the ground state will do.
+            request: Its `effort` counts, and its `draft` says whether a quick search for the ground state will do.
         """

@@ -1,4 +1,4 @@
-"""From long Lanczos runs to a few poles that have the same Green's function."""
+"""From long Lanczos runs to a few poles that have the same Green's function, by a rational Krylov projection."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,12 +13,21 @@ from triqs_vca.numerics.poles import Poles
 _SHIFT_SPACING = 0.4
 """Spacing in ln(shift). The rational Krylov error is exp(-pi^2 / spacing), about 1e-11."""
 
+_BELOW_LOWEST = 4
+"""The shifts start this factor below the estimate of the lowest excitation energy, which errs upwards."""
+
+_ABOVE_DIAGONAL = 2
+"""The shifts reach this multiple of the largest diagonal element of T, which is about the top of its spectrum."""
+
+_FEWEST_BLOCKS = 3
+"""At least so many Krylov blocks are kept. n blocks make the first 2n moments of the spectrum exact."""
+
 
 class LanczosRun(NamedTuple):
     """H - E in the Krylov basis of a block Lanczos run, where E is the ground-state energy.
 
     Attributes:
-        band: The matrix T, whose element (j + k, j) is band[k, j].
+        band: The Hermitian band matrix T, whose element (j + k, j) is band[k, j].
         start: The starting vectors in that basis, as columns B. Their Green's function is B^dagger (z - T)^-1 B.
         converged: False if the run was cut short.
     """
@@ -33,48 +42,79 @@ class LanczosRun(NamedTuple):
 
 
 def solve_shifted(band: Array, shift: float, right: Array) -> Array:
-    """Return (T + shift)^-1 right; raise LinAlgError unless T + shift is positive."""
-    shifted = band[: band.shape[1]].copy()
+    """Return (T + shift)^-1 right for T as in `LanczosRun.band`; raise LinAlgError unless T + shift is positive."""
+    dimension = band.shape[1]
+    shifted = band[:dimension].copy()  # A short run may list more diagonals than its matrix has.
     shifted[0] += shift
     factor = cholesky_banded(shifted, lower=True, overwrite_ab=True, check_finite=False)
     return cho_solve_banded((factor, True), right, check_finite=False)
 
 
-def _stacked(runs: Sequence[LanczosRun]) -> tuple[Array, Array]:
-    """Return one band matrix and one block of starting vectors for the average over the runs."""
-    lengths = [run.band.shape[1] for run in runs]
-    band = np.zeros((max(len(run.band) for run in runs), sum(lengths)), runs[0].band.dtype)
-    start = np.zeros((sum(lengths), runs[0].start.shape[1]), band.dtype)
-    for run, length, first in zip(runs, lengths, np.cumsum([0, *lengths])):
+def _direct_sum(runs: Sequence[LanczosRun]) -> tuple[Array, Array]:
+    """Return one band matrix and one block of starting vectors, whose Green's function is the sum over the runs."""
+    dimension = sum(run.band.shape[1] for run in runs)
+    n_diagonals = max(len(run.band) for run in runs)
+    n_vectors = runs[0].start.shape[1]
+    band = np.zeros((n_diagonals, dimension), runs[0].band.dtype)
+    start = np.zeros((dimension, n_vectors), band.dtype)
+    first = 0
+    for run in runs:
+        length = run.band.shape[1]
         for k, diagonal in enumerate(run.band[:length]):
             band[k, first : first + length - k] = diagonal[: length - k]
         start[first : first + len(run.start)] = run.start
+        first += length
     return band, start
 
 
-def _sparse(band: Array) -> sparse.csr_array:
-    lower = sparse.dia_array((band, -np.arange(len(band))), shape=(band.shape[1],) * 2).tocsr()
-    return sparse.csr_array(lower + sparse.tril(lower, -1).conj().T)
+def _as_sparse(band: Array) -> sparse.csr_array:
+    """Return the whole Hermitian matrix T whose lower diagonals are the rows of `band`."""
+    dimension = band.shape[1]
+    offsets = -np.arange(len(band))
+    lower = sparse.dia_array((band, offsets), shape=(dimension, dimension)).tocsr()
+    above_diagonal = sparse.tril(lower, -1).conj().T
+    return sparse.csr_array(lower + above_diagonal)
+
+
+def _shifts(band: Array, T: sparse.csr_array, vectors: Array, floor: float, spacing: float) -> Array:
+    """Return shifts that are `spacing` apart in their logarithm, and span the spectrum that the `vectors` have in T.
+
+    Its lower end is estimated as the Rayleigh quotient of T + floor, after two steps of inverse iteration.
+    """
+    iterated = solve_shifted(band, floor, vectors)
+    iterated = solve_shifted(band, floor, iterated)
+    lowest = np.vdot(iterated, T @ iterated).real / np.vdot(iterated, iterated).real + floor
+    bottom = max(lowest / _BELOW_LOWEST, floor)
+    top = _ABOVE_DIAGONAL * band[0].real.max() + lowest
+    return np.exp(np.arange(np.log(bottom), np.log(top), spacing))
 
 
 def excitation_poles(runs: Sequence[LanczosRun], depth: int, floor: float, spacing: float = _SHIFT_SPACING) -> Poles:
-    """Return the sum of <0|A_i (z - H + E)^-1 A_j^dagger|0> over Lanczos runs, with few poles.
+    """Return the sum of <0|A_i (z - H + E)^-1 A_j^dagger|0> over Lanczos runs that start from A_j^dagger |0>.
 
-    Long runs are projected on a subspace that holds the resolvent at all scales, which fixes the
-    imaginary axis, and the first `depth` Krylov vectors, which resolve the real one. The smallest shift
-    is `floor`, which must make H - E positive, and the others are `spacing` apart in their logarithm.
+    To have few poles, long runs are projected on a subspace. It holds the resolvents (T + shift)^-1 B of the starting
+    vectors B at all scales, which fix the imaginary axis, and the first Krylov vectors, which resolve the real one.
+
+    Args:
+        runs: The Lanczos runs, each scaled by the amplitude of its state |0>.
+        depth: The number of Krylov vectors in the subspace.
+        floor: The smallest shift, which must make H - E positive.
+        spacing: The distance of the other shifts in their logarithm.
     """
-    band, start = _stacked(runs)
-    T, unit = _sparse(band), start / np.maximum(np.linalg.norm(start, axis=0), np.finfo(float).tiny)
-    slowest = solve_shifted(band, floor, solve_shifted(band, floor, unit))
-    lowest = np.vdot(slowest, T @ slowest).real / np.vdot(slowest, slowest).real + floor
-    shifts = np.exp(np.arange(np.log(max(lowest / 4, floor)), np.log(2 * band[0].real.max() + lowest), spacing))
-    blocks = max(depth // unit.shape[1], 3)
-    if len(start) <= (len(shifts) + blocks) * unit.shape[1]:
-        basis = np.eye(len(start), dtype=band.dtype)
+    band, start = _direct_sum(runs)
+    dimension, n_vectors = start.shape
+    T = _as_sparse(band)
+    norms = np.maximum(np.linalg.norm(start, axis=0), np.finfo(float).tiny)
+    normalised = start / norms
+    shifts = _shifts(band, T, normalised, floor, spacing)
+    n_blocks = max(depth // n_vectors, _FEWEST_BLOCKS)
+
+    if dimension <= (len(shifts) + n_blocks) * n_vectors:  # The runs are no longer than their projection would be.
+        basis = np.eye(dimension, dtype=band.dtype)
     else:
-        powers = krylov_blocks(lambda x: T @ x, unit, blocks)
-        resolvents = [solve_shifted(band, shift, unit) for shift in (floor, *shifts)]
-        basis = qr(np.hstack(powers + resolvents), mode="economic", check_finite=False)[0]
+        powers = krylov_blocks(lambda vectors: T @ vectors, normalised, n_blocks)
+        resolvents = [solve_shifted(band, shift, normalised) for shift in (floor, *shifts)]
+        basis, _ = qr(np.hstack(powers + resolvents), mode="economic", check_finite=False)
+
     energies, states = np.linalg.eigh(dagger(basis) @ (T @ basis))
     return Poles(energies, dagger(start) @ basis @ states)

@@ -18,7 +18,7 @@ class Reference:
     """An atom that is coupled to non-interacting bath levels.
 
     Attributes:
-        atom: It has the physical interaction, and the levels h'.
+        atom: The impurity, with the physical interaction and the cluster's own levels h'.
         bath: The hybridization Delta'; each pole is one bath spin-orbital.
     """
 
@@ -32,17 +32,20 @@ class Reference:
 
     @property
     def levels(self) -> Array:
+        """The atom's one-body matrix h'."""
         return self.atom.levels
 
     @property
     def symmetries(self) -> tuple[Symmetry, ...]:
+        """The symmetries of the atom together with its bath, by their action on the atom's modes."""
         return self.atom.symmetries
 
     @cached_property
     def one_body(self) -> Array:
-        """The one-body matrix of all modes."""
-        coupling = self.bath.amplitudes
-        return np.block([[self.levels, coupling], [dagger(coupling), np.diag(self.bath.energies)]])
+        """The one-body matrix [[h', V], [V^dagger, eps]] of all modes, with the bath's levels eps and hoppings V."""
+        V = self.bath.amplitudes
+        bath_levels = np.diag(self.bath.energies)
+        return np.block([[self.levels, V], [dagger(V), bath_levels]])
 
     @property
     def dtype(self) -> np.dtype:
@@ -51,14 +54,15 @@ class Reference:
 
     @cached_property
     def scale(self) -> float:
-        """The largest energy of the atom or of its coupling, to which tolerances are relative."""
-        return max(self.atom.scale, largest(self.bath.amplitudes)) or 1.0
+        """The largest energy of the atom or of its coupling, to which tolerances are relative; one if both vanish."""
+        scale = max(self.atom.scale, largest(self.bath.amplitudes))
+        return scale if scale != 0 else 1.0
 
     @cached_property
     def moves(self) -> Terms:
-        """All terms that are not diagonal in the occupations."""
+        """All terms of the Hamiltonian that move electrons: hopping, and the interaction's exchange terms."""
         hopping = self.one_body - np.diag(np.diag(self.one_body))
-        return terms_of(hopping, 1).plus(self.atom.exchange_terms)
+        return terms_of(hopping, creators=1).plus(self.atom.exchange_terms)
 
     @cached_property
     def charges(self) -> Charges:
