@@ -86,7 +86,7 @@ def test_the_rough_self_energy_shows_the_error_and_effort_lowers_it():
 def test_kept_spaces_make_sigma_smooth():
     """Second differences of a step of 1e-3 are of order 1e-6. New spaces would add noise of the size of the error."""
     centre, request = solved("Hund's metal")[0], Request(tolerance=0.1)
-    moved = (replace(centre.reference, levels=centre.reference.levels + x * np.eye(6)) for x in (-1e-3, 1e-3))
+    moved = (replace(centre.reference, atom=centre.reference.atom.shifted(x * np.eye(6))) for x in (-1e-3, 1e-3))
     below, above = (SELECTED.solve(system, request, centre.restart).self_energy(Z) for system in moved)
     assert np.abs(below + above - 2 * centre.self_energy(Z)).max() < 0.02 * np.abs(above - below).max()
 
@@ -94,7 +94,7 @@ def test_kept_spaces_make_sigma_smooth():
 def test_a_fermi_liquid_that_has_moved_a_little_is_as_accurate_without_a_new_search(monkeypatch):
     """The step is too long for the old determinants to stay."""
     before, request = solved("Hund's metal")[0], Request(tolerance=0.1)
-    system = replace(before.reference, levels=before.reference.levels + 0.08 * np.eye(6))
+    system = replace(before.reference, atom=before.reference.atom.shifted(0.08 * np.eye(6)))
     fresh = SELECTED.solve(system, request)
     monkeypatch.delattr("triqs_vca.engines.selected_ci.engine.ground")
     warm = SELECTED.solve(system, request, before.restart)

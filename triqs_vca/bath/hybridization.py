@@ -347,6 +347,8 @@ def _check_arrays(bath: Poles | Density, energies: Array, values: Array, ndim: i
 def _check_density(bath: Density, name: str) -> None:
     """Refuse a density unless its nodes increase, and it is a non-negative Hermitian matrix at each."""
     _check_arrays(bath, bath.nodes, bath.rho, ndim=3, name=name)
+    if bath.rho.shape[1] != bath.rho.shape[2]:
+        raise ValueError(f"{name} needs a square matrix at each node, but has the shape {bath.rho.shape}.")
     if len(bath.nodes) < 2 or np.diff(bath.nodes).min() <= 0:
         raise ValueError(f"{name} needs two or more increasing nodes.")
     non_hermitian = largest(bath.rho - dagger(bath.rho))

@@ -127,7 +127,7 @@ def main(folder: Path) -> None:
 
     warm_starts = recall(solver.solution)
     (folder / "solution.pickle").write_bytes(pickle.dumps((solver.solution, warm_starts)))
-    if request["previous"]:
+    if request["previous"] and Path(request["previous"]).resolve() != folder.resolve():
         (Path(request["previous"]) / "solution.pickle").unlink()
 
 

@@ -329,9 +329,11 @@ def _can_grow(system: Subsystem, bath: BathKind) -> bool:
     """Tell whether some engine holds two more sites per orbital. NRG holds any number, for up to three orbitals."""
     if bath.n_bath is None:
         return False
+    if system.temperature:
+        return system.coupled_orbitals <= _MOST_THERMAL_ORBITALS
     grown_n_bath = bath.n_bath + 2
     grown_modes = system.size * (1 + grown_n_bath)
-    return bool(system.temperature) or grown_modes <= MOST_MODES
+    return grown_modes <= MOST_MODES
 
 
 def _whole_bath_if_small(system: Subsystem, options: Options) -> list[Chain] | None:

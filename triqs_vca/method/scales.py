@@ -12,6 +12,9 @@ from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, diagonal, hermitian_part
 from triqs_vca.numerics.self_energy import SelfEnergy
 
+OF_THE_GAP = 1 / 4
+"""Below this share of its gap Delta(iw) is linear, so a fit that ends there holds roughly down to zero."""
+
 _SMALLEST_RATIO = 1e-30
 """A floor for ratios of -Im Delta, which keeps their logarithm finite."""
 

@@ -155,7 +155,7 @@ def _check_positive(name: str, shifts: Array, chains: Sequence[Chain]) -> None:
 def _starting_shifts(system: Subsystem, chains: Sequence[Chain], scheme: Scheme, varied: tuple[str, ...]) -> Shifts:
     """Return the shifts at x = 0, by channel: the caller's, and a first B_x if that is varied and none is given."""
     shifts = {name: _by_channel(system, name, shift) for name, shift in scheme.shifts.items()}
-    for name in set(HOPPINGS) & set(shifts) & set(varied):
+    for name in sorted(set(HOPPINGS) & set(shifts) & set(varied)):
         _check_positive(name, shifts[name], chains)
     if "B_x" in varied and not np.any(shifts.get("B_x", 0)):
         largest_V = max(chain.V for chain in chains)

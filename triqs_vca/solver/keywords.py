@@ -82,7 +82,19 @@ _WITHOUT_DEFAULT = (
 )
 """More keywords without effect. They appear in `last_solve_parameters` only if the caller named them."""
 
-_CONSTRUCTOR = ("beta", "gf_struct", "n_iw", "n_tau", "n_l", "delta_interface", "n_w", "w_min", "w_max", "idelta")
+_CONSTRUCTOR = (
+    "beta",
+    "gf_struct",
+    "n_iw",
+    "n_tau",
+    "n_l",
+    "delta_interface",
+    "n_w",
+    "w_min",
+    "w_max",
+    "idelta",
+    "superconducting",
+)
 """The constructor's arguments. If `solve` gets one, the error says where it belongs."""
 
 

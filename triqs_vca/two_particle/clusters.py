@@ -180,8 +180,9 @@ def _whole_bath(system: Subsystem, most_modes: int) -> SmallCluster | None:
     for bath, rate in zip(system.baths, system.damping):
         if rate.any():
             own_levels = matsubara_levels.whole(bath, room)
-            # A continuous or large bath counts as more than there is room for.
-            levels += room + 1 if own_levels is None else len(own_levels)
+            if own_levels is None:
+                return None
+            levels += len(own_levels)
     return small_cluster(system, room) if levels <= room else None
 
 

@@ -166,5 +166,5 @@ def kondo_errors(embedding: Embedding, sampled: SampledFunctions, bath: FittedBa
     has_no_weight = sampled.Z == 0
     errors[KondoErrors._fields.index("cutoff"), is_screened & has_no_weight] = np.inf
     errors[:, ~is_screened & has_no_weight] = 0  # A free moment in a gap has Z = 0 exactly.
-    mismatch, cutoff, mesh = errors * system.atom.interacting_modes
+    mismatch, cutoff, mesh = np.where(system.atom.interacting_modes, errors, 0)
     return KondoErrors(mismatch, cutoff, mesh)

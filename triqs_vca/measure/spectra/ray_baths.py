@@ -22,7 +22,7 @@ from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.filling import equal_filling
 from triqs_vca.method.parameters import reference_at
 from triqs_vca.method.plan import Plan
-from triqs_vca.method.scales import EnergyScales, gap
+from triqs_vca.method.scales import OF_THE_GAP, EnergyScales, gap
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import orbits
 from triqs_vca.numerics import parallel
@@ -44,9 +44,6 @@ _REAL_BATHS = 6
 
 _EFFORT = 0.3
 """The real baths' errors of truncation average out, so each needs only this share of the states."""
-
-_INSIDE_THE_GAP = 4
-"""The complex bath of a channel with a gap is fitted down to this factor below the gap."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +138,7 @@ def with_complex_bath(
 
     def fit(channel: int) -> ComplexBath:
         is_metal = bool(system.metallic_rank(channel))
-        lowest = w_min if is_metal else gap(system, channel) / _INSIDE_THE_GAP
+        lowest = w_min if is_metal else OF_THE_GAP * gap(system, channel)
         return fit_complex_bath(system.baths[channel], sites, is_metal, lowest, w_local)
 
     bath = _joined(system, _each_distinct_bath(system, fit))

@@ -21,7 +21,7 @@ from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.parameters import reference_at
 from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.method.reuse import WarmStart
-from triqs_vca.method.scales import gap, quasiparticle_scale, thermal_cutoff
+from triqs_vca.method.scales import OF_THE_GAP, gap, quasiparticle_scale, thermal_cutoff
 from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array
@@ -38,9 +38,6 @@ _FEWEST_STEPS = 3
 
 _BELOW_THE_RESONANCE = 1 / 150
 """w_min over w*. The cut-off lowers m* by about 0.4 w_min / w*, which then equals the fit's error."""
-
-_OF_THE_GAP = 1 / 4
-"""Below this share of its gap Delta(iw) is linear, so a gapped channel needs no lower w_min."""
 
 _DRAFT_RATIO = 25.0
 """Lambda of a draft, which need only find w* within a factor of two."""
@@ -177,7 +174,7 @@ class LongBath:
 
     def _sites_if_gapped(self, channel: int) -> int:
         """Return the sites of a gapped channel: on either side, one for each factor Lambda that its fit spans."""
-        bottom = max(_OF_THE_GAP * gap(self.system, channel), thermal_cutoff(self.system))
+        bottom = max(OF_THE_GAP * gap(self.system, channel), thermal_cutoff(self.system))
         intervals = np.log(self.top / bottom) / np.log(self.ratio)
         return 2 * max(int(np.ceil(intervals)), 1)
 
@@ -200,7 +197,7 @@ class LongBath:
         """
         system = self.system
         gapped = [channel for channel in self.fitter.metallic if channel not in self.metals]
-        in_the_gaps = [_OF_THE_GAP * gap(system, channel) for channel in gapped]
+        in_the_gaps = [OF_THE_GAP * gap(system, channel) for channel in gapped]
         scale = self._resonance(report) if self.metals else np.inf
         if scale is None and not system.temperature:
             if not system.first_frequency:

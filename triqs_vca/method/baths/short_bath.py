@@ -21,7 +21,7 @@ from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.parameters import reference_at
 from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.method.reuse import WarmStart
-from triqs_vca.method.scales import gap, half_heights, quasiparticle_scale, thermal_cutoff
+from triqs_vca.method.scales import OF_THE_GAP, gap, half_heights, quasiparticle_scale, thermal_cutoff
 from triqs_vca.method.search import TOLERANCE
 from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
@@ -40,9 +40,6 @@ _RANGE_PER_SITE = 1.75
 
 _FIRST_RANGE_PER_SITE = 0.5
 """Without an earlier solve, the iteration starts this far below the highest ln(w_min) for each site."""
-
-_OF_THE_GAP = 1 / 4
-"""Below this share of its gap Delta(iw) is linear, so a fit that ends there holds roughly down to zero."""
 
 _OF_THE_GAP_FOR_LEVELS = 1 / 16
 """A pole of G near zero amplifies the error of Delta there. A fit down to this share of the gap makes that error four
@@ -182,7 +179,7 @@ class KondoFit:
         """
         metals = self._metals()
         has_sites_to_spare = self.n_bath >= _ENOUGH_FOR_LEVELS and not self.system.is_nambu and not self.freed
-        share = _OF_THE_GAP_FOR_LEVELS if has_sites_to_spare else _OF_THE_GAP
+        share = _OF_THE_GAP_FOR_LEVELS if has_sites_to_spare else OF_THE_GAP
         cutoffs = [share * gap(self.system, channel) for channel in self.fitter.metallic if channel not in metals]
         for channel, fit in self.fitter.fits.items():
             if channel in metals and sigma is not None:
