@@ -17,64 +17,110 @@ from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import Array
 
 
-def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatrix, list[Array]]:
-    """Return H, and the sectors that are populated or one particle away: for each size, a row of states for each.
+def _thermal_reach(temperature: float) -> float:
+    """Return the excitation energy E at which the Boltzmann factor exp(-E / T) falls to `IMPROBABLE`."""
+    return -temperature * np.log(IMPROBABLE)
 
-    The ground state lies below the least diagonal element, and a particle number's states above Gershgorin's bound.
+
+def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatrix, list[Array]]:
+    """Return the atom's Hamiltonian H, and its sectors that may be populated or are one particle away from such.
+
+    The ground state lies below the least diagonal element, and the states of a particle number lie above the least of
+    its Gershgorin bounds H_ii - sum_(j != i) |H_ij|. A sector is a set of Fock states that H connects.
+
+    Returns:
+        H, and an array for each size of sector, in which each row lists the Fock states of one sector.
     """
-    H, particles = reference.atom.matrix(reference.atom.terms), occupations(reference.size).sum(axis=1)
+    H = reference.atom.matrix(reference.atom.terms)
+    particles = occupations(reference.size).sum(axis=1)
     diagonal = H.diagonal().real
     bounds = diagonal + np.abs(diagonal) - abs(H).sum(axis=1)
-    populated = particles[bounds < diagonal.min() - temperature * np.log(IMPROBABLE)]
-    sector = sparse.csgraph.connected_components(H != 0, directed=False)[1]
-    states = np.flatnonzero((particles >= populated.min() - 1) & (particles <= populated.max() + 1))
+    populated = particles[bounds < diagonal.min() + _thermal_reach(temperature)]
+    in_reach = (particles >= populated.min() - 1) & (particles <= populated.max() + 1)
+
+    _, sector = sparse.csgraph.connected_components(H != 0, directed=False)
+    states = np.flatnonzero(in_reach)
     states = states[np.argsort(sector[states], kind="stable")]
     sizes = np.bincount(sector)[sector[states]]
     return H, [states[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
 
+def _diagonalise(H: FockMatrix, sectors: Array) -> tuple[Array, FockMatrix]:
+    """Diagonalise H in sectors of equal size, given as rows of Fock states, with one call of LAPACK.
+
+    Returns the eigenvalues, and the eigenvectors as sparse columns in the whole Fock space.
+    """
+    count, size = sectors.shape
+    states = sectors.ravel()
+    entries = H[states][:, states].tocoo()
+    blocks = np.zeros((count, size, size), H.dtype)
+    blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
+    energies, vectors = np.linalg.eigh(blocks)
+
+    amplitudes = vectors.swapaxes(1, 2).ravel()
+    rows = np.repeat(sectors, size, axis=0).ravel()
+    column_starts = size * np.arange(len(states) + 1)
+    return energies.ravel(), sparse.csc_array((amplitudes, rows, column_starts), (H.shape[0], len(states)))
+
+
+def _eigenstates(reference: Reference, temperature: float) -> tuple[Array, FockMatrix]:
+    """Return the ascending energies of all sectors in reach, and their eigenvectors as sparse columns."""
+    H, groups = sectors_in_reach(reference, temperature)
+    solved = [_diagonalise(H, sectors) for sectors in groups]
+    energies = np.concatenate([values for values, _ in solved])
+    vectors = sparse.hstack([columns for _, columns in solved], format="csc")
+    order = np.argsort(energies, kind="stable")
+    return energies[order], vectors[:, order]
+
+
 class ThermalAtom:
-    """The Boltzmann state of an isolated impurity.
+    """The state rho = exp(-H / T) / Z of an isolated impurity, to be measured like a `FullDensityMatrix`.
 
     Attributes:
-        temperature: A positive one.
-        grand_potential: Omega.
-        energies: Those of the states that were found, ascending from zero.
+        size: The number of modes.
+        temperature: T, which is positive.
+        grand_potential: Omega = -T ln Z.
+        energies: The energies of the states that were found, ascending from zero.
         impurity: The density matrix in Fock space.
     """
 
     def __init__(self, reference: Reference, temperature: float) -> None:
-        self.size, self.temperature = reference.size, temperature
-        H, groups = sectors_in_reach(reference, temperature)
-        energies, vectors = [], []
-        for sectors in groups:
-            states, (count, size) = sectors.ravel(), sectors.shape
-            entries, blocks = H[states][:, states].tocoo(), np.zeros((count, size, size), H.dtype)
-            blocks[entries.row // size, entries.row % size, entries.col % size] = entries.data
-            values, columns = np.linalg.eigh(blocks)
-            layout = np.repeat(sectors, size, axis=0).ravel(), size * np.arange(len(states) + 1)
-            vectors.append(sparse.csc_array((columns.swapaxes(1, 2).ravel(), *layout), (H.shape[0], len(states))))
-            energies.append(values.ravel())
-        order = np.argsort(found := np.concatenate(energies), kind="stable")
-        self.energies, states = found[order] - found.min(), sparse.hstack(vectors, format="csc")[:, order]
-        populated = np.sum(self.energies < -temperature * np.log(IMPROBABLE))
-        ensemble = Ensemble.thermal(self.energies[:populated], temperature)
-        self.grand_potential = float(found.min() + ensemble.free_energy)
+        self.size = reference.size
+        self.temperature = temperature
+        energies, states = _eigenstates(reference, temperature)
+        ground_energy = energies.min()
+        self.energies = energies - ground_energy
+
+        n_populated = np.sum(self.energies < _thermal_reach(temperature))
+        ensemble = Ensemble.thermal(self.energies[:n_populated], temperature)
+        self.grand_potential = float(ground_energy + ensemble.free_energy)
         self._bras = states.conj().T
-        self._initial = sparse.csr_array(states[:, :populated] @ sparse.diags(ensemble.amplitudes))
+        # The populated states, each times the root of its Boltzmann weight.
+        self._initial = sparse.csr_array(states[:, :n_populated] @ sparse.diags(ensemble.amplitudes))
         self.impurity = sparse.csr_array(self._initial @ self._initial.conj().T)
 
     @property
     def highest_energy(self) -> float:
+        """The largest excitation energy, which no transition exceeds."""
         return float(self.energies[-1])
 
     def transitions(self, operators: Sequence[Terms], odd: bool) -> Iterator[Transitions]:
-        """Yield the terms of <{A_i(t), A_j^dagger}>: first with A acting on a populated state, then A^dagger."""
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}>: first with A acting on a populated state, then A^dagger.
+
+        Whether the operators A are `odd`, that is fermionic, makes no difference here.
+        """
         matrices = [fock_matrix(operator, self.size) for operator in operators]
-        for sign, acting in ((1, matrices), (-1, [matrix.conj().T for matrix in matrices])):
-            elements = [sparse.csr_array(self._bras @ (matrix @ self._initial)) for matrix in acting]
-            final, initial = sum(map(abs, elements[1:]), abs(elements[0])).nonzero()
-            if len(final):
-                amplitudes = np.array([np.ravel(matrix[final, initial]) for matrix in elements])
-                energies = sign * (self.energies[initial] - self.energies[final])
-                yield Transitions(energies, amplitudes if sign > 0 else amplitudes.conj())
+        yield from self._lines(matrices)
+        for lines in self._lines([matrix.conj().T for matrix in matrices]):
+            yield lines.reversed()
+
+    def _lines(self, matrices: Sequence[FockMatrix]) -> Iterator[Transitions]:
+        """Yield the transitions that these operators make from the populated states, unless there are none."""
+        elements = [sparse.csr_array(self._bras @ (matrix @ self._initial)) for matrix in matrices]
+        magnitudes = abs(elements[0])
+        for matrix in elements[1:]:
+            magnitudes = magnitudes + abs(matrix)
+        final, initial = magnitudes.nonzero()
+        if len(final):
+            amplitudes = np.array([np.ravel(matrix[final, initial]) for matrix in elements])
+            yield Transitions(self.energies[initial] - self.energies[final], amplitudes)

@@ -1,5 +1,10 @@
-"""The iterative engine's outline: a forward sweep along the chain, then everything from the full density matrix."""
+"""The outline of Wilson's numerical renormalisation group (NRG) with the full density matrix.
 
+A forward sweep diagonalises the Wilson chain site by site. A backward sweep builds the density matrix from the states
+that were dropped on the way, and everything is measured in that.
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +16,7 @@ from triqs_vca.engines.nrg.cost import sweep_cost
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.measurements import Measurements
 from triqs_vca.engines.nrg.multiplets import QuantumNumbers
-from triqs_vca.engines.nrg.shells import Counts, Sweep
+from triqs_vca.engines.nrg.shells import Counts, Shell, Sweep
 from triqs_vca.engines.nrg.truncation import MOST, WITHOUT_SPIN_SYMMETRY, Truncation
 from triqs_vca.engines.nrg.wilson_chain import wilson_chain
 from triqs_vca.engines.reference import Reference
@@ -22,50 +27,120 @@ _STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below
 a given energy by about five; the last number is what half a minute and a gigabyte allow."""
 
-_REACH, _REACH_IF_ONE, _FEW_POLES = 24, 16, 100
-"""States are wanted up to the first multiple of the energies that are still to come. For one orbital the second is as
-accurate, unless the real axis is to show more than the third number of excitations."""
+_REACH = 24
+"""A shell's states are wanted up to this multiple of the largest energy that is still to come along the chain."""
+
+_REACH_IF_ONE = 16
+"""For one orbital this smaller reach is as accurate, unless the real axis is to show many excitations."""
+
+_FEW_POLES = 100
+"""The most excitations on the real axis for which one orbital gets the smaller reach."""
 
 _DEGENERATE = 1e-7
-"""Final states this close, relative to the chain's lowest scale, are degenerate."""
+"""States of the last shell are degenerate if they are this close, relative to the chain's lowest scale."""
 
 _ROUND_OFF = 2e-15
-"""So are those within the round-off of the first steps, relative to the impurity's energy, if the chain ends above."""
+"""The round-off of the first steps, relative to the impurity's energy. States of the last shell that are this close
+are degenerate too, if the chain ends above that."""
+
+_ABOVE_ROUND_OFF = 100
+"""The splitting that is put down to round-off is at most the chain's lowest scale over this number."""
 
 
 class _Restart(NamedTuple):
-    """The discrete choices of a sweep: the chain's layout, its cuts, and the ground multiplet."""
+    """The discrete choices of a sweep, which a sweep on a very similar chain can repeat.
+
+    Attributes:
+        layout: The chain's quantum numbers and the order of its modes. The choices suit only an equal layout.
+        truncation: The cuts of all shells.
+        ground: The number of ground multiplets in each sector of the last shell.
+    """
 
     layout: tuple[Any, ...]
     truncation: Truncation
     ground: Counts
 
 
-def _states(coupled: Array, effort: float) -> float:
-    return effort * _STATES[int(np.clip((coupled.sum() + 1) // 2, 1, len(_STATES))) - 1]
+def _multiplets_to_keep(coupled: Array, effort: float) -> float:
+    """Return the usual number of multiplets in a shell; `coupled` is True for each impurity mode that has a bath."""
+    n_orbitals = (coupled.sum() + 1) // 2
+    index = int(np.clip(n_orbitals, 1, len(_STATES))) - 1
+    return effort * _STATES[index]
 
 
-def _measured(measure: Measurements, request: Request, **ground_state: Any) -> Cluster:
-    reference, rho = measure.reference, measure.rho
-    self_energy, green = measure.self_energy_and_green(request.real_axis_poles)
+def _reach(reference: Reference, request: Request) -> float:
+    """Return the multiple of the energies still to come up to which a shell's states are wanted."""
+    if reference.size <= 2 and request.real_axis_poles <= _FEW_POLES:
+        return _REACH_IF_ONE
+    return _REACH
+
+
+def _degenerate_within(reference: Reference, lowest_scale: float) -> float:
+    """Return the energy within which states of the last shell count as degenerate."""
+    unresolved = _DEGENERATE * min(lowest_scale, reference.scale)
+    round_off = min(_ROUND_OFF * reference.scale, lowest_scale / _ABOVE_ROUND_OFF)
+    return max(unresolved, round_off, reference.atom.precision)
+
+
+def _ground_multiplets(shell: Shell, margin: float) -> Counts:
+    """Count the multiplets within `margin` of a shell's lowest, for each sector that has any."""
+    ground = {}
+    for label, energies in shell.energies.items():
+        count = int(np.sum(energies <= margin))
+        if count:
+            ground[label] = count
+    return ground
+
+
+def _gap(shell: Shell, ground: Counts) -> float:
+    """Return the lowest energy of a shell beside those of its `ground` multiplets, or infinity."""
+    first_excited = []
+    for label, energies in shell.energies.items():
+        count = ground.get(label, 0)
+        if count < len(energies):
+            first_excited.append(energies[count])
+    return min(first_excited, default=np.inf)
+
+
+def _measured_cluster(
+    measurements: Measurements,
+    request: Request,
+    *,
+    degeneracy: int,
+    gap: float,
+    quantum_numbers: Hashable,
+    restart: _Restart | None,
+) -> Cluster:
+    """Measure what the request asks for, and return it as a `Cluster`, to which the keywords are passed on."""
+    reference = measurements.reference
+    rho = measurements.rho
+    self_energy, green = measurements.self_energy_and_green(request.real_axis_poles)
+    density_matrix = None
+    if not request.draft:
+        density_matrix = symmetrised_state(rho.impurity, reference.symmetries)
+    response = None
+    if request.pair is not None:
+        response = measurements.response(request.pair, request.real_axis_poles)
     return Cluster(
         reference=reference,
         grand_potential=rho.grand_potential,
         self_energy=self_energy,
-        measured_green=green if measure.truncated else None,
-        density_matrix=None if request.draft else symmetrised_state(rho.impurity, reference.symmetries),
-        response=request.pair and measure.response(request.pair, request.real_axis_poles),
-        **ground_state,
+        measured_green=green if measurements.truncated else None,
+        density_matrix=density_matrix,
+        response=response,
+        degeneracy=degeneracy,
+        gap=gap,
+        quantum_numbers=quantum_numbers,
+        restart=restart,
     )
 
 
 def _thermal_atom(reference: Reference, request: Request) -> Cluster:
-    atom, margin = (
-        ThermalAtom(reference, request.temperature),
-        max(_DEGENERATE * reference.scale, reference.atom.precision),
-    )
-    return _measured(
-        Measurements(reference, atom, reference.scale, margin, truncated=False),
+    """Solve an impurity without a bath at T > 0, which needs no sweep."""
+    atom = ThermalAtom(reference, request.temperature)
+    margin = max(_DEGENERATE * reference.scale, reference.atom.precision)
+    return _measured_cluster(
+        Measurements(reference, atom, lowest=reference.scale, degenerate=margin, truncated=False),
         request,
         degeneracy=int(np.sum(atom.energies <= margin)),
         gap=atom.energies[atom.energies > margin].min(initial=np.inf),
@@ -75,41 +150,61 @@ def _thermal_atom(reference: Reference, request: Request) -> Cluster:
 
 
 def sweep_cluster(reference: Reference, request: Request, states: float, restart: Any, change: Change) -> Cluster:
-    """Solve a cluster with about this many multiplets in each shell; with infinitely many, exactly."""
-    if request.temperature and not len(reference.bath):
-        return _thermal_atom(reference, request)
-    chain, temperature = wilson_chain(reference), request.temperature
-    numbers = QuantumNumbers(reference, chain)
-    layout = numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps
-    similar = isinstance(restart, _Restart) and restart.layout == layout and change is not Change.LARGE
-    frozen, sweep = similar and change is Change.INFINITESIMAL, Sweep(reference, numbers)
-    scales = np.maximum(chain.scales, temperature)
-    usual = states * (1 if numbers.rank else WITHOUT_SPIN_SYMMETRY)
-    reach = _REACH_IF_ONE if reference.size <= 2 and request.real_axis_poles <= _FEW_POLES else _REACH
-    truncation = Truncation(usual, scales, reach, restart.truncation if similar else None, frozen)
-    shells = list(sweep.shells(truncation))
+    """Solve a cluster by NRG with the full density matrix.
 
-    lowest = chain.scales[-2] if len(shells) > 1 else reference.scale
-    margin = max(
-        _DEGENERATE * min(lowest, reference.scale),
-        min(_ROUND_OFF * reference.scale, lowest / 100),
-        reference.atom.precision,
+    Args:
+        reference: The cluster.
+        request: What is wanted of it.
+        states: About how many multiplets each shell keeps. With infinitely many, the solution is exact.
+        restart: The `Cluster.restart` of an earlier solve. It is ignored unless its chain has the same layout.
+        change: How far the cluster lies from the earlier one. After a small change, the earlier cuts keep a DMFT loop
+            from flipping between two. After an infinitesimal one they are repeated, and so is the ground multiplet.
+    """
+    temperature = request.temperature
+    if temperature and not len(reference.bath):
+        return _thermal_atom(reference, request)
+
+    chain = wilson_chain(reference)
+    numbers = QuantumNumbers(reference, chain)
+    layout = (numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps)
+    similar = isinstance(restart, _Restart) and restart.layout == layout and change is not Change.LARGE
+    frozen = similar and change is Change.INFINITESIMAL
+
+    # The forward sweep.
+    truncation = Truncation(
+        states=states if numbers.rank else states * WITHOUT_SPIN_SYMMETRY,
+        scales=np.maximum(chain.scales, temperature),
+        reach=_reach(reference, request),
+        before=restart.truncation if similar else None,
+        frozen=frozen,
     )
-    final = shells[-1].energies
-    ground = restart.ground if frozen else {s: n for s, e in final.items() if (n := int(np.sum(e <= margin)))}
+    sweep = Sweep(reference, numbers)
+    shells = list(sweep.shells(truncation))
+    truncated = any(shell.truncated for shell in shells[:-1])
+
+    # The ground states. The chain's lowest scale is that of the modes which join last.
+    lowest_scale = chain.scales[-2] if len(shells) > 1 else reference.scale
+    margin = _degenerate_within(reference, lowest_scale)
+    ground = restart.ground if frozen else _ground_multiplets(shells[-1], margin)
+
+    # The backward sweep, and the measurements.
     rho = FullDensityMatrix(sweep, shells, temperature, ground)
-    return _measured(
-        Measurements(reference, rho, lowest, margin, truncated=any(shell.truncated for shell in shells[:-1])),
+    return _measured_cluster(
+        Measurements(reference, rho, lowest=lowest_scale, degenerate=margin, truncated=truncated),
         request,
-        degeneracy=sum(count * (label.spin + 1) for label, count in ground.items()),
-        gap=min((e[n] for s, e in final.items() if (n := ground.get(s, 0)) < len(e)), default=np.inf),
+        degeneracy=sum(count * label.multiplicity for label, count in ground.items()),
+        gap=_gap(shells[-1], ground),
         quantum_numbers=() if temperature else tuple(sorted(ground.items())),
         restart=_Restart(layout, replace(truncation, before=None), ground),
     )
 
 
 class NRGEngine:
-    """Adds the bath site by site and keeps the lowest states, which suits long baths with logarithmic levels."""
+    """Wilson's numerical renormalisation group with the full density matrix.
+
+    It adds the bath site by site and keeps the lowest states, which suits long baths with logarithmic levels.
+    `Engine` describes the attributes and the arguments.
+    """
 
     name = "iterative"
     truncates = True
@@ -118,11 +213,16 @@ class NRGEngine:
     smallest_gap = 0.0
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
-        room = MOST if np.count_nonzero(bath_modes) > 2 else 1  # Several orbitals use all that the truncation has.
-        return sweep_cost(outline, bath_modes, request, room * _states(bath_modes > 0, request.effort))
+        """Estimate the memory and the time of a solve."""
+        states = _multiplets_to_keep(bath_modes > 0, request.effort)
+        if np.count_nonzero(bath_modes) > 2:  # Several orbitals use all the room that the truncation has.
+            states *= MOST
+        return sweep_cost(outline, bath_modes, request, states)
 
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
-        states = _states(np.abs(reference.bath.amplitudes).sum(axis=1) > 0, request.effort)
+        """Solve a reference system, with as many multiplets as its orbitals and the request's effort call for."""
+        coupled = np.abs(reference.bath.amplitudes).sum(axis=1) > 0
+        states = _multiplets_to_keep(coupled, request.effort)
         return sweep_cluster(reference, request, states, restart, change)

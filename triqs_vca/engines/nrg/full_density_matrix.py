@@ -1,8 +1,9 @@
-"""The backward sweep: the density matrix of the whole chain, and correlation functions in it.
+"""NRG's backward sweep: the full density matrix of the Wilson chain, and correlation functions in it.
 
 The states that each shell drops, times all configurations of the modes after it, are a complete basis (Anders and
 Schiller). The density matrix is taken as diagonal in it, and each matrix element of an operator is read in the first
-shell that drops one of its two states (Weichselbaum and von Delft). Sum rules then hold.
+shell that drops one of its two states (Weichselbaum and von Delft, Phys. Rev. Lett. 99, 076402). Sum rules then hold.
+The last shell drops all of its states.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,18 +26,28 @@ Weights = dict[Label, Array]
 
 
 class Transitions(NamedTuple):
-    """The energies that operators A take away, and for each A its elements times the root of the initial weight."""
+    """Terms of the Lehmann sum <{A_i(t), A_j^dagger}> = sum_k a_ik conj(a_jk) exp(-i e_k t), for some operators A_i.
+
+    Attributes:
+        energies: The energy e_k that the operators take away in each transition.
+        amplitudes: The a_ik: the matrix element of A_i, times the root of the initial state's weight.
+    """
 
     energies: Array
     amplitudes: Array
 
+    def reversed(self) -> "Transitions":
+        """Turn transitions that the adjoints A_i^dagger make into terms of the A_i, which go the other way."""
+        return Transitions(-self.energies, self.amplitudes.conj())
 
-class _Populated(NamedTuple):
-    """The initial states of one sector of a shell: eigenstates of rho among the kept ones, then the dropped ones.
+
+class _InitialStates(NamedTuple):
+    """The populated states of one sector of a shell: eigenstates of rho among the kept ones, then the dropped ones.
 
     Attributes:
         energies: The mean energy of each.
-        vectors: Each as a column in the shell's product basis, times the root of its probability.
+        vectors: Each as a column in the shell's product basis, times the root of its probability. So the sector's
+            density matrix is vectors vectors^dagger.
         kept: How many are made of kept states.
     """
 
@@ -45,68 +56,181 @@ class _Populated(NamedTuple):
     kept: int
 
 
-def _ensemble(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> _Populated:
-    count, energies, vectors = shell.kept.get(label, 0), shell.energies[label], shell.vectors[label]
-    populated = slice(count, count + len(dropped))
-    own = _Populated(energies[populated], vectors[:, populated] * np.sqrt(dropped), 0)
-    if rho is None:
-        return own
-    weights, states = np.linalg.eigh(rho)
-    first = weights.searchsorted(IMPROBABLE)
-    states = states[:, first:]
-    roots = vectors[:, :count] @ states * np.sqrt(weights[first:])
-    means = energies[:count] @ np.abs(states) ** 2
-    return _Populated(np.concatenate([means, own.energies]), np.concatenate([roots, own.vectors], axis=1), len(means))
+def _ground_state_weights(n_shells: int, ground: Counts) -> list[Weights]:
+    """Return the probabilities of each shell's dropped multiplets at T = 0: all ground states of the last are equal."""
+    degeneracy = sum(count * label.multiplicity for label, count in ground.items())
+    weights: list[Weights] = [{} for _ in range(n_shells)]
+    for label, count in ground.items():
+        weights[-1][label] = np.full(count, label.multiplicity / degeneracy)
+    return weights
 
 
-def _traced(shell: Shell, ensembles: dict[Label, _Populated]) -> Weights:
-    """Trace a shell's new modes out of its density matrix, which leaves one on the kept states before it."""
-    result: Weights = {}
-    for old, states in shell.places.items():
-        if parts := [ensembles[p.label].vectors[p.rows] for places in states for p in places if p.label in ensembles]:
-            roots = np.concatenate(parts, axis=1)
-            result[old] = roots @ roots.conj().T
-    return result
+def _log_bath_partition_functions(sweep: Sweep, temperature: float) -> Array:
+    """Return ln Z_bath = sum_k ln(1 + exp(-e_k / T)) for each shell, with the levels e_k of its bath modes alone."""
+    size = sweep.reference.size
+    logs = []
+    for modes in sweep.chain.steps:
+        bath = slice(size, modes.stop)
+        levels = np.linalg.eigvalsh(sweep.chain.one_body[bath, bath])
+        logs.append(np.logaddexp(0, -levels / temperature).sum())
+    return np.array(logs)
 
 
-def _read(shell: Shell, final: Label, initial: _Populated, image: Array) -> Iterator[Transitions]:
-    """Yield the transitions into a sector, given what the operators make of the initial states.
+def _boltzmann_weights(sweep: Sweep, shells: Sequence[Shell], temperature: float) -> tuple[list[Weights], float]:
+    """Return the probabilities of each shell's dropped multiplets at T > 0, and ln Z.
 
-    Where both states are kept, a later shell reads the element.
+        p(s, shell n) = (2 S_s + 1) exp(-E_s / T) Z_bath(all modes) / Z_bath(modes up to n) / Z
+
+    S_s is the spin of the multiplet s, and E_s its energy from the ground state of the last shell. Z_bath is the
+    partition function of the bath alone. The ratio stands for the modes after the shell. Unlike the usual count of
+    their states, it includes their hopping. Improbable multiplets are left out.
     """
-    kept, energies, bras = shell.kept.get(final, 0), shell.energies[final], shell.vectors[final].conj().T
-    if kept < len(energies):
-        A = (bras[kept:] @ image).reshape(len(energies) - kept, -1, len(initial.energies)).swapaxes(0, 1)
-        yield Transitions((initial.energies - energies[kept:, None]).ravel(), A.reshape(len(A), -1))
-    if kept and initial.kept < len(initial.energies):
-        A = bras[:kept] @ image.reshape(len(image), -1, len(initial.energies)).swapaxes(0, 1)[:, :, initial.kept :]
-        yield Transitions((initial.energies[initial.kept :] - energies[:kept, None]).ravel(), A.reshape(len(A), -1))
+    log_Z_bath = _log_bath_partition_functions(sweep, temperature)
+    # The last shell's ground-state energy less that of each shell, which is the sum of the shifts after it.
+    shifts_backwards = [shell.shift for shell in reversed(shells[1:])]
+    later_shifts = np.cumsum([0.0, *shifts_backwards])[::-1]
+    offsets = later_shifts / temperature + log_Z_bath[-1] - log_Z_bath
+
+    logs_by_shell = []
+    all_logs: list[Array] = []
+    for shell, offset in zip(shells, offsets):
+        logs_by_sector = {}
+        for label, energies in shell.energies.items():
+            dropped = energies[shell.kept.get(label, 0) :]
+            logs_by_sector[label] = offset + np.log(label.multiplicity) - dropped / temperature
+        logs_by_shell.append(logs_by_sector)
+        all_logs.extend(logs_by_sector.values())
+    log_Z = np.logaddexp.reduce(np.concatenate(all_logs))
+
+    threshold = log_Z + np.log(IMPROBABLE)
+    weights = []
+    for logs_by_sector in logs_by_shell:
+        probabilities = {}
+        for label, logs in logs_by_sector.items():
+            probable = logs[logs > threshold]
+            if len(probable):
+                probabilities[label] = np.exp(probable - log_Z)
+        weights.append(probabilities)
+    return weights, log_Z
+
+
+def _initial_states(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> _InitialStates:
+    """Return the populated states of one sector of a shell.
+
+    Args:
+        shell: The shell.
+        label: The sector.
+        rho: The reduced density matrix that the later shells leave on its kept states, if any.
+        dropped: The probabilities of its lowest dropped states.
+    """
+    n_kept = shell.kept.get(label, 0)
+    energies = shell.energies[label]
+    vectors = shell.vectors[label]
+    populated = slice(n_kept, n_kept + len(dropped))
+    dropped_energies = energies[populated]
+    dropped_vectors = vectors[:, populated] * np.sqrt(dropped)
+    if rho is None:
+        return _InitialStates(dropped_energies, dropped_vectors, kept=0)
+
+    weights, states = np.linalg.eigh(rho)
+    first_probable = weights.searchsorted(IMPROBABLE)
+    states = states[:, first_probable:]
+    kept_vectors = vectors[:, :n_kept] @ states * np.sqrt(weights[first_probable:])
+    mean_energies = energies[:n_kept] @ np.abs(states) ** 2
+    return _InitialStates(
+        energies=np.concatenate([mean_energies, dropped_energies]),
+        vectors=np.concatenate([kept_vectors, dropped_vectors], axis=1),
+        kept=len(mean_energies),
+    )
+
+
+def _populated_sectors(shell: Shell, kept: Weights, dropped: Weights) -> dict[Label, _InitialStates]:
+    """Return the populated states of each sector that has any, given the weights on kept and on dropped states."""
+    labels = [label for label, rho in kept.items() if rho.trace().real > IMPROBABLE]
+    labels.extend(dropped)
+    sectors = {}
+    for label in dict.fromkeys(labels):
+        initial = _initial_states(shell, label, kept.get(label), dropped.get(label, np.zeros(0)))
+        if len(initial.energies):
+            sectors[label] = initial
+    return sectors
+
+
+def _trace_out_site(shell: Shell, populated: dict[Label, _InitialStates]) -> Weights:
+    """Trace a shell's new modes out of its density matrix, which leaves one on the kept states of the shell before.
+
+    rho'_kl = sum_s <k, s|rho|l, s>, where k and l are those kept states, and s are the states of the new modes.
+    """
+    reduced: Weights = {}
+    for old_label, places_by_state in shell.places.items():
+        parts = []
+        for places in places_by_state:
+            for place in places:
+                if place.label in populated:
+                    parts.append(populated[place.label].vectors[place.rows])
+        if parts:
+            roots = np.concatenate(parts, axis=1)
+            reduced[old_label] = roots @ roots.conj().T
+    return reduced
+
+
+def _transitions_into(shell: Shell, final: Label, initial: _InitialStates, image: Array) -> Iterator[Transitions]:
+    """Yield the transitions into the sector `final` of which at least one state is dropped in this shell.
+
+    Where both states are kept, a later shell reads the element. The `image` is what the operators make of the
+    `initial` states; its columns run over those states within each operator.
+    """
+    energies = shell.energies[final]
+    bras = shell.vectors[final].conj().T
+    n_kept = shell.kept.get(final, 0)
+    n_dropped = len(energies) - n_kept
+    n_initial = len(initial.energies)
+
+    if n_dropped > 0:  # From any state to a dropped one.
+        elements = (bras[n_kept:] @ image).reshape(n_dropped, -1, n_initial).swapaxes(0, 1)
+        energy_lost = initial.energies - energies[n_kept:, None]
+        yield Transitions(energy_lost.ravel(), elements.reshape(len(elements), -1))
+
+    if n_kept > 0 and initial.kept < n_initial:  # From a dropped state to a kept one.
+        by_operator = image.reshape(len(image), -1, n_initial).swapaxes(0, 1)
+        elements = bras[:n_kept] @ by_operator[:, :, initial.kept :]
+        energy_lost = initial.energies[initial.kept :] - energies[:n_kept, None]
+        yield Transitions(energy_lost.ravel(), elements.reshape(len(elements), -1))
 
 
 class FullDensityMatrix:
-    """The state of a chain at one temperature.
+    """The state of a Wilson chain at one temperature, made of the dropped states of all NRG shells.
+
+        rho = sum_n sum_s p(s, n) |s, n><s, n| x (the normalised unit matrix of the modes after the shell n)
+
+    Here s runs over the states that the shell n drops. At T > 0 the p are Boltzmann weights. At T = 0 the last shell's
+    lowest states share all the weight.
 
     Attributes:
+        numbers: The chain's quantum numbers.
+        shells: The shells of the forward sweep.
+        temperature: T, which may be zero.
         grand_potential: Omega of the cluster.
     """
 
     def __init__(self, sweep: Sweep, shells: Sequence[Shell], temperature: float, ground: Counts) -> None:
-        """At zero temperature the last shell's lowest states share the weight, `ground[label]` of each sector."""
-        self.numbers, self.shells, self.temperature = sweep.numbers, shells, temperature
+        """Sweep backwards. `ground` counts the ground multiplets in each sector, and is used at T = 0 only."""
+        self.numbers = sweep.numbers
+        self.shells = shells
+        self.temperature = temperature
         self.grand_potential = float(sum(shell.shift for shell in shells))
         if temperature:
-            weights = self._boltzmann_weights(sweep, temperature)
+            weights, log_Z = _boltzmann_weights(sweep, shells, temperature)
+            self.grand_potential -= temperature * log_Z
         else:
-            total = sum(n * (s.spin + 1) for s, n in ground.items())
-            weights = [{}] * (len(shells) - 1) + [{s: np.full(n, (s.spin + 1) / total) for s, n in ground.items()}]
-        self._ensembles: list[dict[Label, _Populated]] = []
+            weights = _ground_state_weights(len(shells), ground)
+
+        self._populated: list[dict[Label, _InitialStates]] = []
         kept: Weights = {}
-        for shell, dropped in zip(shells[::-1], weights[::-1]):
-            labels = {s: None for s, rho in kept.items() if rho.trace().real > IMPROBABLE} | dropped
-            found = {s: _ensemble(shell, s, kept.get(s), dropped.get(s, np.zeros(0))) for s in labels}
-            found = {s: ensemble for s, ensemble in found.items() if len(ensemble.energies)}
-            self._ensembles.insert(0, found)
-            kept = _traced(shell, found)
+        for shell, dropped in zip(reversed(shells), reversed(weights)):
+            populated = _populated_sectors(shell, kept, dropped)
+            self._populated.insert(0, populated)
+            kept = _trace_out_site(shell, populated)
         self._impurity = kept
 
     @cached_property
@@ -114,54 +238,44 @@ class FullDensityMatrix:
         """The density matrix with the whole bath traced out, in Fock space."""
         return self.numbers.in_fock_space(self._impurity)
 
-    def _boltzmann_weights(self, sweep: Sweep, temperature: float) -> list[Weights]:
-        """Return the probability of each dropped state, and add the entropy's part to the grand potential.
-
-            p(s, shell n) ~ (2 S_s + 1) exp(-E_s / T) Z_bath(all modes) / Z_bath(modes up to n)
-
-        Z_bath is the partition function of the bath alone. The ratio stands for the modes after the shell. Unlike the
-        usual count of their states, it includes their hopping.
-        """
-        size, h = sweep.reference.size, sweep.chain.one_body
-        spectra = (np.linalg.eigvalsh(h[size : modes.stop, size : modes.stop]) for modes in sweep.chain.steps)
-        bath = np.array([np.logaddexp(0, -levels / temperature).sum() for levels in spectra])
-        later = np.cumsum([0.0] + [shell.shift for shell in self.shells[:0:-1]])[::-1]
-        logs = [
-            {
-                s: offset + np.log(s.spin + 1) - e[shell.kept.get(s, 0) :] / temperature
-                for s, e in shell.energies.items()
-            }
-            for shell, offset in zip(self.shells, later / temperature + bath[-1] - bath)
-        ]
-        total = np.logaddexp.reduce(np.concatenate([x for shell in logs for x in shell.values()]))
-        self.grand_potential -= temperature * total
-        bound = total + np.log(IMPROBABLE)
-        return [{s: np.exp(x[x > bound] - total) for s, x in shell.items() if np.any(x > bound)} for shell in logs]
-
     @property
     def highest_energy(self) -> float:
+        """The largest excitation energy in any shell, which no transition exceeds."""
         return max(energies[-1] for shell in self.shells for energies in shell.energies.values())
 
     def transitions(self, operators: Sequence[Terms], odd: bool) -> Iterator[Transitions]:
-        """Yield the terms of <{A_i(t), A_j^dagger}> for operators on the impurity that remove a particle or none."""
-        parts = [self.numbers.reduced(operators, self.numbers.rank)] if odd else self.numbers.components(*operators)
-        for part in parts:
-            yield from self._transitions(part)
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for operators A_i on the impurity.
+
+        They remove one particle if `odd` is set, and otherwise conserve the particle number.
+        """
+        if odd:
+            yield from self._transitions(self.numbers.reduced(operators, self.numbers.rank))
+        else:
+            for component in self.numbers.components(*operators):
+                yield from self._transitions(component)
 
     def _transitions(self, operator: Operator) -> Iterator[Transitions]:
-        """Yield the terms of one component.
+        """Yield the terms of operators with one spin rank, shell by shell, while carrying them along the chain.
 
         The usual weights conj(A) (rho A) are not positive, because rho is not diagonal on the kept states. Here the
         eigenstates of rho are the initial states, each at its mean energy. Their weights are positive and have the
         same sum for each dropped state. They are measured to be as accurate, and few of them matter.
         """
-        for shell, ensembles in zip(self.shells, self._ensembles):
-            roots, terms = {label: found.vectors for label, found in ensembles.items()}, shell.terms(operator)
-            for (final, initial), image in applied(terms, roots, shell.sizes).items():
-                # The sums over the members of both multiplets give this factor on the weight.
-                factor = (final.spin + 1) / (initial.spin + 1) / (operator.rank + 1)
-                yield from _read(shell, final, ensembles[initial], factor**0.5 * image)
-            for (final, initial), image in applied(shell.terms(operator, adjoint=True), roots, shell.sizes).items():
-                for lost, A in _read(shell, final, ensembles[initial], (operator.rank + 1) ** -0.5 * image):
-                    yield Transitions(-lost, A.conj())
+        n_components = operator.rank + 1
+        for shell, populated in zip(self.shells, self._populated):
+            vectors = {label: states.vectors for label, states in populated.items()}
+
+            # A acts on the populated states. The sums over the members of both multiplets give a factor on the weight.
+            terms = shell.terms(operator)
+            for (final, initial), image in applied(terms, vectors, shell.sizes).items():
+                factor = final.multiplicity / initial.multiplicity / n_components
+                yield from _transitions_into(shell, final, populated[initial], factor**0.5 * image)
+
+            # A^dagger acts on them. Then the multiplicities cancel, and the factor is 1 / n_components.
+            adjoint_terms = shell.terms(operator, adjoint=True)
+            for (final, initial), image in applied(adjoint_terms, vectors, shell.sizes).items():
+                for transitions in _transitions_into(shell, final, populated[initial], n_components**-0.5 * image):
+                    yield transitions.reversed()
+            del adjoint_terms  # They hold copies of the operator's blocks.
+
             operator = shell.between_kept(operator.rank, terms)

@@ -1,8 +1,11 @@
-"""From millions of transitions to a few hundred poles with the same Green's function."""
+"""From NRG's millions of transitions to a few hundred poles with the same Green's function.
+
+The transitions' weights are first collected on a fine, nearly logarithmic grid of nodes. Each window of neighbouring
+nodes is then replaced by a Gauss quadrature rule: a few poles with the same lowest moments. Nothing is broadened.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -15,38 +18,106 @@ from triqs_vca.numerics.poles import Poles
 _WINDOW = 0.6
 """The range of ln(energy) that one Gauss rule replaces. Each order of the rule then gains two digits."""
 
+_ROUND_UP = 1.1
+"""Added to the number of windows before it is cut to an integer, which leaves at least a tenth of one to spare."""
+
 _INDEPENDENT = 1e-9
-"""Directions of a window's Krylov space with a smaller singular value are round-off."""
+"""Directions of a window's Krylov space are round-off if their singular value is below this share of the largest."""
 
 _FAINT = 1e-6
 """Inside a gap, a weight below this share of the largest there or at its edge is a trace that truncation leaves."""
 
+_GAP_WITH_EDGE = 2
+"""The edge of a gap, whose weights set the scale for `_FAINT`, extends to this multiple of the gap."""
+
 _AT_ONCE = 20_000
 """So many transitions are sorted into the nodes together. They stay in the cache."""
+
+
+def _regrouped(parts: Sequence[Transitions], length: int) -> Iterator[Transitions]:
+    """Join lists of transitions, and cut them into equal pieces of at most this length."""
+    energies = np.concatenate([part.energies for part in parts])
+    amplitudes = np.concatenate([part.amplitudes for part in parts], axis=-1)
+    n_pieces = (len(energies) + length - 1) // length
+    energy_pieces = np.array_split(energies, n_pieces)
+    amplitude_pieces = np.array_split(amplitudes, n_pieces, axis=-1)
+    return map(Transitions, energy_pieces, amplitude_pieces)
 
 
 def _batches(transitions: Iterable[Transitions], length: int) -> Iterator[Transitions]:
     """Yield the same transitions in lists of about this length."""
     waiting: list[Transitions] = []
     count = 0
-    for part in chain(transitions, [None]):
-        if part is not None:
-            waiting.append(part)
-            count += len(part.energies)
-        if count >= (length if part is not None else 1):
-            energies, amplitudes = (np.concatenate(arrays, axis=-1) for arrays in zip(*waiting))
-            yield from map(Transitions, *(np.array_split(x, -(-count // length), -1) for x in (energies, amplitudes)))
-            waiting, count = [], 0
+    for part in transitions:
+        waiting.append(part)
+        count += len(part.energies)
+        if count >= length:
+            yield from _regrouped(waiting, length)
+            waiting = []
+            count = 0
+    if count > 0:
+        yield from _regrouped(waiting, length)
+
+
+def _linear_sharing(places: Array, n_nodes: int) -> sparse.csc_array:
+    """Return the matrix (nodes x transitions) that shares each weight between the two nodes beside it.
+
+    A transition whose place is n + x, with 0 <= x < 1, gives 1 - x to the node n and x to the node n + 1.
+    """
+    if not 0 <= places.min() <= places.max() < n_nodes - 1:  # SciPy would write there without a check.
+        raise FloatingPointError("A transition's energy is not finite, or lies beyond the histogram.")
+    count = len(places)
+    nodes = np.empty((count, 2), np.int32)
+    nodes[:, 0] = places
+    nodes[:, 1] = nodes[:, 0] + 1
+    shares = np.empty((count, 2))
+    shares[:, 1] = places - nodes[:, 0]
+    shares[:, 0] = 1 - shares[:, 1]
+    column_starts = np.arange(0, 2 * count + 1, 2, dtype=np.int32)
+    return sparse.csc_array((shares.ravel(), nodes.ravel(), column_starts), (n_nodes, count))
+
+
+def _gauss_rules(energies: Array, roots: Array, low: Array, high: Array, order: int) -> Poles:
+    """Replace the nodes of each window by `order` poles for each operator, with the same first 2 x order moments.
+
+    A window's function is R^dagger (z - E)^-1 R, where R stacks the roots of its weights and E is diagonal. The poles
+    are the eigenstates of E in the Krylov space of R, E R, ..., E^(order - 1) R. Chebyshev polynomials of E span that
+    space without the round-off of plain powers. Directions that a window lacks give poles at zero.
+
+    Args:
+        energies: The energies of the nodes, with the shape (windows, nodes).
+        roots: The Hermitian roots of their weights, with the shape (windows, nodes, operators, operators).
+        low: The lower end of each window.
+        high: Its upper end.
+        order: The number of Krylov blocks.
+    """
+    n_windows, n_nodes, size, _ = roots.shape
+    R = roots.reshape(n_windows, n_nodes * size, size)
+    E = np.repeat(energies, size, axis=1)[..., None]
+    low = low[:, None, None]
+    high = high[:, None, None]
+
+    scaled = (2 * E - low - high) / (high - low)
+    krylov = np.polynomial.chebyshev.chebvander(scaled, order - 1) * R[..., None]
+    basis, singular, _ = np.linalg.svd(krylov.reshape(n_windows, n_nodes * size, size * order), full_matrices=False)
+    independent = singular[:, None] > _INDEPENDENT * singular[:, None, :1]
+    basis *= independent  # The others become zero, so that all windows keep one shape.
+
+    levels, states = np.linalg.eigh(dagger(basis) @ (E * basis))
+    amplitudes = dagger(R) @ basis @ states
+    return Poles(levels.ravel(), amplitudes.transpose(1, 0, 2).reshape(size, -1))
 
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """The spectral weights of some operators on the nodes unit x sinh(spacing x integer).
+    """The function F(z) = sum_n W_n / (z - e_n) of some operators, on the nodes e_n = unit x sinh(spacing x n).
+
+    The integers n lie symmetrically around zero.
 
     Attributes:
         unit: The energy below which the nodes are evenly spaced; above it they are logarithmic.
         spacing: Their relative distance there.
-        weights: A non-negative matrix for each node.
+        weights: The spectral weight W_n of each node, a non-negative matrix over the operators.
     """
 
     unit: float
@@ -55,93 +126,131 @@ class Histogram:
 
     @staticmethod
     def empty(size: int, unit: float, top: float, spacing: float) -> "Histogram":
-        """Return a histogram for `size` operators that has whole windows up to the energy `top`."""
-        half = round(_WINDOW / spacing) * int(np.arcsinh(top / unit) / _WINDOW + 1.1)
-        return Histogram(unit, spacing, np.zeros((2 * half + 1, size, size)))
+        """Return a histogram without weight for `size` operators, which has whole windows up to the energy `top`."""
+        nodes_per_window = round(_WINDOW / spacing)
+        windows_per_side = int(np.arcsinh(top / unit) / _WINDOW + _ROUND_UP)
+        n_nodes = 2 * nodes_per_window * windows_per_side + 1
+        return Histogram(unit, spacing, np.zeros((n_nodes, size, size)))
+
+    @property
+    def _centre(self) -> int:
+        """The index of the node at zero."""
+        return len(self.weights) // 2
 
     @property
     def nodes(self) -> Array:
-        return self.unit * np.sinh(self.spacing * (np.arange(len(self.weights)) - len(self.weights) // 2))
+        """The energies e_n, in ascending order."""
+        return self._energies(np.arange(len(self.weights)) - self._centre)
+
+    def _energies(self, n: Array) -> Array:
+        """Return the energies that lie n nodes above zero, where n need not be whole."""
+        return self.unit * np.sinh(self.spacing * n)
+
+    def _places(self, energies: Array, zero: float) -> Array:
+        """Return where energies lie among the nodes, as fractional indices. Those up to `zero` go to the centre."""
+        x = np.abs(energies) / self.unit
+        x[x <= zero / self.unit] = 0
+        arcsinh = np.log(x + np.sqrt(x * x + 1))
+        return self._centre + np.copysign(arcsinh, energies) / self.spacing
 
     def filled(self, transitions: Iterable[Transitions], zero: float) -> "Histogram":
-        """Return the histogram of the transitions, of which those below the energy `zero` are elastic.
+        """Return the histogram with the transitions added, of which those below the energy `zero` are elastic.
 
-        Each one's matrix A_i conj(A_j) is shared between the two nodes beside its energy.
+        Each one's matrix A_i conj(A_j), made of its amplitudes A, is shared between the two nodes beside its energy.
         """
-        count, (rows, columns) = len(self.weights), np.triu_indices(self.weights.shape[-1])
-        sums = self.weights[:, rows, columns]
+        rows, columns = np.triu_indices(self.weights.shape[-1])
+        upper_triangle = self.weights[:, rows, columns]
         for energies, A in _batches(transitions, _AT_ONCE):
-            x = np.abs(energies) / self.unit
-            x[x <= zero / self.unit] = 0
-            place = count // 2 + np.copysign(np.log(x + np.sqrt(x * x + 1)), energies) / self.spacing
-            if not 0 <= place.min() <= place.max() < count - 1:  # SciPy would write there without a check.
-                raise FloatingPointError("A transition's energy is not finite, or lies beyond the histogram.")
-            nodes, shares = np.empty((len(x), 2), np.int32), np.empty((len(x), 2))
-            nodes[:, 0] = place
-            nodes[:, 1], shares[:, 1] = nodes[:, 0] + 1, place - nodes[:, 0]
-            shares[:, 0] = 1 - shares[:, 1]
-            starts = np.arange(0, 2 * len(x) + 1, 2, dtype=np.int32)
-            sharing = sparse.csc_array((shares.ravel(), nodes.ravel(), starts), (count, len(x)))
-            sums = sums + sharing @ (A[rows] * A[columns].conj()).T
-        weights = np.empty(self.weights.shape, sums.dtype)
-        weights[:, columns, rows], weights[:, rows, columns] = sums.conj(), sums
+            sharing = _linear_sharing(self._places(energies, zero), len(self.weights))
+            products = A[rows] * A[columns].conj()
+            upper_triangle = upper_triangle + sharing @ products.T
+        weights = np.empty(self.weights.shape, upper_triangle.dtype)
+        weights[:, columns, rows] = upper_triangle.conj()
+        weights[:, rows, columns] = upper_triangle
         return replace(self, weights=weights)
 
     def transformed(self, matrix: Array) -> "Histogram":
-        """Return M F(z) M^dagger."""
-        return replace(self, weights=np.einsum("ab,kbc,dc->kad", matrix, self.weights, matrix.conj(), optimize=True))
+        """Return M F(z) M^dagger, where M is the matrix."""
+        weights = np.einsum("ab,kbc,dc->kad", matrix, self.weights, matrix.conj(), optimize=True)
+        return replace(self, weights=weights)
 
     def particle_hole_image(self) -> "Histogram":
         """Return the particle-hole image -F(-z)^T."""
         return replace(self, weights=self.weights[::-1].conj())
 
+    def symmetry_image(self, permutation: Array, particle_hole: bool) -> "Histogram":
+        """Return the image of the histogram of a block's c and q = [c, H_int] under a symmetry.
+
+        The signed `permutation` of the block's modes acts on c and q alike. A particle-hole exchange also reverses q.
+        """
+        if particle_hole:
+            return self.particle_hole_image().transformed(np.kron(np.diag([1, -1]), permutation))
+        return self.transformed(np.kron(np.diag([1, 1]), permutation))
+
     def symmetrised(self, block: Array, symmetries: Sequence[Symmetry]) -> "Histogram":
         """Average the weights of a block's c and q over the symmetries that map the block onto itself."""
 
         def image(weights: Array, symmetry: Symmetry) -> Array:
-            own = replace(self, weights=weights)
-            matrix = np.kron(np.diag([1, -1 if symmetry.particle_hole else 1]), symmetry.matrix(block))
-            return (own.particle_hole_image() if symmetry.particle_hole else own).transformed(matrix).weights
+            histogram = replace(self, weights=weights)
+            return histogram.symmetry_image(symmetry.matrix(block), symmetry.particle_hole).weights
 
-        own = [symmetry for symmetry in symmetries if set(symmetry.image[block]) == set(block)]
-        return replace(self, weights=group_average(self.weights, own, image))
+        of_block = [symmetry for symmetry in symmetries if set(symmetry.image[block]) == set(block)]
+        return replace(self, weights=group_average(self.weights, of_block, image))
 
-    def _lines(self, gap: float) -> tuple[Poles, Array]:
-        """Return each isolated line below `gap` as the one pole that it was, and the nodes that the rest is on."""
-        sizes, distance = np.trace(self.weights, axis1=1, axis2=2).real, np.abs(self.nodes)
-        faint = _FAINT * sizes[distance < 2 * gap].max(initial=0)
-        used = self.weights.any(axis=(1, 2)) & ((distance >= gap) | (sizes > faint))
+    def _bound_states(self, gap: float) -> tuple[Poles, Array]:
+        """Return each isolated line below `gap` as the one pole that it was, and a mask of the nodes with the rest.
+
+        A line is isolated if it lies on two nodes whose other neighbours are empty. The ratio of its two weights gives
+        its energy back. Faint weights inside the gap are in neither result.
+        """
+        traces = np.trace(self.weights, axis1=1, axis2=2).real
+        distance = np.abs(self.nodes)
+        faint = _FAINT * traces[distance < _GAP_WITH_EDGE * gap].max(initial=0)
+        used = self.weights.any(axis=(1, 2)) & ((distance >= gap) | (traces > faint))
         inside = used & (distance < gap) & (distance > 0)
-        first = 1 + np.flatnonzero(~used[:-3] & inside[1:-2] & inside[2:-1] & ~used[3:])
-        used[first] = used[first + 1] = False
-        places = first - len(sizes) // 2 + sizes[first + 1] / (sizes[first] + sizes[first + 1])
-        values, vectors = np.linalg.eigh(self.weights[first] + self.weights[first + 1])
-        line, k = np.nonzero(values > faint)
-        energies = self.unit * np.sinh(self.spacing * places[line])
-        return Poles(energies, vectors[line, :, k].T * np.sqrt(values[line, k])), used
+
+        isolated = ~used[:-3] & inside[1:-2] & inside[2:-1] & ~used[3:]
+        lower = 1 + np.flatnonzero(isolated)
+        upper = lower + 1
+        used[lower] = False
+        used[upper] = False
+
+        places = lower - self._centre + traces[upper] / (traces[lower] + traces[upper])
+        weights, vectors = np.linalg.eigh(self.weights[lower] + self.weights[upper])
+        line, k = np.nonzero(weights > faint)
+        amplitudes = vectors[line, :, k].T * np.sqrt(weights[line, k])
+        return Poles(self._energies(places[line]), amplitudes), used
+
+    def _window_poles(self, roots: Array, used: Array, order: int) -> Poles:
+        """Return the Gauss rules of the windows with a `used` node, given the `roots` of all weights.
+
+        The node at zero belongs to no window.
+        """
+        nodes_per_window = round(_WINDOW / self.spacing)
+        windows = np.delete(np.arange(len(used)), self._centre).reshape(-1, nodes_per_window)
+        windows = windows[used[windows].any(axis=1)]
+        energies = self.nodes
+        low = energies[windows[:, 0]]
+        high = energies[windows[:, -1]]
+
+        # Most nodes of a discrete spectrum are empty. They go to the end of each window, which is then cut off.
+        used_first = np.argsort(~used[windows], axis=1, kind="stable")
+        most_used = used[windows].sum(axis=1).max(initial=1)
+        windows = np.take_along_axis(windows, used_first[:, :most_used], axis=1)
+
+        poles = _gauss_rules(energies[windows], roots[windows], low, high, order)
+        halfway_to_first_node = self.unit * self.spacing / 2
+        return poles.select(np.abs(poles.energies) > halfway_to_first_node)
 
     def poles(self, order: int, gap: float = 0.0) -> Poles:
         """Return poles with the same moments, up to twice the `order`, in each window of nodes.
 
         A bound state below the bath's `gap` stays sharp. On two nodes it would put a false pole of Sigma between them.
+        The elastic weight stays at exactly zero.
         """
-        centre, size, length = len(self.weights) // 2, self.weights.shape[-1], round(_WINDOW / self.spacing)
-        roots, (lines, used) = np.zeros_like(self.weights), self._lines(gap)
+        bound_states, used = self._bound_states(gap)
+        roots = np.zeros_like(self.weights)
         roots[used] = square_root(self.weights[used])
-        nodes = np.delete(np.arange(len(used)), centre).reshape(-1, length)
-        nodes = nodes[used[nodes].any(axis=1)]
-        low, high = (self.nodes[nodes[:, k], None, None] for k in (0, -1))
-        # Most nodes of a discrete spectrum are empty. They go to the end of each window, which is then cut off.
-        firsts = np.argsort(~used[nodes], axis=1, kind="stable")[:, : used[nodes].sum(axis=1).max(initial=1)]
-        nodes = np.take_along_axis(nodes, firsts, axis=1)
-        start = roots[nodes].reshape(len(nodes), nodes.shape[1] * size, size)
-        energies = np.repeat(self.nodes[nodes], size, axis=1)[..., None]
-        powers = np.polynomial.chebyshev.chebvander((2 * energies - low - high) / (high - low), order - 1)
-        powers = powers * start[..., None]
-        basis, singular, _ = np.linalg.svd(powers.reshape(*start.shape[:2], size * order), full_matrices=False)
-        basis *= singular[:, None] > _INDEPENDENT * singular[:, None, :1]
-        levels, states = np.linalg.eigh(dagger(basis) @ (energies * basis))
-        amplitudes = (dagger(start) @ basis @ states).transpose(1, 0, 2).reshape(size, -1)
-        windows = Poles(levels.ravel(), amplitudes).select(np.abs(levels.ravel()) > self.unit * self.spacing / 2)
-        poles = Poles.joined([windows, lines, Poles(np.zeros(size), roots[centre])])
+        elastic = Poles(np.zeros(self.weights.shape[-1]), roots[self._centre])
+        poles = Poles.joined([self._window_poles(roots, used, order), bound_states, elastic])
         return poles.select(poles.weights > 0)

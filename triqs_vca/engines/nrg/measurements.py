@@ -1,4 +1,4 @@
-"""The self-energy and the response of a chain, from the transitions in its full density matrix."""
+"""The self-energy and the susceptibility of a Wilson chain, from the transitions in its full density matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -23,25 +23,60 @@ from triqs_vca.numerics.self_energy import SelfEnergy
 _LINEAR_BELOW = 0.1
 """The histogram's nodes are evenly spaced below this share of the chain's lowest scale, or of pi T."""
 
-_SPACING, _SPACING_IF_EXACT = 0.0125, 4e-4
+_SPACING = 0.0125
 """Relative distance of the nodes. Sharing a weight between two changes a function by a quarter of its square."""
 
+_SPACING_IF_EXACT = 4e-4
+"""The finer distance of the nodes if no state was dropped, where no error of truncation hides that of the sharing."""
+
 _MANY_OPERATORS = 7
-"""More operators get a wider spacing in proportion, as their weights would take gigabytes."""
+"""More operators get a wider `_SPACING_IF_EXACT` in proportion, as their weights would take gigabytes."""
+
+_ORDER = 2
+"""The least order of the Gauss rules that turn a histogram into poles. Each order gains two digits."""
+
+_ORDER_IF_EXACT = 4
+"""The least order for the self-energy if no state was dropped, which matches the finer nodes."""
 
 _POLES_PER_ORDER = 50
 """The windows of a spectrum's upper decades gain about this many poles with each order of their Gauss rules."""
 
 
+def _one_for_each_set_of_orbitals(reference: Reference, block: Array, images: Sequence[Symmetry]) -> list[Symmetry]:
+    """Of the symmetries that map a block onto the same orbitals, with whichever spins, keep only the first."""
+    orbital_of = {mode: pair for pair in reference.atom.spin_pairs for mode in pair}
+    by_orbitals = {}
+    for symmetry in reversed(images):  # An earlier one overwrites a later one.
+        orbitals = frozenset(orbital_of.get(mode, mode) for mode in symmetry.image[block])
+        by_orbitals[orbitals] = symmetry
+    return list(by_orbitals.values())
+
+
+def _mirrored(joint: Poles, blocks: Blocks, number: int) -> Poles:
+    """Make the poles of a block's c and q exactly particle-hole symmetric, by mirroring those at and above zero.
+
+    A pole at zero then occurs twice, so it gets half of its weight.
+    """
+    upper = joint.select(joint.energies >= 0)
+    upper = Poles(upper.energies, upper.amplitudes / np.where(upper.energies == 0, np.sqrt(2), 1))
+    return Poles.joined([upper, blocks.other_side(number, upper)])
+
+
+def _fluctuation(operator: Terms, mean_value: complex) -> Terms:
+    """Return A - <A> for an operator A and its mean value."""
+    constant = Terms(((),), -np.real_if_close([mean_value]))
+    return operator.plus(constant)
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """What is needed to measure on a solved chain.
+    """The correlation functions of a solved cluster.
 
     Attributes:
         reference: The cluster.
         rho: Its state.
         lowest: Its lowest energy scale.
-        degenerate: Smaller transition energies are zero.
+        degenerate: Transition energies up to this count as zero.
         truncated: Whether any state was dropped before the last shell.
     """
 
@@ -52,61 +87,99 @@ class Measurements:
     truncated: bool
 
     def _histogram(self, operators: Sequence[Terms], odd: bool) -> Histogram:
-        unit = _LINEAR_BELOW * (np.pi * self.rho.temperature or min(self.lowest, self.reference.scale))
-        spacing = _SPACING if self.truncated else _SPACING_IF_EXACT * max(1, len(operators) // _MANY_OPERATORS)
-        empty = Histogram.empty(len(operators), unit, self.rho.highest_energy, spacing)
+        """Return the spectral weights of <{A_i(t), A_j^dagger}>. `odd` operators remove a particle, the others none."""
+        temperature = self.rho.temperature
+        resolution = np.pi * temperature if temperature else min(self.lowest, self.reference.scale)
+        widening = max(1, len(operators) // _MANY_OPERATORS)
+        spacing = _SPACING if self.truncated else _SPACING_IF_EXACT * widening
+        empty = Histogram.empty(len(operators), _LINEAR_BELOW * resolution, self.rho.highest_energy, spacing)
         return empty.filled(self.rho.transitions(operators, odd), self.degenerate)
 
     def _averaged(self, block: Array, images: Sequence[Symmetry]) -> Histogram:
-        """Return the weights of a block's c and q, averaged over the images of the block.
+        """Return the weights of a block's c and q, averaged over the blocks onto which the symmetries `images` map it.
 
         The orbitals join the chain one after another, so truncation treats equivalent ones a little differently. It
         treats the two spins of an orbital alike, and those are measured once.
         """
-        reference = self.reference
-        orbital = {mode: pair for pair in reference.atom.spin_pairs for mode in pair}
-        distinct = {frozenset(orbital.get(mode, mode) for mode in s.image[block]): s for s in images[::-1]}
 
         def measure(symmetry: Symmetry) -> Histogram:
-            histogram = self._histogram(annihilators(reference, np.sort(symmetry.image[block])), odd=True)
-            back = np.kron(np.diag([1, -1 if symmetry.particle_hole else 1]), symmetry.matrix(block).T)
-            return (histogram.particle_hole_image() if symmetry.particle_hole else histogram).transformed(back)
+            modes = np.sort(symmetry.image[block])
+            histogram = self._histogram(annihilators(self.reference, modes), odd=True)
+            back_to_block = symmetry.matrix(block).T
+            return histogram.symmetry_image(back_to_block, symmetry.particle_hole)
 
-        histograms = parallel.in_threads(measure, list(distinct.values()))
-        return replace(histograms[0], weights=np.mean([histogram.weights for histogram in histograms], axis=0))
+        histograms = parallel.in_threads(measure, _one_for_each_set_of_orbitals(self.reference, block, images))
+        weights = np.mean([histogram.weights for histogram in histograms], axis=0)
+        return replace(histograms[0], weights=weights)
+
+    def _joint_green(self, blocks: Blocks, number: int, real_axis_poles: int) -> Poles:
+        """Return the Green's function of the c and the q = [c, H_int] of one distinct block, with its symmetries."""
+        reference = self.reference
+        block = blocks.distinct[number]
+        images = blocks.images(number)
+        if not self.truncated:  # All images are then equal.
+            images = images[:1]
+        histogram = self._averaged(block, images).symmetrised(block, reference.symmetries)
+
+        gap = 0.0
+        if self.truncated and not self.rho.temperature:
+            gap = np.abs(reference.bath.energies).min()
+        least_order = _ORDER if self.truncated else _ORDER_IF_EXACT
+        order = max(least_order, real_axis_poles // _POLES_PER_ORDER)
+
+        # q has the unit of an energy, and c none. Only as pure numbers can round-off be told from their weights.
+        units = np.repeat([1, largest(reference.atom.strengths)], len(block))
+        dimensionless = histogram.transformed(np.diag(1 / units))
+        joint = dimensionless.poles(order, gap).transformed(np.diag(units))
+        if blocks.particle_holes[number] is not None:
+            joint = _mirrored(joint, blocks, number)
+        return joint
 
     def self_energy_and_green(self, real_axis_poles: int) -> tuple[SelfEnergy, Poles]:
-        """Return Sigma, and the measured G of the same modes. Both have all the symmetries of the reference system."""
-        reference, parts, greens = self.reference, [], []
+        """Return Sigma, and the measured G of the same modes. Both have all the symmetries of the reference system.
+
+        `real_axis_poles` is about the number of excitations that they should resolve on the real axis.
+        """
+        reference = self.reference
         blocks = Blocks(reference, reference.charges)
+        sigmas = []
+        greens = []
         for number, block in enumerate(blocks.distinct):
-            histogram = self._averaged(block, blocks.images(number)[: None if self.truncated else 1])
-            histogram = histogram.symmetrised(block, reference.symmetries)
-            gap = np.abs(reference.bath.energies).min() if self.truncated and not self.rho.temperature else 0.0
-            order = max(2 if self.truncated else 4, real_axis_poles // _POLES_PER_ORDER)
-            # q has the unit of an energy, and c none. Only as pure numbers can round-off be told from their weights.
-            units = np.repeat([1, largest(reference.atom.strengths)], len(block))
-            joint = histogram.transformed(np.diag(1 / units)).poles(order, gap).transformed(np.diag(units))
-            if blocks.particle_holes[number]:
-                side = joint.select(joint.energies >= 0)
-                side = Poles(side.energies, side.amplitudes / np.where(side.energies == 0, np.sqrt(2), 1))
-                joint = Poles.joined([side, blocks.other_side(number, side)])
+            joint = self._joint_green(blocks, number, real_axis_poles)
             bath = reference.bath.transformed(np.eye(reference.size)[block])
-            parts.append(causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated))
-            greens.append(SelfEnergy(0 * parts[-1].static, Poles(joint.energies, joint.amplitudes[: len(block)])))
-        return blocks.assemble(parts), blocks.assemble(greens).poles
+            sigma = causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated)
+            sigmas.append(sigma)
+            # G transforms like Sigma, so it is assembled as a self-energy without a static part.
+            green = Poles(joint.energies, joint.amplitudes[: len(block)])
+            greens.append(SelfEnergy(0 * sigma.static, green))
+        return blocks.assemble(sigmas), blocks.assemble(greens).poles
 
     def response(self, pair: tuple[Terms, Terms], real_axis_poles: int) -> Response:
-        """Return the susceptibility, from <{A(t), B}> by the fluctuation-dissipation theorem."""
-        means = [mean(self.rho.impurity, fock_matrix(operator, self.reference.size)) for operator in pair]
-        A, B = (operator.plus(Terms(((),), -np.real_if_close([x]))) for operator, x in zip(pair, means))
-        histogram = self._histogram([A, B.adjoint()], odd=False)
-        energies, weights = histogram.nodes, histogram.weights
-        temperature, cross, relaxation = self.rho.temperature, weights[:, 0, 1], None
-        odd = np.tanh(energies / (2 * temperature)) if temperature else np.sign(energies)
-        if temperature and cross.any():
-            slopes = np.divide(odd, energies, out=np.full(len(odd), 0.5 / temperature), where=energies != 0)
-            kubo = replace(histogram, weights=slopes[:, None, None] * weights)
-            relaxation = kubo.poles(max(2, real_axis_poles // _POLES_PER_ORDER))
-        used, constant = (cross != 0) & (energies != 0), cross[energies == 0].sum() / 2 + means[0] * means[1]
-        return Response(energies[used], (odd * cross)[used], complex(constant), relaxation)
+        """Return the susceptibility of the operators A and B, by the fluctuation-dissipation theorem.
+
+            chi(z) = sum_n tanh(e_n / 2T) w_n / (e_n - z)
+
+        The w_n are the weights of <{A(t) - <A>, B - <B>}> at the energies e_n. Half of the weight at zero, plus <A><B>,
+        is the part of <A(tau) B> that does not decay. Kubo's relaxation function has the weights tanh(e_n / 2T) w_n /
+        e_n, and resolves about `real_axis_poles` excitations.
+        """
+        A, B = pair
+        mean_A = mean(self.rho.impurity, fock_matrix(A, self.reference.size))
+        mean_B = mean(self.rho.impurity, fock_matrix(B, self.reference.size))
+        histogram = self._histogram([_fluctuation(A, mean_A), _fluctuation(B, mean_B).adjoint()], odd=False)
+        energies = histogram.nodes
+        weights_AB = histogram.weights[:, 0, 1]
+
+        temperature = self.rho.temperature
+        tanh = np.tanh(energies / (2 * temperature)) if temperature else np.sign(energies)
+        relaxation = None
+        if temperature and weights_AB.any():
+            limit_at_zero = np.full(len(energies), 0.5 / temperature)
+            tanh_over_energy = np.divide(tanh, energies, out=limit_at_zero, where=energies != 0)
+            kubo = replace(histogram, weights=tanh_over_energy[:, None, None] * histogram.weights)
+            relaxation = kubo.poles(max(_ORDER, real_axis_poles // _POLES_PER_ORDER))
+
+        residues = tanh * weights_AB
+        inelastic = (weights_AB != 0) & (energies != 0)
+        constant = weights_AB[energies == 0].sum() / 2 + mean_A * mean_B
+        return Response(energies[inelastic], residues[inelastic], complex(constant), relaxation)

@@ -1,8 +1,9 @@
-"""The coefficients that let whole spin multiplets stand in for their members.
+"""The Clebsch-Gordan and recoupling coefficients that let whole spin multiplets stand in for their members.
 
-Every spin is given doubled, as an integer, and projections run from +S down. An operator of rank k has the elements
-<S' M'|T_q|S M> = <S M; k q|S' M'> t, and only the reduced element t is stored. Each coefficient is found by summing
-Clebsch-Gordan coefficients once. Without spin symmetry all spins are zero and all coefficients one.
+Every spin is given doubled, as an integer, and projections run from +S down. By the Wigner-Eckart theorem an operator
+of rank k has the elements <S' M'|T_q|S M> = <S M; k q|S' M'> t, and only the reduced element t is stored. Each
+coefficient is found by summing Clebsch-Gordan coefficients once. Without spin symmetry all spins are zero and all
+coefficients one.
 """
 
 from functools import cache
@@ -12,57 +13,85 @@ import numpy as np
 
 from triqs_vca.numerics.linalg import Array
 
+_DIGITS = 15
+"""Factors are rounded to so many decimals, so that round-off does not hide one that vanishes."""
+
+CoupledSpins = tuple[int, int, int]
+"""A multiplet of two coupled spins: the first, the second, and their total, all doubled."""
+
 
 def couplings(first: int, second: int) -> range:
     """Return the spins that two spins can add up to."""
     return range(abs(first - second), first + second + 1, 2)
 
 
+def _factorials(*numbers: int) -> float:
+    """Return the product of the factorials of the numbers."""
+    return float(np.prod([float(factorial(number)) for number in numbers]))
+
+
 @cache
 def clebsch_gordan(first: int, second: int, total: int) -> Array:
-    """Return <first m1; second m2|total M> with the axes (m1, m2, M), by Racah's formula."""
+    """Return <first m1; second m2|total M> with the axes (m1, m2, M), by Racah's formula.
+
+    With the spins j1, j2 and J not doubled, L = j1 + j2 - J, and the indices i = j1 - m1, j = j2 - m2, k = J - M, it is
+
+        sum_n (-1)^n sqrt(norm weight) / [n! (L - n)! (i - n)! (2 j2 - j - n)! (2 j1 - L - i + n)! (j - L + n)!]
+        norm = (2 J + 1) L! (2 j1 - L)! (2 j2 - L)! / (2 J + L + 1)!
+        weight = i! (2 j1 - i)! j! (2 j2 - j)! k! (2 J - k)!
+
+    The sum is over all n for which no factorial has a negative argument.
+    """
     table = np.zeros((first + 1, second + 1, total + 1))
     if total not in couplings(first, second):
         return table
-    lowered = (first + second - total) // 2
-    triangle = [lowered, first - lowered, second - lowered]
-    norm = (total + 1) * np.prod([float(factorial(n)) for n in triangle]) / factorial(total + lowered + 1)
+    L = (first + second - total) // 2
+    norm = (total + 1) * _factorials(L, first - L, second - L) / factorial(total + L + 1)
     for i, j in np.ndindex(first + 1, second + 1):
-        if 0 <= (k := i + j - lowered) <= total:
-            weight = np.prod([float(factorial(n)) for n in (i, first - i, j, second - j, k, total - k)])
-            for n in range(lowered + 1):
-                arguments = n, lowered - n, i - n, second - j - n, first - lowered - i + n, j - lowered + n
-                if min(arguments) >= 0:
-                    table[i, j, k] += (
-                        (-1) ** n * np.sqrt(norm * weight) / np.prod([float(factorial(a)) for a in arguments])
-                    )
+        k = i + j - L  # M = m1 + m2
+        if not 0 <= k <= total:
+            continue
+        weight = _factorials(i, first - i, j, second - j, k, total - k)
+        for n in range(L + 1):
+            arguments = (n, L - n, i - n, second - j - n, first - L - i + n, j - L + n)
+            if min(arguments) >= 0:
+                table[i, j, k] += (-1) ** n * np.sqrt(norm * weight) / _factorials(*arguments)
     return table
 
 
 def _reduced(elements: Array, source: int, rank: int, target: int) -> float:
-    """Return t from all elements, with the axes (M, q, M')."""
-    return round(float(np.sum(elements * clebsch_gordan(source, rank, target))) / (target + 1), 15)
+    """Return the reduced element t = sum <S' M'|T_q|S M> <S M; k q|S' M'> / (2 S' + 1), summed over M, q and M'.
+
+    The `elements` have the axes (M, q, M'), and S, k and S' are `source`, `rank` and `target`.
+    """
+    overlap = float(np.sum(elements * clebsch_gordan(source, rank, target)))
+    return round(overlap / (target + 1), _DIGITS)
 
 
 @cache
-def on_first(rank: int, before: tuple[int, int, int], after: tuple[int, int, int]) -> float:
-    """Return the factor on t of an operator on the first of two coupled spins. A state is (first, second, total)."""
+def on_first(rank: int, before: CoupledSpins, after: CoupledSpins) -> float:
+    """Return t(T x 1) / t(T), the factor on the reduced element of an operator T on the first of two coupled spins."""
     operator = clebsch_gordan(before[0], rank, after[0])
     elements = np.einsum("abM,aqc,cbN->MqN", clebsch_gordan(*before), operator, clebsch_gordan(*after), optimize=True)
     return _reduced(elements, before[2], rank, after[2])
 
 
 @cache
-def on_second(rank: int, before: tuple[int, int, int], after: tuple[int, int, int]) -> float:
-    """Return the same for an operator on the second spin."""
+def on_second(rank: int, before: CoupledSpins, after: CoupledSpins) -> float:
+    """Return t(1 x T) / t(T), the factor on the reduced element of an operator T on the second of two coupled spins."""
     operator = clebsch_gordan(before[1], rank, after[1])
     elements = np.einsum("abM,bqc,acN->MqN", clebsch_gordan(*before), operator, clebsch_gordan(*after), optimize=True)
     return _reduced(elements, before[2], rank, after[2])
 
 
 @cache
-def transfer(rank: int, before: tuple[int, int, int], after: tuple[int, int, int]) -> float:
-    """Return the factor on t(F) t(f) in sum_q f_q^dagger F_q, where F acts on the first spin and f on the second."""
-    F, f = clebsch_gordan(before[0], rank, after[0]), clebsch_gordan(after[1], rank, before[1])
-    states = clebsch_gordan(*before)[..., 0], clebsch_gordan(*after)[..., 0]
-    return float(np.einsum("ab,aqc,dqb,cd", states[0], F, f, states[1], optimize=True))
+def transfer(rank: int, before: CoupledSpins, after: CoupledSpins) -> float:
+    """Return the factor on t(F) t(f) in the hopping sum_q f_q^dagger F_q; F acts on the first spin and f on the second.
+
+    The hopping is a scalar, so any member of the two multiplets gives it. Here that is the one with M = S.
+    """
+    F = clebsch_gordan(before[0], rank, after[0])
+    f = clebsch_gordan(after[1], rank, before[1])
+    ket = clebsch_gordan(*before)[..., 0]
+    bra = clebsch_gordan(*after)[..., 0]
+    return float(np.einsum("ab,aqc,dqb,cd", ket, F, f, bra, optimize=True))

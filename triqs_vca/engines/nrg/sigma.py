@@ -1,4 +1,12 @@
-"""A causal self-energy with exact moments, from the spectral weights of c and q = [c, H_int]."""
+"""A causal self-energy with exact moments, from NRG's spectral weights of c and q = [c, H_int].
+
+Two formulas give the same Sigma if nothing is truncated:
+
+    Sigma = <{q, c+}> + G_qq - G_qc G_cc^-1 G_cq = G_qc G_cc^-1
+
+The first is a sum of poles, and so is causal. The second is more accurate at low frequency. So the poles come from the
+first, and their weights are then adjusted to the second.
+"""
 
 import numpy as np
 
@@ -14,34 +22,75 @@ _ON_THE_FERMI_LEVEL = 1e-6
 _COLD = 10
 """If the lowest bath level is not this multiple of the temperature, thermal damping has true poles near zero."""
 
-_FALSE, _FALSE_BESIDE_DELTA = 0.3, 0.01
-"""A pole near zero is false if at the lowest bath level it adds less than these shares of the rest of iw - Sigma and
-of Delta. False ones stay ten times below that even in a draft, and a free moment's pole exceeds both by far."""
+_NEAR_ZERO = 0.5
+"""A pole below this share of the lowest non-zero bath level lies nearest to the level at zero, and may be its trace."""
+
+_FALSE = 0.3
+"""A pole near zero is false if at the lowest bath level it adds less than this share of the rest of iw - Sigma, plus
+the share `_FALSE_BESIDE_DELTA` of Delta. False ones stay ten times below that even in a draft, and a free moment's pole
+exceeds both by far."""
+
+_FALSE_BESIDE_DELTA = 0.01
+"""The share of the hybridization Delta in the limit below which a pole near zero is false; see `_FALSE`."""
 
 _LOGARITHMIC = 0.02
-"""The first share holds only if the lowest bath level is below this share of the highest. A uniform chain has true
+"""The share `_FALSE` holds only if the lowest bath level is below this share of the highest. A uniform chain has true
 poles below its lowest level."""
 
 _STIFFNESS = 1e-3
 """A change of the high-energy weights by 10% must gain at least this tenth of a percent in G."""
 
+_SIDES_DIVISOR = 3
+"""Sigma's high-energy sides begin at the mean distance of its weight from the Fermi level, over this number."""
+
+_ONLY_HARTREE = 1e-12
+"""If the weight of Sigma's poles is below this share of <{q, q+}>, it is round-off, and Sigma is its Hartree term."""
+
+_LOG_STEP = 0.5
+"""The step in ln(w) between the imaginary frequencies at which Sigma is matched to G_qc / G_cc."""
+
+_LEAST_RANGE = 2
+"""The frequencies of that match are taken from a range of at least this factor, so that there always are some."""
+
 
 def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncated: bool) -> Poles:
-    """Drop the trace of the bath level at zero.
+    """Drop the poles of Sigma that are only the trace of a bath level at zero.
 
     G vanishes at each bath level, where the exact Sigma stays finite. Truncation, or else round-off, leaves a pole
     of tiny weight there, which matters only near the Fermi level: it would lower Z, even to zero.
+
+    A pole at e is judged by its part weight / (e^2 + w^2) of the mass 1 - Im Sigma(iw) / w, where w is the lowest
+    non-zero bath level.
     """
     lowest_level = np.abs(bath.energies[bath.energies != 0]).min()
     if lowest_level < _COLD * temperature:
         return poles
-    near = np.flatnonzero(np.abs(poles.energies) < lowest_level / 2)
+    near = np.flatnonzero(np.abs(poles.energies) < _NEAR_ZERO * lowest_level)
     masses = poles.weights / (poles.energies**2 + lowest_level**2)
-    rest, Delta = 1 + np.delete(masses, near).sum() / poles.size, largest(bath(np.array([1j * lowest_level])))
-    rest *= lowest_level < _LOGARITHMIC * largest(bath.energies)
-    limit = _FALSE * rest + _FALSE_BESIDE_DELTA * Delta / lowest_level if truncated else ROUND_OFF
+    if truncated:
+        Delta = largest(bath(np.array([1j * lowest_level])))
+        limit = _FALSE_BESIDE_DELTA * Delta / lowest_level
+        if lowest_level < _LOGARITHMIC * largest(bath.energies):
+            mass_of_the_rest = 1 + np.delete(masses, near).sum() / poles.size
+            limit += _FALSE * mass_of_the_rest
+    else:
+        limit = ROUND_OFF
     false = near[masses[near] < limit]
     return poles.select(np.delete(np.arange(len(poles)), false))
+
+
+def _matching_frequencies(poles: Poles, lowest: float, temperature: float) -> Array:
+    """Return logarithmic frequencies from pi T, or at T = 0 from the chain's `lowest` scale, up to the highest pole."""
+    bottom = np.pi * temperature if temperature else lowest
+    ratio = max(largest(poles.energies) / bottom, _LEAST_RANGE)
+    return bottom * np.exp(np.arange(0, np.log(ratio), _LOG_STEP))
+
+
+def _side_shapes(energies: Array, onset: float) -> Array:
+    """Return two rows with e^2 / (e^2 + onset^2): one for the negative energies e and one for the positive ones."""
+    below = np.maximum(-energies, 0) ** 2
+    above = np.maximum(energies, 0) ** 2
+    return np.array([below, above]) / (energies**2 + onset**2)
 
 
 def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, total: Array, w: Array, thermal: bool) -> Poles:
@@ -49,44 +98,64 @@ def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, total: Ar
 
     Re Sigma(0) is the sum of weight over energy of poles that truncation misplaces by a percent, and G feels that
     error divided by the hybridization. The ratio G_qc / G_cc has it from low-lying states alone. It also has the
-    `thermal` damping, of which the poles lack what the dropped states would add. At T = 0, where Im Sigma vanishes, the
+    thermal damping, of which the poles lack what the dropped states would add. At T = 0, where Im Sigma vanishes, the
     ratio's imaginary part is mostly error, and is not used.
+
+    Args:
+        sigma: The self-energy whose poles are reweighted.
+        joint: The Green's function of c and q.
+        total: The total weight that the poles must have.
+        w: The frequencies on the imaginary axis at which the two are compared.
+        thermal: Whether T > 0.
     """
-    poles, size, samples = sigma.poles, len(sigma.static), joint(1j * w)
-    high = poles.weights @ np.abs(poles.energies) / poles.weights.sum() / 3
-    if not high:
+    poles = sigma.poles
+    size = len(sigma.static)
+    mean_distance = poles.weights @ np.abs(poles.energies) / poles.weights.sum()
+    onset = mean_distance / _SIDES_DIVISOR
+    if not onset:
         return poles
-    shapes = np.array([np.maximum(side * poles.energies, 0) ** 2 for side in (-1, 1)]) / (poles.energies**2 + high**2)
-    g, own = samples[:, :size, :size], poles(1j * w)
-    target = samples[:, size:, :size] @ inverse(g) - sigma.static
+
+    z = 1j * w
+    samples = joint(z)
+    G_cc = samples[:, :size, :size]
+    G_qc = samples[:, size:, :size]
+    target = G_qc @ inverse(G_cc) - sigma.static
+    shapes = _side_shapes(poles.energies, onset)
     if thermal:
-        shapes = np.vstack([shapes, 1 - shapes.sum(axis=0)])
+        middle = 1 - shapes.sum(axis=0)
+        shapes = np.vstack([shapes, middle])
     else:
-        target = own + hermitian_part(target - own)
-    factors = weight_factors(poles, shapes, 1j * w, target, g, _STIFFNESS, total)
+        present = poles(z)
+        target = present + hermitian_part(target - present)
+    factors = weight_factors(poles, shapes, z, target, G_cc, _STIFFNESS, total)
     return Poles(poles.energies, np.einsum("kab,bk->ak", factors, poles.amplitudes))
 
 
 def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: float, truncated: bool) -> SelfEnergy:
-    """Return one block's Sigma, whose first moment is <{q, q+}> - <{q, c+}> <{c, q+}>.
+    """Return one block's Sigma, with the static part <{q, c+}> and the first moment <{q, q+}> - <{q, c+}> <{c, q+}>.
 
     Args:
-        joint: The Green's function of its c and q.
-        bath: Its part of the cluster's bath.
+        joint: The Green's function of the block's c and q, in this order.
+        bath: The block's part of the cluster's bath.
         lowest: The lowest energy scale of the chain.
-        temperature: That of the cluster.
+        temperature: The temperature of the cluster.
         truncated: Whether any state was dropped.
     """
-    size, sums = joint.size // 2, joint.moment(0)
-    static = hermitian_part(sums[size:, :size])
-    total = sums[size:, size:] - static @ dagger(static)
+    size = joint.size // 2
+    anticommutators = joint.moment(0)
+    static = hermitian_part(anticommutators[size:, :size])
+    weight_of_q = anticommutators[size:, size:]
+    first_moment = weight_of_q - static @ dagger(static)
+
     poles = schur_complement(joint, size, _ON_THE_FERMI_LEVEL * lowest, negligible=0.0).poles
     bath = bath.select(bath.weights > 0)
-    if bath.energies.any() and not bath.energies.all():
+    at_zero = bath.energies == 0
+    if at_zero.any() and not at_zero.all():
         poles = _without_false_poles(poles, bath, temperature, truncated)
-    if not len(poles) or largest(total) < 1e-12 * largest(sums[size:, size:]):  # Sigma is its Hartree term.
+    if not len(poles) or largest(first_moment) < _ONLY_HARTREE * largest(weight_of_q):
         return SelfEnergy(static, Poles.none(size))
-    bottom = np.pi * temperature or lowest
-    w = bottom * np.exp(np.arange(0, np.log(max(largest(poles.energies) / bottom, 2)), 0.5))
-    poles = _with_low_energies_from_the_ratio(SelfEnergy(static, poles), joint, total, w, thermal=temperature > 0)
-    return SelfEnergy(static, poles)
+
+    w = _matching_frequencies(poles, lowest, temperature)
+    sigma = SelfEnergy(static, poles)
+    reweighted = _with_low_energies_from_the_ratio(sigma, joint, first_moment, w, thermal=temperature > 0)
+    return SelfEnergy(static, reweighted)

@@ -1,4 +1,4 @@
-"""How many states each shell keeps."""
+"""NRG's truncation: how many states each shell keeps."""
 
 from dataclasses import dataclass, field
 
@@ -19,19 +19,29 @@ _WINDOW = 1.2
 """The cut goes into the widest gap up to this multiple of the number wanted, so that it splits no degenerate states."""
 
 _DISTINCT = 1e-3
-"""A narrower gap, relative to the energies that are still to come, may lie between degenerate states."""
+"""A gap that is narrower than this, relative to the energies still to come, may lie between degenerate states."""
+
+
+def _counts_below(energies: dict[Label, Array], cutoff: float) -> Counts:
+    """Count the ascending energies below the cutoff, for each sector that has any."""
+    counts = {}
+    for label, levels in energies.items():
+        count = int(levels.searchsorted(cutoff))
+        if count:
+            counts[label] = count
+    return counts
 
 
 @dataclass(eq=False)
 class Truncation:
-    """The rule for one sweep, and the cuts that it has made.
+    """The truncation rule for one sweep, and the cuts that it has made. It is called once for each step, in order.
 
     Attributes:
-        states: The usual number to keep.
+        states: The usual number of multiplets to keep.
         scales: For each step, the largest energy that is still to come, or the temperature if that is larger.
-        reach: More than the usual number are kept, if they lie below this multiple of that.
+        reach: More than the usual number are kept, if they lie below this multiple of the step's scale.
         before: The truncation of an earlier sweep on a very similar chain, if there was one.
-        frozen: Whether to repeat that exactly.
+        frozen: Whether to repeat the earlier cuts exactly.
         kept: The counts of each step so far.
         histories: For each step, the totals that it has kept in this sweep and the earlier ones.
     """
@@ -45,25 +55,45 @@ class Truncation:
     histories: list[History] = field(default_factory=list)
 
     def __call__(self, energies: dict[Label, Array]) -> Counts:
-        """Return how many states of each sector the next step keeps."""
+        """Return how many states of each sector the next step keeps, given their energies above its ground state."""
         step = len(self.kept)
-        earlier, history = (self.before.kept[step], self.before.histories[step]) if self.before else ({}, History())
-        counts = earlier
-        if not self.frozen:
-            last = sum(earlier.values())
-            cutoff = self._cutoff(np.sort(np.concatenate(list(energies.values()))), self.scales[step], last, history)
-            counts = {label: count for label, e in energies.items() if (count := int(e.searchsorted(cutoff)))}
+        earlier: Counts = {}
+        history = History()
+        if self.before is not None:
+            earlier = self.before.kept[step]
+            history = self.before.histories[step]
+
+        if self.frozen:
+            counts = earlier
+        else:
+            spectrum = np.sort(np.concatenate(list(energies.values())))
+            cutoff = self._cutoff(spectrum, self.scales[step], sum(earlier.values()), history)
+            counts = _counts_below(energies, cutoff)
         self.kept.append(counts)
         self.histories.append(history.after(sum(counts.values())))
         return counts
 
     def _cutoff(self, energies: Array, scale: float, earlier: int, history: History) -> float:
-        wanted = np.clip(energies.searchsorted(self.reach * scale), self.states, MOST * self.states)
+        """Return the energy below which a shell's states are kept: the middle of a wide gap, or infinity for all.
+
+        Args:
+            energies: The energies of all sectors, in ascending order.
+            scale: The step's scale.
+            earlier: The number that the earlier sweep kept in this step, or zero.
+            history: The numbers that this step has kept. If it forbids the new cut, the earlier one stays, provided
+                that it keeps nearly enough states and still lies in a gap.
+        """
+        within_reach = energies.searchsorted(self.reach * scale)
+        wanted = np.clip(within_reach, self.states, MOST * self.states)
         if _WINDOW * wanted >= len(energies):
             return np.inf
-        gaps, first = np.diff(energies, prepend=0, append=np.inf), int(wanted)  # gaps[k] follows the first k states.
-        last = max(int(_WINDOW * wanted), first + int(np.argmax(gaps[first:] > _DISTINCT * scale)))
-        count = first + int(gaps[first : last + 1].argmax())
-        if history.forbids(count) and first / _WINDOW < earlier < len(energies) and gaps[earlier] > _DISTINCT * scale:
+
+        gaps = np.diff(energies, prepend=0, append=np.inf)  # gaps[k] follows the first k states.
+        distinct = gaps > _DISTINCT * scale
+        fewest = int(wanted)
+        first_distinct = fewest + int(np.argmax(distinct[fewest:]))
+        most = max(int(_WINDOW * wanted), first_distinct)
+        count = fewest + int(gaps[fewest : most + 1].argmax())
+        if history.forbids(count) and fewest / _WINDOW < earlier < len(energies) and distinct[earlier]:
             count = earlier
         return float(energies[count - 1] + gaps[count] / 2)

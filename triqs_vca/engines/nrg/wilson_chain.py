@@ -1,4 +1,4 @@
-"""The basis of a reference system's bath for the sweep, and the order in which its modes join the impurity.
+"""The Wilson chain: the basis of a reference system's bath for NRG, and the order in which its modes join the impurity.
 
 The sweep may drop a state only if what is still to come couples weakly. A bath with weight in the Hubbard bands, as
 that of DMFT has, makes a chain whose hoppings rise before they fall. So the levels that lie far out stay coupled to the
@@ -6,7 +6,7 @@ impurity itself, as a star: each is nearly full or empty, and adds few low state
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,19 @@ _FAR_OUT = 1.5
 """A level is in the star if it lies this multiple of the coupling to it and to all lower ones from the Fermi level.
 The second hopping of the remaining chain, which is the spread of its levels, is then below the first."""
 
+_SAME_DISTANCE = 1e-6
+"""A level stays out of the star if it is only this share farther out than a level of the chain, so that round-off does
+not part equal levels."""
+
 _GAPPED = 0.07
 """A bath counts as gapped if it has no level below this share of its largest. Levels that spread more widely
 separate the scales of one chain."""
+
+_JUST_BEFORE = 1.001
+"""To join just before a level of the star, the first site of a chain gets this multiple of its energy as a scale."""
+
+_NO_PARTNER = -1
+"""Stands for the other spin of a mode that has none. No mode has this index."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,35 +54,72 @@ class WilsonChain:
     scales: Array
 
 
-def _star_and_chains(bath: Poles, several: bool) -> tuple[Poles, list[Chain]]:
+class _BathMode(NamedTuple):
+    """A mode of a chain or of a star.
+
+    Attributes:
+        position: A number that is equal for the two spins of a site. Along a chain it is twice the depth, plus zero or
+            one for the two chains of a gapped bath. In a star it counts down from -1.
+        parent: The impurity mode that it continues.
+        scale: The energy by which it takes its turn in the sweep.
+    """
+
+    position: int
+    parent: int
+    scale: float
+
+
+def _is_gapped(bath: Poles) -> bool:
+    """Tell whether a bath has levels on both sides of the Fermi level, and none near it."""
+    if not (np.any(bath.energies < 0) and np.any(bath.energies > 0)):
+        return False
+    distance = np.abs(bath.energies)
+    return bool(distance.min() > _GAPPED * distance.max())
+
+
+def _far_out(bath: Poles) -> Array:
+    """Mark the levels that belong in the star, for a bath whose levels are ordered from the farthest inwards."""
+    distance = np.abs(bath.energies)
+    coupling_from_there_on = np.array([spectral_norm(bath.amplitudes[:, k:]) for k in range(len(bath))])
+    near = distance <= _FAR_OUT * coupling_from_there_on
+    return distance > (1 + _SAME_DISTANCE) * distance[near].max(initial=0)
+
+
+def _star_and_chains(bath: Poles, several_orbitals: bool) -> tuple[Poles, list[Chain]]:
     """Split a channel's bath into the levels that lie far out, the farthest first, and the chains of the others.
 
-    Only `several` orbitals need a star: for one, the hoppings begin to fall before any state is dropped. A gapped bath
+    Only several orbitals need a star: for one, the hoppings begin to fall before any state is dropped. A gapped bath
     gets a full and an empty chain instead, since one chain through a gap has hoppings that never fall.
     """
-    order = np.lexsort((bath.energies, -np.abs(bath.energies).astype(np.float32)))  # Round-off must not order equals.
-    bath = bath.select(order)
-    distance, in_star = np.abs(bath.energies), np.zeros(len(bath), bool)
-    parts = [bath.energies < 0, bath.energies > 0]
-    if not (all(map(np.any, parts)) and distance.min() > _GAPPED * distance.max()):
-        if several:
-            coupling = np.array([spectral_norm(bath.amplitudes[:, k:]) for k in range(len(bath))])
-            in_star = distance > (1 + 1e-6) * distance[distance <= _FAR_OUT * coupling].max(initial=0)
-        parts = [~in_star]
-    return bath.select(in_star), [Chain.of(bath.select(part), int(part.sum())) for part in parts]
+    rounded_distance = np.abs(bath.energies).astype(np.float32)  # Round-off must not order equals.
+    bath = bath.select(np.lexsort((bath.energies, -rounded_distance)))
+    in_star = np.zeros(len(bath), bool)
+    if _is_gapped(bath):
+        in_chains = [bath.energies < 0, bath.energies > 0]
+    else:
+        if several_orbitals:
+            in_star = _far_out(bath)
+        in_chains = [~in_star]
+    chains = [Chain.of(bath.select(chosen), int(chosen.sum())) for chosen in in_chains]
+    return bath.select(in_star), chains
 
 
-def _scales(chain: Chain, star: Poles, one_sided: bool) -> Array:
-    """Return the energy by which each mode of a chain takes its turn: the largest level or hopping from there on.
+def _site_scales(chain: Chain, star: Poles, one_sided: bool) -> list[float]:
+    """Return the energy by which each site of a chain takes its turn: the largest level or hopping from there on.
 
     The levels of a `one_sided` chain only hold it full or empty, and do not count. The first site goes before the
     levels of the star that couple more weakly than it does.
     """
-    own = np.array([max(map(spectral_norm, site[one_sided:])) for site in zip(chain.levels, chain.hoppings)])
-    if len(own):
+    scales = []
+    for level, hopping in zip(chain.levels, chain.hoppings):
+        scale = spectral_norm(hopping)
+        if not one_sided:
+            scale = max(spectral_norm(level), scale)
+        scales.append(scale)
+    if scales:
         weaker = star.weights < spectral_norm(chain.hoppings[0]) ** 2
-        own[0] = max(own[0], 1.001 * largest(star.energies[weaker]))
-    return np.repeat(np.maximum.accumulate(own[::-1])[::-1], np.array(list(map(len, chain.levels)), int))
+        scales[0] = max(scales[0], _JUST_BEFORE * largest(star.energies[weaker]))
+    return np.maximum.accumulate(scales[::-1])[::-1].tolist()
 
 
 def _holes(reference: Reference) -> list[int]:
@@ -80,59 +127,122 @@ def _holes(reference: Reference) -> list[int]:
 
     The full chain of one must join together with the empty chain of the other, or truncation would act as a field.
     """
-    return [
-        second
-        for first, second in reference.atom.spin_pairs
-        if {s.particle_hole for s in reference.symmetries if s.image[first] == second} == {True}
-    ]
+    holes = []
+    for first, second in reference.atom.spin_pairs:
+        relating = [symmetry for symmetry in reference.symmetries if symmetry.image[first] == second]
+        if relating and all(symmetry.particle_hole for symmetry in relating):
+            holes.append(second)
+    return holes
 
 
-def _join_order(scales: Array, partners: Array) -> list[list[int]]:
-    """Group modes into steps by falling scale. Equal scales keep their order, so no mode precedes its chain."""
-    waiting, steps = np.argsort(-scales, kind="stable").tolist(), []
+def _chain_modes(chains: list[Chain], side: int, star: Poles, channel: Array, holes: list[int]) -> list[_BathMode]:
+    """List the modes of one of a channel's chains, site by site.
+
+    Args:
+        chains: The channel's one chain, or its full and its empty one.
+        side: The index of the chain whose modes are wanted.
+        star: The channel's levels that lie far out.
+        channel: Its impurity modes.
+        holes: The impurity modes for which the full and the empty chain change places.
+    """
+    chain = chains[side]
+    gapped = len(chains) > 1
+    scales = _site_scales(chain, star, one_sided=gapped)
+    modes = []
+    for depth, level in enumerate(chain.levels):
+        for parent in channel[: len(level)].tolist():
+            physical_side = 1 - side if gapped and parent in holes else side
+            modes.append(_BathMode(2 * depth + physical_side, parent, scales[depth]))
+    return modes
+
+
+def _star_modes(star: Poles, channel: Array) -> list[_BathMode]:
+    """List the modes of a star, whose levels are dealt out in turn to the impurity modes of the channel."""
+    modes = []
+    for number, energy in enumerate(star.energies.tolist()):
+        turn, member = divmod(number, len(channel))
+        modes.append(_BathMode(-1 - turn, int(channel[member]), abs(energy)))
+    return modes
+
+
+def _stars_and_chains(reference: Reference) -> tuple[Array, list[_BathMode]]:
+    """Turn each channel's bath into a star and chains; return the one-body matrix and the bath's modes in its order.
+
+    A channel is a set of impurity modes that the bath connects.
+    """
+    size = reference.size
+    coupled = reference.bath.amplitudes != 0
+    several_orbitals = coupled.any(axis=1).sum() > 2
+    holes = _holes(reference)
+    one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
+    one_body[:size, :size] = reference.levels
+    modes: list[_BathMode] = []
+    for channel in connected_groups(coupled @ coupled.T):
+        own_levels = coupled[channel].any(axis=0)
+        bath = reference.bath.transformed(np.eye(size)[channel]).select(own_levels)
+        star, chains = _star_and_chains(bath, several_orbitals)
+
+        for side, chain in enumerate(chains):
+            first = size + len(modes)
+            modes += _chain_modes(chains, side, star, channel, holes)
+            indices = np.r_[channel, first : size + len(modes)]
+            one_body[np.ix_(indices, indices)] += chain.matrix()
+
+        indices = size + len(modes) + np.arange(len(star))
+        modes += _star_modes(star, channel)
+        one_body[np.ix_(channel, indices)] = star.amplitudes
+        one_body[np.ix_(indices, channel)] = dagger(star.amplitudes)
+        one_body[indices, indices] = star.energies
+    return one_body, modes
+
+
+def _spin_partners(reference: Reference, modes: list[_BathMode]) -> list[int]:
+    """Return for each bath mode the index of the one with the same position and the other spin, or `_NO_PARTNER`."""
+    other_spin = {}
+    for first, second in reference.atom.spin_pairs:
+        other_spin[first] = second
+        other_spin[second] = first
+    index = {(mode.position, mode.parent): number for number, mode in enumerate(modes)}
+    partners = []
+    for mode in modes:
+        partner_parent = other_spin.get(mode.parent, _NO_PARTNER)
+        partners.append(index.get((mode.position, partner_parent), _NO_PARTNER))
+    return partners
+
+
+def _join_order(scales: Array, partners: list[int]) -> list[list[int]]:
+    """Group the bath's modes into steps by falling scale, each with its spin partner if their scales are alike.
+
+    Equal scales keep their order, so no mode precedes its chain.
+    """
+    waiting = np.argsort(-scales, kind="stable").tolist()
+    steps = []
     while waiting:
-        steps.append([mode := waiting.pop(0)])
-        if partners[mode] in waiting and scales[partners[mode]] >= _SAME_SCALE * scales[mode]:
-            waiting.remove(partners[mode])
-            steps[-1] = sorted([mode, int(partners[mode])])
+        mode = waiting.pop(0)
+        partner = partners[mode]
+        if partner in waiting and scales[partner] >= _SAME_SCALE * scales[mode]:
+            waiting.remove(partner)
+            steps.append(sorted([mode, partner]))
+        else:
+            steps.append([mode])
     return steps
 
 
 def wilson_chain(reference: Reference) -> WilsonChain:
     """Turn each channel's bath into a star and a chain, and interleave all their modes by energy."""
-    size, coupled, holes = reference.size, reference.bath.amplitudes != 0, _holes(reference)
-    one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
-    one_body[:size, :size] = reference.levels
-    # Each mode's place in the chain or the star, and the impurity mode that it continues.
-    labels: list[tuple[int, int]] = []
-    scales: list[float] = []
-    for modes in connected_groups(coupled @ coupled.T):
-        bath = reference.bath.transformed(np.eye(size)[modes]).select(coupled[modes].any(axis=0))
-        star, chains = _star_and_chains(bath, several=coupled.any(axis=1).sum() > 2)
-        for side, chain in enumerate(chains):
-            first = size + len(labels)
-            for depth, site in enumerate(chain.levels):
-                labels += [(2 * depth + (side + (m in holes)) % len(chains), m) for m in modes[: len(site)].tolist()]
-            places = np.r_[modes, first : size + len(labels)]
-            one_body[np.ix_(places, places)] += chain.matrix()
-            scales += _scales(chain, star, one_sided=len(chains) > 1).tolist()
-        levels = size + len(labels) + np.arange(len(star))
-        one_body[np.ix_(modes, levels)], one_body[np.ix_(levels, modes)] = star.amplitudes, dagger(star.amplitudes)
-        one_body[levels, levels] = star.energies
-        labels += [(-1 - k // len(modes), int(modes[k % len(modes)])) for k in range(len(star))]
-        scales += np.abs(star.energies).tolist()
+    size = reference.size
+    one_body, modes = _stars_and_chains(reference)
+    scales = np.array([mode.scale for mode in modes])
 
-    other_spin = {a: b for pair in reference.atom.spin_pairs for a, b in (pair, pair[::-1])}
-    index = {label: number for number, label in enumerate(labels)}
-    partners = np.array([index.get((depth, other_spin.get(mode, -1)), -1) for depth, mode in labels], int)
-    groups = _join_order(np.array(scales), partners)
-    order = [mode for group in groups for mode in group]
-    places = np.r_[:size, size + np.array(order, int)]
-    edges = size + np.cumsum([0, 0, *map(len, groups)])
-    remaining = [max((scales[mode] for mode in order[edge - size :]), default=0.0) for edge in edges[1:]]
-    return WilsonChain(
-        one_body[np.ix_(places, places)],
-        np.array([*range(size), *(labels[mode][1] for mode in order)]),
-        [slice(int(start), int(stop)) for start, stop in pairwise(edges)],
-        np.array(remaining),
-    )
+    order: list[int] = []
+    steps = [slice(size, size)]
+    for group in _join_order(scales, _spin_partners(reference, modes)):
+        start = size + len(order)
+        steps.append(slice(start, start + len(group)))
+        order += group
+
+    ordered_scales = scales[order]
+    remaining_scales = [ordered_scales[step.stop - size :].max(initial=0.0) for step in steps]
+    parents = list(range(size)) + [modes[number].parent for number in order]
+    indices = np.r_[:size, size + np.array(order, int)]
+    return WilsonChain(one_body[np.ix_(indices, indices)], np.array(parents), steps, np.array(remaining_scales))
