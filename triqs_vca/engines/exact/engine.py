@@ -1,4 +1,4 @@
-"""The exact engine's outline: the ground multiplet, then the excitations that give the self-energy."""
+"""The outline of exact diagonalisation: the ground multiplet, then the Lanczos runs that give the self-energy."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,7 @@ from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.estimator import Blocks, annihilators, schur_complement
 from triqs_vca.engines.exact.cost import exact_cost
 from triqs_vca.engines.exact.eigensolver import State
-from triqs_vca.engines.exact.ground import degenerate_within, follow, ground_states
+from triqs_vca.engines.exact.ground import degenerate_within, excitation_floor, follow, ground_states
 from triqs_vca.engines.exact.hamiltonian import Hamiltonian
 from triqs_vca.engines.exact.lanczos import LowerState, excitations
 from triqs_vca.engines.exact.partial_trace import impurity_density_matrix
@@ -35,58 +35,124 @@ class _Restart(NamedTuple):
     states: Sequence[State]
 
 
+class _Side(NamedTuple):
+    """The particle or the hole side of the spectrum of one block of Sigma.
+
+    Attributes:
+        block: The index of the block among the distinct ones.
+        adding: True for the side on which a particle is added.
+    """
+
+    block: int
+    adding: bool
+
+
+def _sides_to_compute(blocks: Blocks) -> list[_Side]:
+    """List both sides of each distinct block, but leave out a hole side that particle-hole symmetry gives."""
+    sides = []
+    for number, particle_hole in enumerate(blocks.particle_holes):
+        sides.append(_Side(number, adding=True))
+        if particle_hole is None:
+            sides.append(_Side(number, adding=False))
+    return sides
+
+
+def _weighted(runs: Sequence[LanczosRun | None], ensemble: Ensemble) -> list[LanczosRun]:
+    """Give each ground state's Lanczos run the weight of that state, and leave out the states that have no run."""
+    return [run.scaled(amplitude) for run, amplitude in zip(runs, ensemble.amplitudes) if run is not None]
+
+
 def _self_energy(
     hamiltonian: Hamiltonian, states: Sequence[State], ensemble: Ensemble, depth: int
 ) -> tuple[SelfEnergy, bool]:
-    """Run Lanczos for each distinct block, side of the spectrum and ground state; also tell whether all converged."""
+    """Return Sigma of the ground multiplet, and whether all Lanczos runs converged.
+
+    There is one run for each distinct block, side of the spectrum and ground state. Together they give the Green's
+    function of c and q = [c, H_int], from which `schur_complement` takes Sigma. Each has at least `depth` steps.
+
+    Raises:
+        LowerState: If a run finds a state below the supposed ground states.
+    """
     reference = hamiltonian.reference
     blocks = Blocks(reference, hamiltonian.basis.charges)
-    sides = [
-        (k, adding)
-        for k, exchange in enumerate(blocks.particle_holes)
-        for adding in (True, False)[: 1 if exchange else 2]
-    ]
+    sides = _sides_to_compute(blocks)
 
-    def lanczos(task: tuple[int, bool, State]) -> LanczosRun | None:
-        number, adding, state = task
-        operators = [o.adjoint() if adding else o for o in annihilators(reference, blocks.distinct[number])]
+    def lanczos(task: tuple[_Side, State]) -> LanczosRun | None:
+        side, state = task
+        operators = annihilators(reference, blocks.distinct[side.block])
+        if side.adding:
+            operators = [operator.adjoint() for operator in operators]
         return excitations(hamiltonian, state, operators, depth)
 
-    runs = parallel.share(lanczos, [(*side, state) for side in sides for state in states])
-    joint: list[list[Poles]] = [[] for _ in blocks.distinct]
-    for index, (number, adding) in enumerate(sides):
-        of_this_side = runs[index * len(states) : (index + 1) * len(states)]
-        if own := [run.scaled(amplitude) for run, amplitude in zip(of_this_side, ensemble.amplitudes) if run]:
-            poles = excitation_poles(own, depth, 2 * degenerate_within(reference))
-            joint[number].append(poles if adding else poles.particle_hole_image())
-            if blocks.particle_holes[number]:
-                joint[number].append(blocks.other_side(number, poles))
-    zero = degenerate_within(reference)
-    parts = [schur_complement(Poles.joined(both), len(block), zero) for both, block in zip(joint, blocks.distinct)]
-    return blocks.assemble(parts), all(run.converged for run in runs if run)
+    tasks = [(side, state) for side in sides for state in states]
+    runs = parallel.share(lanczos, tasks)
+    converged = all(run.converged for run in runs if run is not None)
+
+    poles_by_block: list[list[Poles]] = [[] for _ in blocks.distinct]
+    for index, side in enumerate(sides):
+        first = index * len(states)
+        runs_of_side = _weighted(runs[first : first + len(states)], ensemble)
+        if not runs_of_side:
+            continue
+        poles = excitation_poles(runs_of_side, depth, excitation_floor(reference))
+        poles_by_block[side.block].append(poles if side.adding else poles.particle_hole_image())
+        if blocks.particle_holes[side.block] is not None:
+            poles_by_block[side.block].append(blocks.other_side(side.block, poles))
+
+    sigmas = []
+    for block, both_sides in zip(blocks.distinct, poles_by_block):
+        joint = Poles.joined(both_sides)
+        sigmas.append(schur_complement(joint, len(block), degenerate_within(reference)))
+    return blocks.assemble(sigmas), converged
 
 
 def _spectrum(
     hamiltonian: Hamiltonian, states: Sequence[State], ensemble: Ensemble, depth: int, operators: Sequence[Terms]
 ) -> Poles:
-    """Return the excitations that number-conserving operators make, averaged over the ground multiplet."""
-    runs, parts = [], []
+    """Return <0|O_i^dagger (z - H + E)^-1 O_j|0>, averaged over the ground states |0> with the energy E.
+
+    The operators O_i conserve the particle number and all add the same charges. Their elements within the ground
+    multiplet become poles at exactly zero, and Lanczos runs of at least `depth` steps find the others.
+    """
+    runs = []
+    parts = [Poles.none(len(operators))]
     for state, amplitude in zip(states, ensemble.amplitudes):
         sector = hamiltonian.reached(state.sector, operators[0].monomials[0])
         partners = [other.vector for other in states if other.sector == sector]
-        if run := excitations(hamiltonian, state, operators, depth, orthogonal_to=partners):
+        run = excitations(hamiltonian, state, operators, depth, orthogonal_to=partners)
+        if run is not None:
             runs.append(run.scaled(amplitude))
         images = [amplitude * hamiltonian.applied(operator, state.sector, state.vector) for operator in operators]
-        parts += [Poles(np.zeros(1), np.array([[np.vdot(image, partner)] for image in images])) for partner in partners]
+        for partner in partners:
+            overlaps = np.array([np.vdot(image, partner) for image in images])
+            parts.append(Poles(np.zeros(1), overlaps[:, None]))
     if runs:
-        zero = 2 * degenerate_within(hamiltonian.reference)
-        poles = excitation_poles(runs, depth, zero)
-        parts.append(poles.select(poles.energies > zero))  # Anything lower is the multiplet, back from round-off.
-    return Poles.joined([Poles.none(len(operators)), *parts])
+        floor = excitation_floor(hamiltonian.reference)
+        poles = excitation_poles(runs, depth, floor)
+        parts.append(poles.select(poles.energies > floor))  # Anything lower is the multiplet, back from round-off.
+    return Poles.joined(parts)
+
+
+def _ground_multiplet(hamiltonian: Hamiltonian, restart: Any, change: Change) -> tuple[list[State], float]:
+    """Return the ground states and the gap above them.
+
+    After a small change, the states of a suitable `restart` are only followed. No other state is then met, and the
+    gap is infinite.
+    """
+    states: list[State] = []
+    if isinstance(restart, _Restart) and restart.charges == hamiltonian.basis.charges:
+        states = follow(hamiltonian, restart.states, keep_all=change is Change.INFINITESIMAL)
+    if change is Change.LARGE or not states:
+        return ground_states(hamiltonian, states)
+    return states, np.inf
 
 
 class ExactEngine:
-    """Diagonalises the whole cluster, which limits it to about 16 sites."""
+    """Exact diagonalisation of the whole cluster, which limits it to about 16 sites.
+
+    At T = 0 it uses the Lanczos method. At T > 0 all states are needed, and an NRG sweep that drops none finds them.
+    `Engine` describes the attributes and the arguments.
+    """
 
     name = "exact"
     truncates = False
@@ -95,42 +161,48 @@ class ExactEngine:
     smallest_gap = 1e-8  # A ground state's error is the round-off of its residual over the gap.
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
+        """Estimate the memory and the time of a solve."""
         if request.temperature:
-            return sweep_cost(outline, bath_modes, request, np.inf)
+            return sweep_cost(outline, bath_modes, request, states=np.inf)
         return exact_cost(outline, bath_modes)
 
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
-        if request.temperature:  # All states are needed, and a sweep that drops none finds them.
-            return sweep_cluster(reference, request, np.inf, None, Change.LARGE)
+        """Solve a reference system. A negative excitation energy restarts the search for its ground states."""
+        if request.temperature:
+            return sweep_cluster(reference, request, states=np.inf, restart=None, change=Change.LARGE)
+
         hamiltonian = Hamiltonian(reference)
-        states: list[State] = []
-        gap = np.inf
-        if isinstance(restart, _Restart) and restart.charges == hamiltonian.basis.charges:
-            states = follow(hamiltonian, restart.states, keep_all=change is Change.INFINITESIMAL)
-        if change is Change.LARGE or not states:
-            states, gap = ground_states(hamiltonian, states)
+        charges = hamiltonian.basis.charges
+        states, gap = _ground_multiplet(hamiltonian, restart, change)
         while True:
             ensemble = Ensemble.ground_multiplet(len(states))
             try:
-                sigma, converged = _self_energy(hamiltonian, states, ensemble, request.real_axis_poles)
+                sigma, lanczos_converged = _self_energy(hamiltonian, states, ensemble, request.real_axis_poles)
                 break
             except LowerState as lower:
-                energy = states[0].energy
+                refuted_energy = states[0].energy
                 states, gap = ground_states(hamiltonian, hints=[lower.sector])
-                if states[0].energy >= energy:
+                if states[0].energy >= refuted_energy:
                     raise RuntimeError("The cluster has a state below the lowest that could be found.") from None
-        spectrum = partial(_spectrum, hamiltonian, states, ensemble, request.real_axis_poles)
+
+        density_matrix = None
+        if not request.draft:
+            density_matrix = impurity_density_matrix(hamiltonian.basis, states, ensemble)
+        response = None
+        if request.pair is not None:
+            spectrum = partial(_spectrum, hamiltonian, states, ensemble, request.real_axis_poles)
+            response = ground_state_response(request.pair, charges, spectrum)
         return Cluster(
             reference=reference,
             grand_potential=min(state.energy for state in states),
             self_energy=sigma,
-            density_matrix=None if request.draft else impurity_density_matrix(hamiltonian.basis, states, ensemble),
-            response=request.pair and ground_state_response(request.pair, hamiltonian.basis.charges, spectrum),
+            density_matrix=density_matrix,
+            response=response,
             degeneracy=len(states),
             gap=gap,
             quantum_numbers=tuple(sorted(state.sector for state in states)),
-            converged=converged and all(state.converged for state in states),
-            restart=_Restart(hamiltonian.basis.charges, states),
+            converged=lanczos_converged and all(state.converged for state in states),
+            restart=_Restart(charges, states),
         )
