@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triqs_vca.engines.interface import Change, Cluster, Cost, Request
-from triqs_vca.engines.nrg.atom import ThermalAtom
 from triqs_vca.engines.nrg.cost import sweep_cost
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.measurements import Measurements
 from triqs_vca.engines.nrg.multiplets import QuantumNumbers
 from triqs_vca.engines.nrg.shells import Counts, Shell, Sweep
+from triqs_vca.engines.nrg.thermal_atom import ThermalAtom
 from triqs_vca.engines.nrg.truncation import MOST, WITHOUT_SPIN_SYMMETRY, Truncation
 from triqs_vca.engines.nrg.wilson_chain import wilson_chain
 from triqs_vca.engines.reference import Reference

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triqs_vca.engines.estimator import Blocks, annihilators
-from triqs_vca.engines.nrg.atom import ThermalAtom
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.histogram import Histogram
 from triqs_vca.engines.nrg.sigma import causal_self_energy
+from triqs_vca.engines.nrg.thermal_atom import ThermalAtom
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
 from triqs_vca.model.fock import fock_matrix, mean
