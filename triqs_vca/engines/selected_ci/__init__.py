@@ -1,8 +1,14 @@
-"""Selected configuration interaction in the bath's natural orbitals, for three to seven orbitals."""
+"""Selected configuration interaction (CI) in the bath's natural orbitals, for up to seven orbitals at T = 0.
+
+The Hamiltonian is diagonalised in a *space*: a list of the Slater determinants that matter most. The ground states and
+their excitations each have spaces of their own, which grow in *stages* until the self-energy has converged.
+doc/d_shell.md describes the method, and `engine.py` is its outline.
+"""
 
 MOST_MODES = 63
-"""A determinant is an integer of 64 bits. The sign is left free, so that -1 can mark an empty place in a hash table."""
+"""The most spin-orbitals of a cluster. A determinant is an integer of 64 bits, and the sign is left free, so that -1
+can mark an empty place in a hash table."""
 
 STAGE_RATIO = 2.5
-"""Each stage is this much larger than the last. Errors fall about as the root of the size, so two stages back the
-self-energy differs by a little more than the error that is left."""
+"""Each stage has this many times as many determinants as the last. Errors fall about as the root of the size, so two
+stages back the self-energy differs by a little more than the error that is left."""

@@ -1,4 +1,4 @@
-"""The self-energy from spaces with one particle more and one less.
+"""The self-energy, block by block, from spaces with one particle more and one less.
 
 With q = [c, H_int] and a running over c and all bath modes that c hops to, Sigma = Hartree + G_qq - G_qa G_aa^-1 G_aq.
 In the full space the bath modes make no difference. In a truncated one they take up the error of the one-particle
@@ -15,32 +15,39 @@ from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.estimator import schur_complement
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.determinants import apply, with_particle
-from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations
-from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION
-from triqs_vca.engines.selected_ci.lanczos import spectrum
+from triqs_vca.engines.selected_ci.lanczos import poles_of_runs
 from triqs_vca.engines.selected_ci.orbitals import impurity_density
-from triqs_vca.engines.selected_ci.states import States
+from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.model.symmetry import Symmetry, own_particle_hole
 from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_part, largest
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
 
 _LOWEST_FREQUENCY = 1e-3
-"""In units of the hybridization. No excitation below this survives truncation."""
+"""No excitation below this energy survives truncation. It is in units of the hybridization."""
+
+_COVERED = np.sqrt(RESOLUTION)
+"""Symmetry gives a block of Sigma from the known ones if these hold more than this share of each of its modes."""
 
 
-def hartree(model: Model, multiplet: Sequence[States], ensemble: Ensemble) -> Array:
-    """Return Sigma(inf)_ac = sum U_abcd <c+_b c_d> in an ensemble, with every symmetry exact."""
-    half, everything = np.eye(model.size) / 2, np.arange(model.size)
-    excess = model.invariants.project(impurity_density(model, multiplet, ensemble)) - half
-    for exchange in [s for s in model.reference.symmetries if s.particle_hole][:1]:  # Others differ by a rotation.
-        excess = (excess + exchange.carry_samples(excess, everything)) / 2
-    return hermitian_part(model.reference.atom.hartree(excess + half))
+def hartree(model: AndersonModel, multiplet: Sequence[SectorStates], ensemble: Ensemble) -> Array:
+    """Return Sigma(inf)_ac = sum_bd U_abcd <c+_b c_d> in an ensemble, with every symmetry exact."""
+    half_filled = np.eye(model.size) / 2
+    density = impurity_density(model, multiplet, ensemble)
+    excess = model.invariants.project(density) - half_filled
+
+    exchanges = [symmetry for symmetry in model.reference.symmetries if symmetry.particle_hole]
+    if exchanges:  # One is enough, since the others differ from it by a rotation.
+        image = exchanges[0].carry_samples(excess, np.arange(model.size))
+        excess = (excess + image) / 2
+    return hermitian_part(model.reference.atom.hartree(excess + half_filled))
 
 
 def _lift(lowest: float) -> float:
-    """Return what is added to all excitation energies if the lowest is negative.
+    """Return what is added to all excitation energies if the lowest is negative, and else zero.
 
     The ground state's energy is then further from converged than theirs, and particles and holes would mix into false
     poles. The true value is positive and smaller than these errors, so it is put as far above zero as it was below.
@@ -48,14 +55,20 @@ def _lift(lowest: float) -> float:
     return -2 * min(lowest, 0.0)
 
 
-class Spectrum(NamedTuple):
-    """What the runs of one block give.
+def _lowest_excitation(poles: Poles) -> float:
+    """Return the energy of the lowest pole that has a noticeable weight, or of the highest if none has."""
+    noticeable = poles.energies[poles.weights > RESOLUTION]
+    return noticeable.min(initial=poles.energies.max())
+
+
+class BlockSelfEnergy(NamedTuple):
+    """One block of Sigma as a sum of poles, and what the next stage needs to select determinants for it.
 
     Attributes:
         poles: The block of Sigma, less its constant.
         w: The energy of the lowest excitations, which is the lowest frequency that matters.
         mixing: The combinations q - Re Sigma(iw) c of the seeds, whose correction vectors are those of Sigma.
-        lowest: The lowest excitation energy of all, as it came out.
+        lowest: The lowest excitation energy of all as it came out, which truncation can make negative.
     """
 
     poles: Poles
@@ -64,120 +77,199 @@ class Spectrum(NamedTuple):
     lowest: float
 
     def target(self, adding: bool) -> CorrectionVectors:
-        return CorrectionVectors(
-            self.mixing if adding else self.mixing.conj(), np.full(self.mixing.shape[1], self.w + _lift(self.lowest))
-        )
+        """Return the correction vectors of Sigma at w, for `adding` a particle or else for removing one."""
+        mixing = self.mixing if adding else self.mixing.conj()
+        shifts = np.full(mixing.shape[1], self.w + _lift(self.lowest))
+        return CorrectionVectors(mixing, shifts)
 
 
-class Block:
-    """Impurity modes that Sigma connects, with their bath.
+class SigmaBlock:
+    """Impurity modes that Sigma connects, with their bath: the operators whose spectrum gives one block of Sigma.
+
+    The operators, and so the seeds of a Lanczos run, are in this order: the c of the impurity modes, those of the bath
+    modes, and (q - Hartree c) / `strength` for each impurity mode.
 
     Attributes:
         modes: The impurity modes.
         bath: The bath modes.
-        unit: The size of their interaction, by which q is divided.
-        sides: True for adding a particle and False for removing one, unless symmetry gives the second.
+        strength: The size of their interaction, by which q is divided.
+        sides: True for adding a particle and False for removing one, unless particle-hole symmetry gives the second.
     """
 
-    def __init__(self, model: Model, modes: Array) -> None:
-        self.model, self.modes, reference = model, modes, model.reference
-        self.bath = np.concatenate([model.baths[s] for s in np.unique(model.charges.species[modes])])
-        self.unit = largest(reference.atom.strengths[modes])
-        self._exchange = self._exchange_matrix(own_particle_hole(modes, reference.symmetries))
+    def __init__(self, model: AndersonModel, modes: Array) -> None:
+        atom = model.reference.atom
+        species = np.unique(model.charges.species[modes])
+        self.model = model
+        self.modes = modes
+        self.bath = np.concatenate([model.baths[one] for one in species])
+        self.strength = largest(atom.strengths[modes])
+
+        self._exchange = self._exchange_matrix(own_particle_hole(modes, model.reference.symmetries))
         self.sides = (True, False) if self._exchange is None else (True,)
-        atom = reference.atom
+
         self._commutators = [atom.matrix(atom.commutator(a)) for a in modes]
-        self._plain = [atom.matrix(atom.annihilator(a)) for a in range(model.size)]
+        self._annihilators = [atom.matrix(atom.annihilator(a)) for a in range(model.size)]
 
     @property
     def n_seeds(self) -> int:
+        """The number of operators: c and q for each impurity mode, and c for each bath mode."""
         return 2 * len(self.modes) + len(self.bath)
 
     def _exchange_matrix(self, exchange: Symmetry | None) -> Array | None:
-        """Return what particle-hole exchange does to c, the bath levels and q."""
+        """Return what particle-hole exchange does to c, the bath levels and q; or None if it cannot be used."""
         if exchange not in self.model.transformations:
             return None
-        whole, own = self.model.transformations[exchange], np.concatenate([self.modes, self.bath])
-        return block_diag(whole[np.ix_(own, own)], -whole[np.ix_(self.modes, self.modes)])
+        on_all_modes = self.model.transformations[exchange]
+        own_modes = np.concatenate([self.modes, self.bath])
+        on_c = on_all_modes[np.ix_(own_modes, own_modes)]
+        on_q = -on_all_modes[np.ix_(self.modes, self.modes)]
+        return block_diag(on_c, on_q)
 
     def excitations(
-        self, hamiltonian: Hamiltonian, states: States, root: int, static: Array, adding: bool
-    ) -> Excitations:
-        """Return what c, the bath modes and (q - Hartree c) / U make of one state, or else their adjoints."""
-        space, vector = states.space, states.vectors[root]
+        self, hamiltonian: Hamiltonian, states: SectorStates, root: int, static: Array, adding: bool
+    ) -> ExcitationSeeds:
+        """Return what the block's operators make of one ground state, or their adjoints if `adding` a particle.
+
+        Args:
+            hamiltonian: The system.
+            states: The ground states of a sector.
+            root: Which of them.
+            static: The Hartree term Sigma(inf).
+            adding: Whether a particle is added, rather than removed.
+        """
+        space = states.space
+        vector = states.vectors[root]
         seeds = [with_particle(space, vector, mode, adding) for mode in (*self.modes, *self.bath)]
         for a, commutator in zip(self.modes, self._commutators):
-            q = (commutator - sum(value * c for value, c in zip(static[a], self._plain))) / self.unit
-            seeds.append(apply(self.model.local_operator(q.conj().T if adding else q), space, vector))
-        return Excitations(hamiltonian, states.energies[root], seeds)
+            hartree_part = sum(value * c for value, c in zip(static[a], self._annihilators))
+            q = (commutator - hartree_part) / self.strength
+            operator = self.model.local_operator(q.conj().T if adding else q)
+            seeds.append(apply(operator, space, vector))
+        return ExcitationSeeds(hamiltonian, states.energies[root], seeds)
 
-    def spectrum(self, hamiltonian: Hamiltonian, runs: dict[bool, list[LanczosRun]], depth: int) -> Spectrum:
-        """Return the block of Sigma from the Lanczos runs of each side, which carry the weights of their states."""
-        size, floor = len(self.modes), _LOWEST_FREQUENCY * self.model.coupling
-        found = {adding: spectrum(own, depth, floor) for adding, own in runs.items() if own}
-        edges = [
-            poles.energies[poles.weights > RESOLUTION].min(initial=poles.energies.max()) for poles in found.values()
-        ]
-        lift = _lift(min(edges))
-        sides = [Poles(poles.energies + lift, poles.amplitudes) for poles in found.values()]
-        sides = [poles if adding else poles.particle_hole_image() for poles, adding in zip(sides, found)]
-        if self._exchange is not None:
-            to_levels = block_diag(np.eye(size), hamiltonian.orbitals[np.ix_(self.bath, self.bath)], np.eye(size))
-            sides.append(
-                sides[0].particle_hole_image().transformed(dagger(to_levels) @ self._exchange @ to_levels.conj())
-            )
-        joint = Poles.joined(sides)
-        w = max(float(min(edges)) + lift, floor)
+    def _joint_green(self, hamiltonian: Hamiltonian, spectra: dict[bool, Poles], lift: float) -> Poles:
+        """Return the Green's function of all of the block's operators, with particles above zero and holes below.
+
+        Args:
+            hamiltonian: The system, in whose orbitals the bath's operators are.
+            spectra: The excitations for adding a particle (True) and for removing one (False).
+            lift: What is added to all excitation energies.
+        """
+        sides = []
+        for adding, poles in spectra.items():
+            lifted = Poles(poles.energies + lift, poles.amplitudes)
+            sides.append(lifted if adding else lifted.particle_hole_image())
+
+        if self._exchange is not None:  # The holes are the image of the particles.
+            identity = np.eye(len(self.modes))
+            to_levels = block_diag(identity, hamiltonian.orbitals[np.ix_(self.bath, self.bath)], identity)
+            exchange_in_orbitals = dagger(to_levels) @ self._exchange @ to_levels.conj()
+            sides.append(sides[0].particle_hole_image().transformed(exchange_in_orbitals))
+        return Poles.joined(sides)
+
+    def _mixing(self, joint: Poles, w: float) -> Array:
+        """Return as columns the combinations q - a G_aa^-1 G_aq of the operators, given their Green's function.
+
+        G_aa^-1 G_aq is averaged over iw and -iw. The columns are scaled so that their correction vectors at the
+        frequency w have the norm one between them.
+        """
+        size = len(self.modes)
         G = joint(np.array([1j * w, -1j * w]))
-        sigma = np.mean(np.linalg.pinv(G[:, :-size, :-size]) @ G[:, :-size, -size:], axis=0)
-        mixing = np.vstack([-(sigma if np.iscomplexobj(joint.amplitudes) else sigma.real), np.eye(size)])
-        norms = np.linalg.norm(dagger(joint.amplitudes) @ mixing / (w + np.abs(joint.energies))[:, None], axis=0)
+        G_aa = G[:, :-size, :-size]
+        G_aq = G[:, :-size, -size:]
+        ratio = np.mean(np.linalg.pinv(G_aa) @ G_aq, axis=0)
+        if not np.iscomplexobj(joint.amplitudes):
+            ratio = ratio.real
+        mixing = np.vstack([-ratio, np.eye(size)])
+
+        denominators = w + np.abs(joint.energies)
+        correction_vectors = (dagger(joint.amplitudes) @ mixing) / denominators[:, None]
+        norms = np.linalg.norm(correction_vectors, axis=0)
         mixing /= np.maximum(norms, RESOLUTION / self.model.reference.scale) * np.sqrt(size)
-        poles = schur_complement(joint, size, self.model.margin).poles
-        return Spectrum(poles.transformed(self.unit * np.eye(size)), w, mixing, float(min(edges)))
+        return mixing
+
+    def self_energy(self, hamiltonian: Hamiltonian, runs: dict[bool, list[LanczosRun]], depth: int) -> BlockSelfEnergy:
+        """Return G_qq - G_qa G_aa^-1 G_aq, which is this block of Sigma less its constant.
+
+        Args:
+            hamiltonian: The system.
+            runs: The Lanczos runs for each of the `sides`, which carry the weights of their ground states.
+            depth: The number of poles wanted on the real axis.
+        """
+        floor = _LOWEST_FREQUENCY * self.model.coupling
+        spectra = {adding: poles_of_runs(own_runs, depth, floor) for adding, own_runs in runs.items() if own_runs}
+        lowest = min(_lowest_excitation(poles) for poles in spectra.values())
+        lift = _lift(lowest)
+        w = max(float(lowest) + lift, floor)
+
+        joint = self._joint_green(hamiltonian, spectra, lift)
+        mixing = self._mixing(joint, w)
+
+        size = len(self.modes)
+        scaled_poles = schur_complement(joint, size, self.model.margin).poles
+        poles = scaled_poles.transformed(self.strength * np.eye(size))
+        return BlockSelfEnergy(poles, w, mixing, float(lowest))
 
 
 class DistinctBlocks:
-    """The fewest blocks that give the whole self-energy.
+    """The fewest blocks from which symmetry gives the whole self-energy.
 
     Attributes:
-        computed: The blocks for which Lanczos is run.
+        computed: The blocks for which Lanczos is run. The others are their images, or have no interaction.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: AndersonModel) -> None:
         self.model = model
-        self._known: list[Array] = []
-        self.computed: list[Block] = []
-        self._images: list[tuple[int, Symmetry]] = []
-        exchanges = [symmetry for symmetry in model.reference.symmetries if symmetry.particle_hole]
+        self.computed: list[SigmaBlock] = []
+        self._known: list[Array] = []  # The groups of modes that are computed, particle-hole images, or free.
+        self._particle_hole_images: list[tuple[int, Symmetry]] = []
+
         for group in sorted(model.invariants.groups, key=len):
-            covered = np.linalg.eigvalsh(model.invariants.coverage(self._known)[np.ix_(group, group)])[0]
-            if covered > np.sqrt(RESOLUTION):
+            if self._follows_from_known(group):
                 continue
             self._known.append(group)
-            sources = (
-                (k, exchange)
-                for k, block in enumerate(self.computed)
-                for exchange in exchanges
-                if set(exchange.image[block.modes]) == set(group)
-            )
-            if source := next(sources, None):
-                self._images.append(source)
+            source = self._particle_hole_source(group)
+            if source is not None:
+                self._particle_hole_images.append(source)
             elif model.reference.atom.interacting_modes[group].any():
-                self.computed.append(Block(model, group))
+                self.computed.append(SigmaBlock(model, group))
 
-    def assemble(self, static: Array, spectra: Sequence[Spectrum]) -> SelfEnergy:
-        """Return the self-energy of all modes."""
-        unit = np.eye(self.model.size)
-        parts = [found.poles.transformed(unit[:, block.modes]) for found, block in zip(spectra, self.computed)]
-        parts += [exchange.carry(parts[k], np.arange(len(unit))) for k, exchange in self._images]
-        known = Poles.joined([Poles.none(len(unit)), *parts])
+    def _follows_from_known(self, group: Array) -> bool:
+        """Tell whether every mode of a group is equivalent to modes in the groups that are known so far."""
+        coverage = self.model.invariants.coverage(self._known)
+        smallest_share = np.linalg.eigvalsh(coverage[np.ix_(group, group)])[0]
+        return smallest_share > _COVERED
+
+    def _particle_hole_source(self, group: Array) -> tuple[int, Symmetry] | None:
+        """Return the number of a computed block and a particle-hole symmetry that takes it to the group, if any."""
+        for number, block in enumerate(self.computed):
+            for symmetry in self.model.reference.symmetries:
+                if symmetry.particle_hole and set(symmetry.image[block.modes]) == set(group):
+                    return number, symmetry
+        return None
+
+    def assemble(self, static: Array, block_sigmas: Sequence[BlockSelfEnergy]) -> SelfEnergy:
+        """Return the self-energy of all modes, from its constant and the poles of each computed block."""
+        size = self.model.size
+        parts = []
+        for sigma, block in zip(block_sigmas, self.computed):
+            to_all_modes = np.eye(size)[:, block.modes]
+            parts.append(sigma.poles.transformed(to_all_modes))
+        images = [exchange.carry(parts[number], np.arange(size)) for number, exchange in self._particle_hole_images]
+
+        known = Poles.joined([Poles.none(size), *parts, *images])
         return SelfEnergy(static, self.model.invariants.completed(known, self._known))
 
     def assemble_samples(self, parts: Sequence[Samples]) -> Samples:
-        """Do the same for values of the blocks, if the system is real and has no particle-hole symmetry."""
-        known = np.zeros((len(parts[0]), self.model.size, self.model.size), complex)
+        """Return Sigma(z) - Sigma(inf) of all modes, from its values in each computed block.
+
+        The system must be real, and have no particle-hole symmetry.
+        """
+        size = self.model.size
+        known = np.zeros((len(parts[0]), size, size), complex)
         for values, block in zip(parts, self.computed):
             known[:, block.modes[:, None], block.modes] = values
-        real, imaginary = (self.model.invariants.filled_in(part, self._known) for part in (known.real, known.imag))
-        return real + 1j * imaginary
+
+        real_part = self.model.invariants.filled_in(known.real, self._known)
+        imaginary_part = self.model.invariants.filled_in(known.imag, self._known)
+        return real_part + 1j * imaginary_part

@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 from triqs_vca.bath.fit.complex_levels import ComplexBath
 from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.reference import Reference
-from triqs_vca.engines.selected_ci.determinants import Operator, diagonal_of, index_of, permuted, rows_of, sieve_of
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, adjoint_rows, diagonal_of, permuted
+from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, sieve_of
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION, Invariants, bath_image
 from triqs_vca.engines.selected_ci.workers import in_pieces
 from triqs_vca.model.charges import Sector
@@ -20,67 +21,96 @@ from triqs_vca.model.symmetry import Symmetry
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger, largest
 
 _NEARLY_SYMMETRIC = 0.05
-"""A symmetry shapes the spaces if it keeps the rotated hoppings to this share of the largest. Any space is valid."""
+"""A symmetry shapes the spaces if it keeps the size of each rotated hopping to this share of the largest
+hybridization. It need not be exact, since any space is valid."""
 
 _LEVELS = 20
 """Hoppings are sorted into so many factors of two in their square, so that the small ones can be skipped unseen."""
 
+_NEARLY_UNITARY = np.sqrt(RESOLUTION)
+"""A symmetry takes bath levels to bath levels if its matrix W on them has W W^dagger = 1 to this accuracy."""
+
+_MODES_PER_BYTE = 8
+"""The energy of the occupied bath levels is looked up for one byte of a determinant at a time."""
+
 
 def bit_masks(linked: Array) -> Array:
-    """Return for each row the integer whose bits are its non-zero entries."""
-    return (linked != 0) @ (1 << np.arange(linked.shape[-1]))
+    """Return for each row the integer whose bit i is set if the row's entry i is not zero."""
+    bits = 1 << np.arange(linked.shape[-1])
+    return (linked != 0) @ bits
 
 
-def operator_of(local: FockMatrix, one_body: Array) -> Operator:
-    """Return the sum of a matrix on the impurity's Fock space and of one_body[i, j] c+_i c_j."""
-    columns, dtype = sparse.csc_array(local), np.result_type(local.dtype, one_body)
-    columns.data[np.abs(columns.data) <= ROUND_OFF * largest(columns.data)] = 0
+def operator_of(local: FockMatrix, one_body: Array) -> ClusterOperator:
+    """Return the sum of a matrix on the impurity's Fock space and of sum_ij one_body[i, j] c+_i c_j."""
+    dtype = np.result_type(local.dtype, one_body)
+
+    columns = sparse.csc_array(local)
+    sizes = np.abs(columns.data)
+    columns.data[sizes <= ROUND_OFF * largest(sizes)] = 0
     columns.eliminate_zeros()
-    order = np.lexsort((-np.abs(columns.data), np.repeat(np.arange(local.shape[1]), np.diff(columns.indptr))))
-    top = largest(one_body) ** 2
-    bounds = np.append(top / 2.0 ** np.arange(_LEVELS), 0)
-    return Operator(
+    column_lengths = np.diff(columns.indptr)
+    column_of_element = np.repeat(np.arange(local.shape[1]), column_lengths)
+    largest_first = np.lexsort((-np.abs(columns.data), column_of_element))
+
+    largest_square = largest(one_body) ** 2
+    thresholds = np.append(largest_square / 2.0 ** np.arange(_LEVELS), 0)
+    return ClusterOperator(
         starts=columns.indptr.astype(np.int64),
-        images=columns.indices[order].astype(np.int64),
-        elements=columns.data[order].astype(dtype),
+        images=columns.indices[largest_first].astype(np.int64),
+        elements=columns.data[largest_first].astype(dtype),
         hopping=np.ascontiguousarray(one_body.T, dtype),
-        links=bit_masks(np.abs(one_body.T) ** 2 > bounds[:, None, None]),
-        top=top,
-        widest=int(np.diff(columns.indptr).max() + np.count_nonzero(one_body)) + 1,
+        links=bit_masks(np.abs(one_body.T) ** 2 > thresholds[:, None, None]),
+        largest_square=largest_square,
+        most_targets=int(column_lengths.max() + np.count_nonzero(one_body)) + 1,
     )
 
 
-class Model:
-    """What is known of a reference system before any orbitals are chosen.
+class AndersonModel:
+    """The finite Anderson model that is solved: what is known of a cluster before any bath orbitals are chosen.
 
     Attributes:
-        reference: The system.
+        reference: The atom and its discrete bath.
         complex_bath: If given, it takes the place of the reference's bath, and H is symmetric instead of Hermitian.
+        size: The number of the impurity's modes, which come first.
+        n_modes: The number of all modes.
         one_body: The one-body matrix of all modes.
-        charges: Its conserved quantities. Each species of modes has its own natural orbitals.
+        dtype: Real or complex: the type of H's matrix elements.
+        charges: The conserved quantities. Modes that hopping connects form a species, with natural orbitals of its own.
         baths: The bath modes of each species.
-        coupling: The largest hybridization, which is the unit for amplitudes and energy denominators.
+        coupling: The largest hybridization, sqrt(sum_k |V_ak|^2) for the impurity mode a that couples most. It is the
+            unit for amplitudes and energy denominators. Without a bath it is the atom's energy scale.
         margin: States closer than this in energy are degenerate.
-        local_energies, local_moves: The diagonal and the rest of the isolated impurity's Hamiltonian.
+        local_energies: The diagonal of the isolated impurity's Hamiltonian, for each of its configurations.
+        local_off_diagonal: The rest of that Hamiltonian.
     """
 
     def __init__(self, reference: Reference, complex_bath: ComplexBath | None = None) -> None:
-        self.reference, self.size, self.n_modes = reference, reference.size, len(reference.one_body)
-        self.complex_bath, self.one_body = complex_bath, reference.one_body
-        if complex_bath is not None:
+        self.reference = reference
+        self.complex_bath = complex_bath
+        self.size = reference.size
+        self.n_modes = len(reference.one_body)
+
+        if complex_bath is None:
+            self.one_body = reference.one_body
+        else:
             V = complex_bath.amplitudes
             self.one_body = np.block([[reference.levels, V], [V.T, np.diag(complex_bath.energies)]])
         self.dtype = np.result_type(self.one_body, reference.dtype)
+
         self.charges = reference.charges
         self.baths = [modes[modes >= self.size] for modes in self.charges.members]
-        self.coupling = np.sqrt(largest(reference.bath.moment(0))) or reference.scale
+
+        hybridization = np.sqrt(largest(reference.bath.moment(0)))
+        self.coupling = reference.scale if hybridization == 0 else hybridization
         self.margin = max(RESOLUTION * reference.scale, reference.atom.precision)
+
         local = reference.atom.matrix(reference.atom.terms)
         self.local_energies = np.ascontiguousarray(local.diagonal().real, float)
-        self.local_moves = sparse.triu(local, 1) + sparse.tril(local, -1)
+        self.local_off_diagonal = sparse.triu(local, 1) + sparse.tril(local, -1)
 
     @property
     def is_hermitian(self) -> bool:
+        """Whether H is Hermitian. With a complex bath it is complex symmetric instead."""
         return self.complex_bath is None
 
     def bra(self, array: Array) -> Array:
@@ -89,51 +119,67 @@ class Model:
 
     @cached_property
     def invariants(self) -> Invariants:
+        """The impurity matrices that respect every symmetry, among which Sigma lies."""
         return Invariants(self.reference, self.charges)
 
     @cached_property
     def transformations(self) -> dict[Symmetry, Array]:
-        """The matrix of each symmetry on all modes, for those that take bath levels to bath levels."""
-        bath, found = self.reference.bath, {}
+        """The matrix of each symmetry on all modes, for the symmetries that take bath levels to bath levels."""
+        bath = self.reference.bath
+        matrices = {}
         for symmetry in self.reference.symmetries:
-            matrix = symmetry.matrix(np.arange(self.size))
-            image = (
-                bath.particle_hole_image().transformed(-matrix) if symmetry.particle_hole else bath.transformed(matrix)
-            )
-            levels = bath_image(bath, image, self.margin)
-            if largest(levels @ dagger(levels) - np.eye(len(bath))) < np.sqrt(RESOLUTION):
-                found[symmetry] = block_diag(matrix, levels)
-        return found
+            on_impurity = symmetry.matrix(np.arange(self.size))
+            if symmetry.particle_hole:
+                image = bath.particle_hole_image().transformed(-on_impurity)
+            else:
+                image = bath.transformed(on_impurity)
+            on_bath = bath_image(bath, image, self.margin)
+            if largest(on_bath @ dagger(on_bath) - np.eye(len(bath))) < _NEARLY_UNITARY:
+                matrices[symmetry] = block_diag(on_impurity, on_bath)
+        return matrices
 
-    def resonant(self) -> "Model":
-        """Return the same modes and bath with an impurity that has no interaction, and its levels at zero."""
+    def resonant_level(self) -> "AndersonModel":
+        """Return the resonant-level model: the same bath, and an impurity with no interaction and levels at zero."""
         free = copy(self)
-        free.local_energies, free.local_moves = 0 * self.local_energies, 0 * self.local_moves
+        free.local_energies = 0 * self.local_energies
+        free.local_off_diagonal = 0 * self.local_off_diagonal
         return free
 
     def counts(self, space: Array | int) -> Array:
-        """Return the particle number of each species, in each of the determinants."""
-        occupied = np.asarray(space)[..., None] >> np.arange(self.n_modes) & 1
-        return occupied @ np.eye(len(self.baths), dtype=int)[self.charges.species]
+        """Return the particle number of each species, in one determinant or in each of a list."""
+        occupied = (np.asarray(space)[..., None] >> np.arange(self.n_modes)) & 1
+        mode_in_species = np.eye(len(self.baths), dtype=int)[self.charges.species]
+        return occupied @ mode_in_species
 
     @cached_property
     def local_counts(self) -> Array:
-        """The same for each configuration of the impurity."""
+        """The particle number of each species, in each configuration of the impurity."""
         return self.counts(np.arange(2**self.size))
 
     def sector(self, determinant: int) -> Sector:
+        """Return the conserved quantum numbers of a determinant."""
         return self.charges.sector(self.counts(determinant))
 
     def equivalents(self, sector: Sector) -> list[Sector]:
+        """Return the sectors that symmetry gives the same spectrum as this one, which is among them."""
         return self.charges.equivalents(sector, self.reference.symmetries)
 
-    def local_operator(self, matrix: FockMatrix) -> Operator:
-        """Return an operator that acts on the impurity alone."""
-        return operator_of(matrix, np.zeros((self.n_modes, self.n_modes), self.dtype))
+    def local_operator(self, matrix: FockMatrix) -> ClusterOperator:
+        """Return the operator that has this matrix on the impurity's Fock space, and leaves the bath alone."""
+        no_hopping = np.zeros((self.n_modes, self.n_modes), self.dtype)
+        return operator_of(matrix, no_hopping)
 
 
 class Matrix(NamedTuple):
-    """A Hermitian or else symmetric matrix: its diagonal, and the elements below it in compressed rows."""
+    """A sparse matrix that is Hermitian or else complex symmetric, so that its lower triangle is enough.
+
+    Attributes:
+        diagonal: The diagonal elements.
+        starts: Where each row begins in `columns` and `values`, and last where the final one ends.
+        columns: The column of each element below the diagonal.
+        values: The elements below the diagonal.
+        is_hermitian: Whether the elements above the diagonal are their conjugates, rather than equal to them.
+    """
 
     diagonal: Array
     starts: Array
@@ -142,87 +188,143 @@ class Matrix(NamedTuple):
     is_hermitian: bool
 
     def bra(self, array: Array) -> Array:
+        """Return the left vectors that belong to right ones: their conjugates, or if it is symmetric themselves."""
         return array.conj() if self.is_hermitian else array
 
+    def minus(self, energy: complex) -> "Matrix":
+        """Return the matrix with an energy subtracted from its diagonal."""
+        return self._replace(diagonal=self.diagonal - energy)
 
-def above(energies: Array, floor: float) -> Array:
-    """Return energy denominators whose real parts are at least `floor`."""
+
+def at_least(energies: Array, floor: float) -> Array:
+    """Return energy denominators with their real parts raised to `floor` wherever they are below it."""
     return energies + np.maximum(floor - energies.real, 0)
 
 
 @compiled()
 def times(matrix: Matrix, vector: Array) -> Array:
-    """Return matrix x vector."""
+    """Return matrix @ vector. Each stored element serves its own row, and as its mirror image an earlier one."""
     diagonal, starts, columns, values, is_hermitian = matrix
     product = np.empty_like(vector)
     for row in range(len(vector)):
-        own = vector[row]
-        total = diagonal[row] * own
+        component = vector[row]
+        total = diagonal[row] * component
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             column = np.uint32(columns[k])
             total += values[k] * vector[column]
-            product[column] += (values[k].conjugate() if is_hermitian else values[k]) * own
+            product[column] += (values[k].conjugate() if is_hermitian else values[k]) * component
         product[row] = total
     return product
 
 
 class Relabelling(NamedTuple):
-    """What a symmetry does to determinants, apart from signs: it moves the particles, then flips the bits `flipped`."""
+    """What a symmetry does to determinants, apart from signs.
+
+    Attributes:
+        image: The particle of mode j moves to image[j].
+        flipped: The bits that are then flipped: all for a particle-hole symmetry, and else none.
+    """
 
     image: Array
     flipped: int
 
     def __call__(self, space: Array) -> Array:
+        """Return the image of each determinant."""
         return permuted(space, self.image) ^ self.flipped
 
 
-class Hamiltonian:
-    """The Hamiltonian in the modes that are the columns of `orbitals`.
+def _byte_energies(levels: Array) -> Array:
+    """Return the table whose entry [n, b] is the sum of the levels that are occupied if a determinant's byte n is b."""
+    padding = -len(levels) % _MODES_PER_BYTE
+    levels_by_byte = np.pad(levels, (0, padding)).reshape(-1, _MODES_PER_BYTE)
+    return levels_by_byte @ occupations(_MODES_PER_BYTE).T
 
-    The impurity's modes are not rotated. Those of each species' bath are ordered from the fullest to the emptiest.
+
+class Hamiltonian:
+    """The Hamiltonian of an Anderson model, with its bath rotated to given orbitals.
+
+    H = H_atom + sum_ij t_ij c+_i c_j, where t = O^dagger h O without its impurity block, which H_atom holds. Here h is
+    the model's one-body matrix and O are the orbitals. A complex bath has O^T in place of O^dagger.
+
+    Attributes:
+        model: The system.
+        orbitals: O, with the new modes as columns. The impurity's modes are not rotated. Those of each species' bath
+            are ordered from the fullest to the emptiest.
+        off_diagonal: The part of H that changes a determinant.
     """
 
-    def __init__(self, model: Model, orbitals: Array) -> None:
-        self.model, self.orbitals = model, orbitals
+    def __init__(self, model: AndersonModel, orbitals: Array) -> None:
+        self.model = model
+        self.orbitals = orbitals
+
         one_body = model.bra(orbitals).T @ model.one_body @ orbitals
         one_body[: model.size, : model.size] = 0
         self._one_body = chop(one_body, ROUND_OFF * largest(one_body)).astype(model.dtype)
-        levels = np.diag(self._one_body.real if model.is_hermitian else self._one_body)
-        self._levels = np.pad(levels, (0, -len(levels) % 8)).reshape(-1, 8) @ occupations(8).T
-        self.moves = operator_of(model.local_moves, self._one_body - np.diag(np.diag(self._one_body)))
-        self._downward = operator_of(sparse.triu(model.local_moves), np.tril(self._one_body, -1).T.conj())
 
-    def one_body_operator(self, matrix: Array) -> Operator:
-        """Return the operator whose matrix on all modes is given before the rotation."""
-        rotated = chop(dagger(self.orbitals) @ matrix @ self.orbitals, RESOLUTION**2 * largest(matrix))
-        return operator_of(sparse.csr_array((2**self.model.size,) * 2), rotated.astype(self.model.dtype))
+        levels = np.diag(self._one_body)
+        self._byte_energies = _byte_energies(levels.real if model.is_hermitian else levels)
+        self.off_diagonal = operator_of(model.local_off_diagonal, self._one_body - np.diag(levels))
+
+        # These terms lead to determinants that are smaller as integers. Their adjoint is H's lower triangle.
+        downward_hops = np.tril(self._one_body, -1).T.conj()
+        self._downward = operator_of(sparse.triu(model.local_off_diagonal), downward_hops)
+
+    def one_body_operator(self, matrix: Array) -> ClusterOperator:
+        """Return sum_ij matrix[i, j] c+_i c_j, for a matrix on all modes that is given before the bath's rotation."""
+        rotated = dagger(self.orbitals) @ matrix @ self.orbitals
+        rotated = chop(rotated, RESOLUTION**2 * largest(matrix))
+        n_configurations = 2**self.model.size
+        no_local_part = sparse.csr_array((n_configurations, n_configurations))
+        return operator_of(no_local_part, rotated.astype(self.model.dtype))
 
     def diagonal(self, space: Array) -> Array:
-        return diagonal_of(space, self.model.local_energies, self._levels)
+        """Return <D|H|D> for each determinant D."""
+        return diagonal_of(space, self.model.local_energies, self._byte_energies)
 
-    def matrix(self, space: Array, index: tuple[Array, Array] | None = None) -> Matrix:
+    def matrix(self, space: Array, index: HashIndex | None = None) -> Matrix:
         """Return H within an ascending list of determinants, of which `index` may already be the hash table."""
-        rows = partial(rows_of, self._downward, space, index or index_of(space), sieve_of(space))
-        lengths, columns, values = map(np.concatenate, zip(*in_pieces(rows, len(space))))
-        return Matrix(self.diagonal(space), np.r_[0, lengths.cumsum()], columns, values, self.model.is_hermitian)
+        if index is None:
+            index = index_of(space)
+        rows_of_piece = partial(adjoint_rows, self._downward, space, index, sieve_of(space))
+        lengths, columns, values = zip(*in_pieces(rows_of_piece, len(space)))
+        return Matrix(
+            diagonal=self.diagonal(space),
+            starts=np.r_[0, np.concatenate(lengths).cumsum()],
+            columns=np.concatenate(columns),
+            values=np.concatenate(values),
+            is_hermitian=self.model.is_hermitian,
+        )
 
     def _relabelling(self, symmetry: Symmetry) -> Relabelling | None:
-        model, image = self.model, np.arange(self.model.n_modes)
+        """Return a symmetry's action on determinants, or None if it connects species whose baths differ in size."""
+        model = self.model
+        image = np.arange(model.n_modes)
         image[: model.size] = symmetry.image
         for modes, bath in zip(model.charges.members, model.baths):
-            target = model.baths[model.charges.species[image[modes[0]]]]
-            if len(target) != len(bath):
+            target_species = model.charges.species[image[modes[0]]]
+            target_bath = model.baths[target_species]
+            if len(target_bath) != len(bath):
                 return None
-            image[bath] = target[::-1] if symmetry.particle_hole else target
-        return Relabelling(image, (1 << model.n_modes) - 1 if symmetry.particle_hole else 0)
+            # Particle-hole exchange takes the fullest orbital to the emptiest.
+            image[bath] = target_bath[::-1] if symmetry.particle_hole else target_bath
+
+        all_modes = (1 << model.n_modes) - 1
+        return Relabelling(image, flipped=all_modes if symmetry.particle_hole else 0)
 
     @cached_property
     def relabellings(self) -> list[Relabelling]:
-        """The symmetries' action on determinants, if they take each bath orbital to that of the same rank."""
-        return [found for found in map(self._relabelling, self.model.reference.symmetries) if found]
+        """The symmetries' action on determinants, supposing that each keeps the bath orbitals' rank in occupation."""
+        candidates = [self._relabelling(symmetry) for symmetry in self.model.reference.symmetries]
+        return [relabelling for relabelling in candidates if relabelling is not None]
 
     @cached_property
     def faithful_relabellings(self) -> list[Relabelling]:
-        """Those for which they do."""
-        sizes, limit = np.abs(self._one_body), _NEARLY_SYMMETRIC * self.model.coupling
-        return [r for r in self.relabellings if largest(sizes[np.ix_(r.image, r.image)] - sizes) <= limit]
+        """The relabellings that really are symmetries in these orbitals, in that they nearly keep every |t_ij|."""
+        sizes = np.abs(self._one_body)
+        tolerance = _NEARLY_SYMMETRIC * self.model.coupling
+        faithful = []
+        for relabelling in self.relabellings:
+            relabelled_sizes = sizes[np.ix_(relabelling.image, relabelling.image)]
+            if largest(relabelled_sizes - sizes) <= tolerance:
+                faithful.append(relabelling)
+        return faithful

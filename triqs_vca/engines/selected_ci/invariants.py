@@ -30,143 +30,245 @@ RESOLUTION = 1e-6
 _PROBES = np.geomspace(1e-4, 1, 9)
 """The imaginary frequencies at which the bath is read, in units of the energy scale."""
 
+_QUIET_ROUNDS = 2
+"""The invariants are complete once so many rounds of diagrams in a row add none. One choice of random propagators
+could be nearly special by chance."""
+
 
 def _one_body_matrices(reference: Reference) -> Array:
-    """Return Hermitian matrices of size one or less, whose symmetries are those of the levels and the bath."""
-    rows = reference.bath(1j * reference.scale * _PROBES)
-    rows = hermitian_rows(rows / np.maximum(np.abs(rows).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny))
-    shrink = RESOLUTION / max(RESOLUTION * reference.scale, reference.atom.precision)
-    matrices = np.concatenate([[np.eye(reference.size), reference.levels * shrink], rows])
+    """Return Hermitian matrices of size one or less, whose symmetries are those of the levels and the bath.
+
+    They are the identity, the levels, and the real and imaginary parts of Delta(iw) at a few frequencies.
+    """
+    Delta = reference.bath(1j * reference.scale * _PROBES)
+    sizes = np.abs(Delta).max(axis=(1, 2), keepdims=True)
+    of_bath = hermitian_rows(Delta / np.maximum(sizes, np.finfo(float).tiny))
+
+    # The smallest splitting of the levels that counts is scaled to RESOLUTION.
+    smallest_splitting = max(RESOLUTION * reference.scale, reference.atom.precision)
+    levels = reference.levels * (RESOLUTION / smallest_splitting)
+
+    matrices = np.concatenate([[np.eye(reference.size), levels], of_bath])
     return matrices if np.iscomplexobj(reference.one_body) else matrices.real
 
 
-def _diagrams(U: Array, lines: Sequence[Array]) -> Iterator[Array]:
-    """Yield the skeleton diagrams of Sigma up to third order, for five matrices as their propagators."""
-    A, B, C, D, E = lines
+def _unit_interaction(reference: Reference) -> Array:
+    """Return the interaction's tensor U_abcd, scaled so that its largest element is one unless it vanishes."""
+    U = reference.atom.U
+    strength = largest(U) if U.any() else 1.0
+    return U / strength
+
+
+def _diagrams(U: Array, propagators: Sequence[Array]) -> Iterator[Array]:
+    """Yield the skeleton diagrams of Sigma up to third order, for five matrices as their propagators.
+
+    Each is Sigma_ac = sum_bd Gamma_abcd E_db, where E is the last propagator. The vertex Gamma is in turn U, the
+    ladder of two U, and the ladders of three U in the particle-particle and in the particle-hole channel. Signs and
+    prefactors are left out, since only the symmetry of the result counts.
+    """
+    A, B, C, D, E = propagators
     size = len(U)
 
-    def dressed(first: Array, second: Array) -> Array:
-        return np.tensordot(np.tensordot(U, first, (2, 0)), second, (2, 0))
+    def with_legs(first: Array, second: Array) -> Array:
+        """Return sum_ef U_abef first_ec second_fd."""
+        with_first = np.tensordot(U, first, (2, 0))
+        return np.tensordot(with_first, second, (2, 0))
 
-    def crossed(tensor: Array) -> Array:
-        return tensor.transpose(0, 2, 3, 1).reshape(size**2, -1)
+    second_order = np.tensordot(with_legs(A, B), U, 2)
+    particle_particle = np.tensordot(with_legs(C, D), second_order, 2)
 
-    second = np.tensordot(dressed(A, B), U, 2)
-    particle_particle = np.tensordot(dressed(C, D), second, 2)
-    bubble = np.kron(C, D.T)
-    particle_hole = (crossed(U) @ np.kron(A, B.T) @ crossed(U) @ bubble @ crossed(U)).reshape(U.shape)
-    for vertex in (U, second, particle_particle, particle_hole.transpose(0, 3, 1, 2)):
+    # U_abcd as a matrix between the particle-hole pairs (a, c) and (d, b).
+    crossed = U.transpose(0, 2, 3, 1).reshape(size**2, -1)
+    ladder = crossed @ np.kron(A, B.T) @ crossed @ np.kron(C, D.T) @ crossed
+    particle_hole = ladder.reshape(U.shape).transpose(0, 3, 1, 2)
+
+    for vertex in (U, second_order, particle_particle, particle_hole):
         yield np.einsum("abcd,db->ac", vertex, E)
 
 
 class Invariants:
     """The real vector space of Hermitian impurity matrices that every symmetry keeps.
 
+    It starts from the levels and the bath, and is extended by products and diagrams of random members until these give
+    nothing new.
+
     Attributes:
         basis: An orthonormal basis, of shape (dimension, size, size).
-        groups: The sets of modes outside which all of these matrices vanish.
+        groups: The sets of modes outside which all of these matrices vanish: the blocks of Sigma. The modes of one
+            species are always in the same group.
     """
 
     def __init__(self, reference: Reference, charges: Charges) -> None:
-        size, random = reference.size, np.random.default_rng(0)
+        size = reference.size
+        U = _unit_interaction(reference)
+
         self._allowed = np.zeros((size, size), bool)
         for block in charges.blocks(size):
             self._allowed[np.ix_(block, block)] = True
-        U = reference.atom.U / (largest(reference.atom.U) or 1.0)
+
         self.basis = np.zeros((0, size, size), np.result_type(reference.one_body, U))
         for matrix in _one_body_matrices(reference):
             self._extend(matrix)
+        self._close_under_diagrams(U)
 
-        def generic(count: int) -> Array:
-            return np.tensordot(random.normal(size=(count, len(self.basis))), self.basis, 1) / len(self.basis) ** 0.5
-
-        quiet = 0
-        while quiet < 2:  # One generic choice could be nearly special by chance.
-            while self._extend(np.linalg.multi_dot(list(generic(4))), unit=True):
-                pass
-            grown = [self._extend(diagram, unit=True) for diagram in _diagrams(U, list(generic(5)))]
-            quiet = 0 if any(grown) else quiet + 1
         species = charges.species[:size]
+        same_species = species[:, None] == species
         linked = np.linalg.norm(self.basis, axis=0) > RESOLUTION
-        self.groups = connected_groups(linked | (species[:, None] == species))
+        self.groups = connected_groups(linked | same_species)
 
-    def _extend(self, matrix: Array, unit: bool = False) -> bool:
-        """Add the Hermitian part of a matrix to the space; return whether it was new."""
-        rest = hermitian_part(matrix) * self._allowed / (max(largest(matrix), RESOLUTION) if unit else 1.0)
+    def _random_members(self, random: np.random.Generator, count: int) -> list[Array]:
+        """Return random combinations of the basis, each with a norm of about one."""
+        dimension = len(self.basis)
+        coefficients = random.normal(size=(count, dimension))
+        return list(np.tensordot(coefficients, self.basis, 1) / dimension**0.5)
+
+    def _close_under_diagrams(self, U: Array) -> None:
+        """Extend the space until it holds the products of its members, and the diagrams with them as propagators."""
+        random = np.random.default_rng(0)
+        quiet_rounds = 0
+        while quiet_rounds < _QUIET_ROUNDS:
+            product_is_new = True
+            while product_is_new:
+                factors = self._random_members(random, 4)
+                product_is_new = self._extend(np.linalg.multi_dot(factors), normalise=True)
+
+            quiet_rounds += 1
+            for diagram in _diagrams(U, self._random_members(random, 5)):
+                if self._extend(diagram, normalise=True):
+                    quiet_rounds = 0
+
+    def _extend(self, matrix: Array, normalise: bool = False) -> bool:
+        """Add the Hermitian part of a matrix to the space, and return whether it was new.
+
+        Elements that the conserved charges forbid are dropped. With `normalise`, what is new is measured against the
+        matrix's own size instead of against one.
+        """
+        scale = max(largest(matrix), RESOLUTION) if normalise else 1.0
+        rest = hermitian_part(matrix) * self._allowed / scale
         for _ in range(2):  # The second pass removes the round-off of the first.
             rest = rest - self.project(rest)
-        if new := largest(rest) > RESOLUTION:
+
+        is_new = largest(rest) > RESOLUTION
+        if is_new:
             self.basis = np.concatenate([self.basis, [rest / np.linalg.norm(rest)]])
-        return new
+        return is_new
 
     def project(self, matrices: Array) -> Array:
-        """Return the average of Hermitian matrices over all symmetries."""
-        return np.tensordot(np.tensordot(matrices, self.basis.conj(), ((-2, -1), (1, 2))).real, self.basis, 1)
+        """Return the average of Hermitian matrices M over all symmetries: sum_n B_n tr(B_n M), with the basis B_n."""
+        coefficients = np.tensordot(matrices, self.basis.conj(), ((-2, -1), (1, 2))).real
+        return np.tensordot(coefficients, self.basis, 1)
 
     def coverage(self, known: Sequence[Array]) -> Array:
-        """Return the matrix that says which share of each set of equivalent modes lies in the `known` groups."""
-        return self.project(np.diag(np.isin(np.arange(len(self._allowed)), [a for g in known for a in g]) * 1.0))
+        """Return the matrix that says which share of each set of equivalent modes lies in the `known` groups.
+
+        It is the projector on those groups, averaged over all symmetries.
+        """
+        is_known = np.zeros(len(self._allowed))
+        for group in known:
+            is_known[group] = 1.0
+        return self.project(np.diag(is_known))
 
     def filled_in(self, matrices: Array, known: Sequence[Array]) -> Array:
-        """Return the symmetric matrices that equal these in the `known` groups, which must cover all modes."""
+        """Return the invariant matrices that equal the given ones in the `known` groups.
+
+        The given matrices M vanish outside those groups, which must have a share of every set of equivalent modes.
+        The result is C^-1/2 project(M) C^-1/2, where C is the groups' `coverage`.
+        """
         shares, directions = np.linalg.eigh(self.coverage(known))
-        factor = directions / np.sqrt(shares) @ dagger(directions)
-        return factor @ self.project(matrices) @ factor
+        inverse_root = (directions / np.sqrt(shares)) @ dagger(directions)
+        return inverse_root @ self.project(matrices) @ inverse_root
 
     def completed(self, poles: Poles, known: Sequence[Array]) -> Poles:
-        """Do the same for the residues of poles."""
+        """Return the invariant sum of poles that equals the given one in the `known` groups.
+
+        Each residue is `filled_in`, and then split by its eigenvectors into poles of rank one, group by group.
+        """
         residues = self.filled_in(poles.residues, known)
-        totals, parts = np.einsum("kaa->k", residues).real, []
+        traces = np.einsum("kaa->k", residues).real
+        parts = []
         for group in self.groups:
             weights, vectors = np.linalg.eigh(residues[:, group[:, None], group])
-            pole, column = np.nonzero(weights > ROUND_OFF * totals[:, None])
-            part = Poles(poles.energies[pole], vectors[pole, :, column].T * np.sqrt(weights[pole, column]))
-            parts.append(part.transformed(np.eye(poles.size)[:, group]))
+            pole, column = np.nonzero(weights > ROUND_OFF * traces[:, None])
+            amplitudes = vectors[pole, :, column].T * np.sqrt(weights[pole, column])
+            to_all_modes = np.eye(poles.size)[:, group]
+            parts.append(Poles(poles.energies[pole], amplitudes).transformed(to_all_modes))
         return Poles.joined(parts)
 
 
 def bath_image(bath: Poles, image: Poles, tolerance: float) -> Array:
-    """Return the matrix W with bath.amplitudes @ W = image.amplitudes that connects only levels of equal energy."""
-    matrix = np.zeros((len(bath), len(image)), np.result_type(bath.amplitudes, image.amplitudes))
+    """Return the matrix W with bath.amplitudes @ W = image.amplitudes that connects only levels of equal energy.
+
+    If `image` is what a symmetry of the impurity makes of the bath, W is that symmetry's action on the bath levels.
+    Energies within the `tolerance` are equal, and the equation is solved in the sense of least squares.
+    """
+    W = np.zeros((len(bath), len(image)), np.result_type(bath.amplitudes, image.amplitudes))
     for column, energy in enumerate(image.energies):
-        if (equal := np.abs(bath.energies - energy) <= tolerance).any():
-            matrix[equal, column] = np.linalg.lstsq(bath.amplitudes[:, equal], image.amplitudes[:, column], None)[0]
-    return matrix
+        equal = np.abs(bath.energies - energy) <= tolerance
+        if equal.any():
+            W[equal, column] = np.linalg.lstsq(bath.amplitudes[:, equal], image.amplitudes[:, column], rcond=None)[0]
+    return W
+
+
+def _commutator(a: int, b: int, U: Array, one_body: Array) -> Array:
+    """Return as one long vector the commutators of c+_a c_b with the interaction and with each one-body matrix."""
+    with_interaction = np.zeros_like(U)
+    with_interaction[a] += U[b]
+    with_interaction[:, a] += U[:, b]
+    with_interaction[:, :, b] -= U[:, :, a]
+    with_interaction[:, :, :, b] -= U[:, :, :, a]
+
+    X = np.zeros((len(U), len(U)))
+    X[a, b] = 1.0
+    with_one_body = X @ one_body - one_body @ X
+    return np.concatenate([with_interaction.ravel(), with_one_body.ravel()])
+
+
+def _null_space(gram: Array, size: int) -> Array:
+    """Return as columns the combinations that vanish, given the Gram matrix of commutators on `size` modes."""
+    squares, vectors = np.linalg.eigh(gram)
+    return vectors[:, squares < (size * RESOLUTION) ** 2]
+
+
+def _conserved_combinations(pairs: Sequence[tuple[int, int]], U: Array, one_body: Array) -> Array:
+    """Return as rows the x for which sum_k x_k c+_a c_b, with (a, b) = pairs[k], commutes with U and `one_body`.
+
+    Combinations of the number operators alone are left out.
+    """
+    commutators = np.array([_commutator(a, b, U, one_body) for a, b in pairs])
+    gram = commutators.conj() @ commutators.T
+
+    is_number = np.array([a == b for a, b in pairs])
+    among_numbers = _null_space(gram[np.ix_(is_number, is_number)], len(U))
+    conserved_numbers = np.eye(len(pairs))[:, is_number] @ among_numbers
+
+    # Adding their projector lifts the conserved numbers out of the null space.
+    return _null_space(gram + conserved_numbers @ dagger(conserved_numbers), len(U)).T
 
 
 def generators(reference: Reference, charges: Charges) -> list[Array]:
     """Return the one-body matrices on all modes that commute with H, such as the total spin's S+ and S-.
 
-    Each changes the quantum numbers by a definite amount, and has the norm one on the impurity. Those that only
-    count particles are left out.
+    These generate the continuous symmetries. Each changes the quantum numbers by a definite amount, and has the norm
+    one on the impurity. Those that only count particles are left out.
     """
-    size, one_body = reference.size, _one_body_matrices(reference)
-    U, unit = reference.atom.U / (largest(reference.atom.U) or 1.0), np.eye(size)
-    by_charge = defaultdict(list)
+    size = reference.size
+    n_modes = len(reference.one_body)
+    one_body = _one_body_matrices(reference)
+    U = _unit_interaction(reference)
+
+    pairs_by_charge = defaultdict(list)
     for a, b in product(range(size), repeat=2):
-        by_charge[charges.sector(charges.change((a + 1, -b - 1)))].append((a, b))
+        hop = (a + 1, -b - 1)  # The monomial c+_a c_b.
+        pairs_by_charge[charges.sector(charges.change(hop))].append((a, b))
 
-    def commutator(a: int, b: int) -> Array:
-        change, X = np.zeros_like(U), np.outer(unit[a], unit[b])
-        change[a] += U[b]
-        change[:, a] += U[:, b]
-        change[:, :, b] -= U[:, :, a]
-        change[:, :, :, b] -= U[:, :, :, a]
-        return np.concatenate([change.ravel(), (X @ one_body - one_body @ X).ravel()])
-
-    def null_space(gram: Array) -> Array:
-        squares, vectors = np.linalg.eigh(gram)
-        return vectors[:, squares < (size * RESOLUTION) ** 2]
-
-    found = []
-    for pairs in by_charge.values():
-        changes = np.array([commutator(a, b) for a, b in pairs])
-        gram, counting = changes.conj() @ changes.T, np.equal(*np.transpose(pairs))
-        diagonal = np.eye(len(pairs))[:, counting] @ null_space(gram[np.ix_(counting, counting)])
-        for vector in null_space(gram + diagonal @ dagger(diagonal)).T:
-            X = np.zeros((len(reference.one_body),) * 2, vector.dtype)
-            X[tuple(np.transpose(pairs))] = vector
-            image = reference.bath.transformed(X[:size, :size])
+    matrices = []
+    for pairs in pairs_by_charge.values():
+        rows, columns = np.transpose(pairs)
+        for coefficients in _conserved_combinations(pairs, U, one_body):
+            X = np.zeros((n_modes, n_modes), coefficients.dtype)
+            X[rows, columns] = coefficients
+            on_impurity = X[:size, :size]
+            image = reference.bath.transformed(on_impurity)
             X[size:, size:] = bath_image(reference.bath, image, RESOLUTION * reference.scale)
-            found.append(X / np.linalg.norm(X[:size, :size], 2))
-    return found
+            matrices.append(X / np.linalg.norm(on_impurity, 2))
+    return matrices

@@ -7,11 +7,13 @@ from scipy import sparse
 
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.projection import LanczosRun
-from triqs_vca.engines.selected_ci.determinants import Operator, apply, index_of
-from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations, Seed, shifted
-from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
-from triqs_vca.engines.selected_ci.lanczos import block_lanczos, spectrum
-from triqs_vca.engines.selected_ci.states import FINE, States, lowest_states, merged, onto, onto_all
+from triqs_vca.engines.selected_ci.davidson import lowest_states
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, SparseVector, apply, union_of
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
+from triqs_vca.engines.selected_ci.hash_tables import index_of
+from triqs_vca.engines.selected_ci.lanczos import block_lanczos, poles_of_runs
+from triqs_vca.engines.selected_ci.states import FINE, SectorStates, onto, onto_all
 from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.model.fock import FockMatrix, fock_matrix, mean
 from triqs_vca.model.terms import Terms
@@ -19,7 +21,12 @@ from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger
 from triqs_vca.numerics.poles import Poles
 
 _RESIDUAL = 1e-4
-"""That of a Lanczos run. It is small because the lowest poles, which converge last, dominate a response."""
+"""The residual at which a Lanczos run ends. It is small because the lowest poles, which converge last, dominate a
+response."""
+
+_PARTNER_RESIDUAL = FINE**1.5
+"""The residual of the ground states that are projected out of a seed, in units of the hybridization. What is left of
+a seed counts as zero if its norm is no larger."""
 
 _SIZES = (27, 9, 3, 1, 1)
 """A response's space grows through the full size divided by these."""
@@ -27,101 +34,191 @@ _SIZES = (27, 9, 3, 1, 1)
 _NOISE = 3
 """States differ in an operator of norm one by about the weight that they lack. This multiple of that is no moment."""
 
+_FLOOR_RATIO = 10
+"""When the runs are compressed to poles, their smallest shift lies this many times below the gap."""
 
-def impurity_density_matrix(model: Model, multiplet: Sequence[States], ensemble: Ensemble) -> FockMatrix:
-    """Trace the bath out of each state, and average."""
-    parts = []
+
+def impurity_density_matrix(model: AndersonModel, multiplet: Sequence[SectorStates], ensemble: Ensemble) -> FockMatrix:
+    """Return the impurity's many-body density matrix, averaged over an ensemble.
+
+    For each state, rho_ss' = sum_b psi(b, s) psi(b, s')^*, with the configurations s of the impurity and b of the bath.
+    """
+    n_configurations = 2**model.size
+    matrices = []
     for states in multiplet:
-        baths, rows = np.unique(states.space >> model.size, return_inverse=True)
+        bath_configurations, rows = np.unique(states.space >> model.size, return_inverse=True)
+        columns = states.space % n_configurations
         for vector in states.vectors:
-            table = sparse.csr_array((vector, (rows, states.space % 2**model.size)), (len(baths), 2**model.size))
-            parts.append(table.T @ table.conj())
-    return sparse.csr_array(ensemble.mean(parts))
+            psi = sparse.csr_array((vector, (rows, columns)), shape=(len(bath_configurations), n_configurations))
+            matrices.append(psi.T @ psi.conj())
+    return sparse.csr_array(ensemble.mean(matrices))
 
 
-class Responses:
-    """The spectra of impurity operators in the ground multiplet, each run with `size` determinants.
+def _projected_out(partners: SectorStates, seed: SparseVector) -> SparseVector:
+    """Return |seed> - sum_n |n><n|seed>, where n runs over the ground states `partners` of the seed's sector."""
+    seed_determinants, _ = seed
+    union = union_of([partners.space, seed_determinants])
+    rows = onto_all(union, [(partners.space, partners.vectors), seed])
+    ground_states = rows[:-1]
+    vector = rows[-1]
+    overlaps = np.conj(ground_states) @ vector
+    return union, vector - overlaps @ ground_states
 
-    The runs see each operator less its mean in the `density_matrix`. The mean would multiply the ground state's error
-    of truncation, which is made of low excitations, and put false poles there.
+
+class ResponseSpectra:
+    """The excitation spectra of impurity operators in the ground multiplet, from which susceptibilities follow.
+
+    The Lanczos runs see each operator less its mean. The mean would multiply the ground state's error of truncation,
+    which is made of low excitations, and put false poles there.
+
+    Attributes:
+        multiplet: All ground states, by sector.
+        ensemble: Their weights.
+        density_matrix: The impurity's density matrix, which gives the means.
+        size: The determinants of each run.
+        depth: The number of poles wanted on the real axis.
+        w: The lowest frequency that matters: the gap, kept between the margin for degeneracy and the hybridization.
     """
 
     def __init__(
         self,
         hamiltonian: Hamiltonian,
-        multiplet: Sequence[States],
+        multiplet: Sequence[SectorStates],
         ensemble: Ensemble,
         density_matrix: FockMatrix,
         gap: float,
         size: int,
         depth: int,
     ) -> None:
-        self.hamiltonian, self.model, self.size, self.depth = hamiltonian, hamiltonian.model, size, depth
-        self.multiplet, self.density_matrix = {states.sector: states for states in multiplet}, density_matrix
+        self.hamiltonian = hamiltonian
+        self.model = hamiltonian.model
+        self.multiplet = {states.sector: states for states in multiplet}
         self.ensemble = ensemble
+        self.density_matrix = density_matrix
+        self.size = size
+        self.depth = depth
         self.w = float(np.clip(gap, self.model.margin, self.model.coupling))
 
-    def _without(self, partners: States, seed: Seed) -> Seed:
-        """Return a seed less its part in the multiplet."""
-        union = merged([(space, np.ones(len(space))) for space in (partners.space, seed[0])])[0]
-        *members, vector = onto_all(union, [(partners.space, partners.vectors), seed])
-        return union, vector - np.conj(members) @ vector @ np.array(members)
+    def _select(
+        self, seeds: Sequence[SparseVector], states: SectorStates, root: int, partners: SectorStates | None
+    ) -> Array:
+        """Return the determinants for the seeds that were made from one ground state, the `root` among `states`.
 
-    def _run(self, operators: Sequence[Operator], states: States, root: int) -> tuple[Array, LanczosRun | None]:
-        """Return the seeds' overlaps with the states of the multiplet, and the Lanczos run on the rest of them."""
-        seeds = [apply(operator, states.space, states.vectors[root]) for operator in operators]
-        reached, overlaps = np.concatenate([seed[0][:1] for seed in seeds]), np.zeros((len(seeds), 0))
-        if not len(reached):
-            return overlaps, None
-        partners, energy = self.multiplet.get(self.model.sector(reached[0])), states.energies[root]
-        moving = [self._without(partners, seed) for seed in seeds] if partners else seeds
+        If the seeds' sector has the ground states `partners`, determinants are selected for the rest of the seeds, and
+        those of the partners are added.
+        """
+        if partners is not None:
+            seeds = [_projected_out(partners, seed) for seed in seeds]
+
         # A normalised correction vector is about the seed times its typical excitation energy.
         target = CorrectionVectors(
-            self.model.coupling * np.eye(len(seeds)), np.full(len(seeds), self.w - states.corrections[root])
+            mixing=self.model.coupling * np.eye(len(seeds)),
+            shifts=np.full(len(seeds), self.w - states.corrections[root]),
         )
-        sizes = [max(self.size // share, 1) for share in _SIZES]
-        space = Excitations(self.hamiltonian, energy, moving).select(None, target, sizes)
-        if partners:
-            space = np.union1d(space, partners.space)
-        matrix, vectors = Excitations(self.hamiltonian, energy, seeds).within(space)
-        if partners:  # They must be eigenstates in this space, or what is left of them would be a pole next to zero.
-            start = onto(index_of(space), len(space), partners.space, partners.vectors)
-            energies, members, _ = lowest_states(matrix, start, self.model.coupling, FINE**1.5)
-            if partners is states:
-                better = members.conj() @ start[root] @ members
-                better /= np.linalg.norm(better)
-                vectors = list(onto_all(space, [apply(operator, space, better) for operator in operators]))
-            overlaps = np.conj(vectors) @ members.T
-            matrix, vectors = shifted(matrix, energies.mean()), list(vectors - overlaps.conj() @ members)
-        vectors = [vector * (np.linalg.norm(vector) > FINE**1.5) for vector in vectors]
-        checks = np.eye(len(seeds)) / _RESIDUAL
-        return overlaps, block_lanczos(matrix, vectors, self.w, checks, self.depth // len(seeds))[0]
+        sizes = [max(self.size // divisor, 1) for divisor in _SIZES]
+        space = ExcitationSeeds(self.hamiltonian, states.energies[root], seeds).select(None, target, sizes)
+        return space if partners is None else np.union1d(space, partners.space)
 
-    def _moments(self, overlaps: Sequence[Array]) -> Poles:
-        """Return the poles at zero of the operators that tell the states of the multiplet apart."""
+    def _run(
+        self, operators: Sequence[ClusterOperator], states: SectorStates, root: int
+    ) -> tuple[Array, LanczosRun | None]:
+        """Apply the operators to one ground state, and split these seeds into ground states and excitations.
+
+        Return the overlaps <seed_i|n> with the ground states n, and the Lanczos run on the rest of the seeds if any.
+        """
+        seeds = [apply(operator, states.space, states.vectors[root]) for operator in operators]
+        overlaps = np.zeros((len(seeds), 0))
+        reached = np.concatenate([determinants[:1] for determinants, _ in seeds])
+        if len(reached) == 0:
+            return overlaps, None
+
+        partners = self.multiplet.get(self.model.sector(reached[0]))
+        space = self._select(seeds, states, root, partners)
+        matrix, vectors = ExcitationSeeds(self.hamiltonian, states.energies[root], seeds).within(space)
+
+        if partners is not None:
+            # They must be eigenstates in this space, or what is left of them would be a pole next to zero.
+            start = onto(index_of(space), len(space), partners.space, partners.vectors)
+            energies, ground_states, _ = lowest_states(matrix, start, self.model.coupling, _PARTNER_RESIDUAL)
+            if partners is states:  # The seeds are made again, from the state as it is in the larger space.
+                coefficients = ground_states.conj() @ start[root]
+                improved = coefficients @ ground_states
+                improved /= np.linalg.norm(improved)
+                vectors = list(onto_all(space, [apply(operator, space, improved) for operator in operators]))
+            overlaps = np.conj(vectors) @ ground_states.T
+            vectors = list(vectors - overlaps.conj() @ ground_states)
+            matrix = matrix.minus(energies.mean())
+
+        for k, vector in enumerate(vectors):
+            if np.linalg.norm(vector) <= _PARTNER_RESIDUAL:
+                vectors[k] = np.zeros_like(vector)
+        checks = np.eye(len(seeds)) / _RESIDUAL
+        run, _ = block_lanczos(matrix, vectors, self.w, checks, self.depth // len(seeds))
+        return overlaps, run
+
+    def _curie_poles(self, overlaps: Sequence[Array]) -> Poles:
+        """Return the poles at zero of the operators that tell the states of the multiplet apart: the free moments.
+
+        Their residue is the mean of sum_n <seed_i|n><n|seed_j> over the ground states that the seeds were made from,
+        each of which has its matrix of `overlaps`. Elements that truncation can explain are dropped.
+        """
         if len(overlaps) == 1:
             return Poles.none(len(overlaps[0]))
-        squares = self.ensemble.mean(part @ dagger(part) for part in overlaps)
-        lacking = max(-states.corrections.min() for states in self.multiplet.values()) / self.model.coupling
-        sizes, noise = np.sqrt(np.diag(squares).real), _NOISE * (FINE + lacking)
-        weights, vectors = np.linalg.eigh(chop(squares, noise * np.maximum.outer(sizes, sizes)))
-        return Poles(0 * weights, vectors * np.sqrt(np.maximum(weights, 0)))
+
+        residue = self.ensemble.mean(matrix @ dagger(matrix) for matrix in overlaps)
+        moments = np.sqrt(np.diag(residue).real)
+        lacking_weight = max(states.largest_correction for states in self.multiplet.values()) / self.model.coupling
+        noise = _NOISE * (FINE + lacking_weight)
+        residue = chop(residue, noise * np.maximum.outer(moments, moments))
+
+        weights, vectors = np.linalg.eigh(residue)
+        return Poles(np.zeros_like(weights), vectors * np.sqrt(np.maximum(weights, 0)))
+
+    def _excitation_poles(self, runs: Sequence[LanczosRun]) -> Poles:
+        """Return the poles of the excited states, from Lanczos runs that carry the weights of their ground states."""
+        poles = poles_of_runs(runs, self.depth, self.w / _FLOOR_RATIO)
+        poles = poles.select(poles.weights > ROUND_OFF)
+        # No excitation lies below the gap; one that seems to has a smaller truncation error than the ground state.
+        energies = np.where(poles.energies < self.w / 2, self.w, poles.energies)
+        return Poles(energies, poles.amplitudes)
+
+    def _connected(self, operators: Sequence[ClusterOperator]) -> Poles:
+        """Return <O_i^dagger (z - H + E)^-1 O_j> for operators with zero mean and elements of at most one."""
+        ground_states = []
+        for states in self.multiplet.values():
+            ground_states += [(states, root) for root in range(len(states.vectors))]
+
+        def run_from(ground_state: tuple[SectorStates, int]) -> tuple[Array, LanczosRun | None]:
+            states, root = ground_state
+            return self._run(operators, states, root)
+
+        results = spread(run_from, ground_states, self.size)
+        parts = [self._curie_poles([overlaps for overlaps, _ in results])]
+
+        weighted_runs = []
+        for (_, run), amplitude in zip(results, self.ensemble.amplitudes):
+            if run is not None:
+                weighted_runs.append(run.scaled(amplitude))
+        if weighted_runs:
+            parts.append(self._excitation_poles(weighted_runs))
+        return Poles.joined(parts)
 
     def __call__(self, operators: Sequence[Terms]) -> Poles:
-        """Return <O_i^dagger (z - H + E)^-1 O_j>, with the multiplet's own states at exactly zero."""
+        """Return <O_i^dagger (z - H + E)^-1 O_j> in the ensemble, with the multiplet's own states at exactly zero.
+
+        All the operators O_i must change the quantum numbers by the same amount.
+        """
         matrices = [fock_matrix(operator, self.model.size) for operator in operators]
         means = np.array([mean(self.density_matrix, matrix) for matrix in matrices])
-        means = means if self.model.dtype.kind == "c" else means.real
-        matrices = [matrix - value * sparse.identity(matrix.shape[0]) for matrix, value in zip(matrices, means)]
-        norms = np.array([abs(matrix).max() or 1.0 for matrix in matrices])
-        scaled = [self.model.local_operator(matrix / norm) for matrix, norm in zip(matrices, norms)]
-        tasks = [(states, root) for states in self.multiplet.values() for root in range(len(states.vectors))]
-        results = spread(lambda task: self._run(scaled, *task), tasks, self.size)
-        parts = [self._moments([overlaps for overlaps, _ in results])]
-        if runs := [run.scaled(amplitude) for (_, run), amplitude in zip(results, self.ensemble.amplitudes) if run]:
-            poles = spectrum(runs, self.depth, self.w / 10)
-            poles = poles.select(poles.weights > ROUND_OFF)
-            # No excitation lies below the gap; one that seems to has a smaller truncation error than the ground state.
-            parts.append(Poles(np.where(poles.energies < self.w / 2, self.w, poles.energies), poles.amplitudes))
-        connected = Poles.joined(parts).transformed(np.diag(norms))
-        return Poles.joined([connected, Poles(np.zeros(1), means.conj()[:, None])])
+        if self.model.dtype.kind != "c":
+            means = means.real
+
+        identity = sparse.identity(2**self.model.size)
+        fluctuations = [matrix - value * identity for matrix, value in zip(matrices, means)]
+        norms = np.array([abs(matrix).max() for matrix in fluctuations])
+        norms[norms == 0] = 1.0
+        scaled = [self.model.local_operator(matrix / norm) for matrix, norm in zip(fluctuations, norms)]
+
+        connected = self._connected(scaled).transformed(np.diag(norms))
+        disconnected = Poles(np.zeros(1), means.conj()[:, None])
+        return Poles.joined([connected, disconnected])

@@ -10,19 +10,33 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.engines.ensemble import Ensemble
-from triqs_vca.engines.selected_ci.determinants import Operator, apply, index_of
-from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
+from triqs_vca.engines.selected_ci.davidson import noise
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, SparseVector, apply, merged, union_of
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
+from triqs_vca.engines.selected_ci.hash_tables import index_of
 from triqs_vca.engines.selected_ci.invariants import generators
 from triqs_vca.engines.selected_ci.orbitals import impurity_density
-from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, closed_shell, energy_error, is_clearly_lower
-from triqs_vca.engines.selected_ci.spin import Spin
-from triqs_vca.engines.selected_ci.states import States, ensemble_of, merged, noise, onto, onto_all, settled, started
+from triqs_vca.engines.selected_ci.sectors import (
+    FIRST_LOOK,
+    energy_error,
+    fermi_liquid_sector,
+    is_clearly_lower,
+    low_energy_guess,
+)
+from triqs_vca.engines.selected_ci.spin import TotalSpin
+from triqs_vca.engines.selected_ci.states import SectorStates, ensemble_of, onto, onto_all, settled, started
 from triqs_vca.model.charges import Sector
 from triqs_vca.numerics.linalg import Array, largest
 
-_PARTNER, _PARTNER_OF_A_LIQUID = 0.25, 1.0
-"""The squared norm of a generator's image that marks a partner: S- gives at least 1, and J- of an f shell 5/16. A Fermi
-liquid that is spoilt by truncation gives some too, and must be nearer to a triplet's 2 than to a singlet's 0."""
+_PARTNER = 0.25
+"""The squared norm of a generator's image that marks a partner: S- gives at least 1, and J- of an f shell 5/16."""
+
+_PARTNER_OF_A_LIQUID = 1.0
+"""The squared norm of a generator's image that marks a partner in the Fermi liquid's sector. A liquid that is spoilt
+by truncation has some image too, so it must be nearer to a triplet's 2 than to a singlet's 0."""
+
+_NEW_SHARE = 0.25
+"""A generator's image is a new state only if this share of its squared norm lies outside the known members."""
 
 _ASYMMETRIC = 0.05
 """An average whose density matrix breaks a symmetry by this much lacks a state. Truncation alone gives far less."""
@@ -31,23 +45,27 @@ _WELL_CONVERGED = 1e-3
 """A Fermi liquid whose energy is off by more than this share of the hybridization may break its symmetry by truncation
 alone. It is then still taken as a single state, but as an uncertain one without a gap."""
 
+_SMALLEST_SPACE = 3 * FIRST_LOOK
+"""The members are compared with at least so many determinants, or with as many as the search gave its best state."""
+
 _MOST_STATES = 128
+"""No further members are looked for once the multiplet has so many."""
 
 
-class Multiplet(NamedTuple):
-    """The ground states.
+class GroundMultiplet(NamedTuple):
+    """The degenerate ground states of the cluster.
 
     Attributes:
-        parts: Those of each sector.
+        parts: The ground states of each sector.
         gap: The distance to the next state that was met; zero if a Fermi liquid could not be told from its rivals.
         certain: Whether truncation leaves no doubt that these are the ground states.
         spin: The total spin, if the states with |S_z| < S are left out of `parts`.
     """
 
-    parts: Sequence[States]
+    parts: Sequence[SectorStates]
     gap: float
     certain: bool
-    spin: Spin | None = None
+    spin: TotalSpin | None = None
 
     @property
     def ensemble(self) -> Ensemble:
@@ -56,159 +74,268 @@ class Multiplet(NamedTuple):
 
     @property
     def sectors(self) -> tuple[Sector, ...]:
-        """The sector of every ground state, whether it is left out or not."""
-        listed = [states.sector for states in self.parts for _ in states.vectors]
-        return tuple(sorted(listed + [s for outer in listed if self.spin for s in self.spin.inner_sectors(outer)]))
+        """The sector of every ground state in ascending order, including the states that `parts` leaves out."""
+        sectors = []
+        for states in self.parts:
+            for _ in states.vectors:
+                sectors.append(states.sector)
+                if self.spin is not None:
+                    sectors += self.spin.inner_sectors(states.sector)
+        return tuple(sorted(sectors))
 
 
-def asymmetry(model: Model, parts: Sequence[States]) -> float:
-    """Return by how much the mean density matrix of the impurity breaks the system's symmetries."""
+def asymmetry(model: AndersonModel, parts: Sequence[SectorStates]) -> float:
+    """Return by how much the mean one-body density matrix of the impurity breaks the system's symmetries."""
     density = impurity_density(model, parts, ensemble_of(parts))
     return largest(density - model.invariants.project(density))
 
 
-def _with_one_more(hamiltonian: Hamiltonian, states: States, space: Array, vector: Array, size: int) -> States:
-    """Return the states of a sector with one more, for which `vector` on the determinants `space` is a guess."""
-    union = merged([(part, np.ones(len(part))) for part in (states.space, space)])[0]
-    start = onto_all(union, [(states.space, states.vectors), (space, vector)])
+def _with_one_more(
+    hamiltonian: Hamiltonian, states: SectorStates, space: Array, guess: Array, size: int
+) -> SectorStates:
+    """Return the states of a sector and one more, found from a `guess` on the determinants `space`."""
+    union = union_of([states.space, space])
+    start = onto_all(union, [(states.space, states.vectors), (space, guess)])
     return settled(hamiltonian, started(hamiltonian, union, start), size)
 
 
-def _with_next(hamiltonian: Hamiltonian, states: States, size: int) -> States | None:
-    """Return the states of a sector with the next one, found from noise; or None if there is no other."""
-    model, space = hamiltonian.model, states.space
-    if len(space) <= len(states.vectors):
-        space = merged(
-            [(space, np.ones(len(space))), apply(hamiltonian.moves, space, 1.0 + 0 * space, coherent=False)]
-        )[0]
-        if len(space) <= len(states.vectors):
+def _with_next(hamiltonian: Hamiltonian, states: SectorStates, size: int) -> SectorStates | None:
+    """Return the states of a sector and the next higher one, found from noise; or None if H leads to no other."""
+    space = states.space
+    n_states = len(states.vectors)
+    if len(space) <= n_states:  # There is no room for another state, so the determinants that H reaches are added.
+        ones = np.ones(len(space))
+        reached = apply(hamiltonian.off_diagonal, space, ones, coherent=False)
+        space, _ = merged([(space, ones), reached])
+        if len(space) <= n_states:
             return None
-    diagonal = hamiltonian.diagonal(space)
-    guess = noise(len(states.vectors) + 1, len(space))[-1] / (diagonal - diagonal.min() + model.coupling) ** 2
+
+    guess = low_energy_guess(hamiltonian, space, noise(n_states + 1, len(space))[-1])
     return _with_one_more(hamiltonian, states, space, guess, size)
 
 
-def _departure(generator: Operator, space: Array, vector: Array) -> tuple[Array, Array]:
-    """Return the part of generator x state that is orthogonal to the state."""
+def _orthogonal_image(generator: ClusterOperator, space: Array, vector: Array) -> SparseVector:
+    """Return X|v> - |v><v|X|v> on the determinants that the generator X reaches from the state v."""
     determinants, image = apply(generator, space, vector)
-    own = onto(index_of(determinants), len(determinants), space, vector)
-    return determinants, image - np.vdot(own, image) * own
+    state = onto(index_of(determinants), len(determinants), space, vector)
+    return determinants, image - np.vdot(state, image) * state
 
 
-class _Members:
-    """The states that are known to belong to the multiplet, by sector.
+class _MultipletBuilder:
+    """Collects the members of the ground multiplet, by applying the symmetries to those that it has.
 
     Attributes:
+        first: The state that the multiplet is built from.
+        size: The determinants of each sector's space.
+        parts: The members that are known, by sector.
+        generators: The generators of the continuous symmetries.
+        partner_weight: The squared norm from which on a generator's image is another state.
         spin: The total spin, if only the states with S_z = S and -S are collected.
-        consistent: False once a state that must belong to it has turned out not to fit.
+        consistent: False once a state that must belong to the multiplet has turned out not to fit.
     """
 
-    def __init__(self, hamiltonian: Hamiltonian, first: States, size: int, matrices: Sequence[Array]) -> None:
-        self.hamiltonian, self.model, self.first, self.size = hamiltonian, hamiltonian.model, first, size
-        self.parts: dict[Sector, States] = {}
-        self.least = _PARTNER_OF_A_LIQUID if first.sector == closed_shell(self.model) else _PARTNER
-        self.generators = [hamiltonian.one_body_operator(matrix) for matrix in matrices]
-        self.spin: Spin | None = None
+    def __init__(
+        self, hamiltonian: Hamiltonian, first: SectorStates, size: int, generator_matrices: Sequence[Array]
+    ) -> None:
+        self.hamiltonian = hamiltonian
+        self.model = hamiltonian.model
+        self.first = first
+        self.size = size
+        self.parts: dict[Sector, SectorStates] = {}
+        self.generators = [hamiltonian.one_body_operator(matrix) for matrix in generator_matrices]
+        is_liquid = first.sector == fermi_liquid_sector(self.model)
+        self.partner_weight = _PARTNER_OF_A_LIQUID if is_liquid else _PARTNER
+        self.spin: TotalSpin | None = None
         self.consistent = True
-
-    def polarise(self, spin: Spin) -> None:
-        """Turn the first state to S_z = S. If S is at least one, collect only such states from now on."""
-        while spin.twice_total(self.hamiltonian, self.first) > abs(spin.twice_z(self.first.sector)) + 1:
-            turned = spin.turned(self.hamiltonian, self.first, self.size)
-            if turned.estimate > self.first.estimate and not self.is_level(turned):
-                self.consistent = False
-                break
-            self.first = turned
-        twice_z = spin.twice_z(self.first.sector)
-        if abs(twice_z) > 1 and -twice_z in map(spin.twice_z, self.model.equivalents(self.first.sector)):
-            self.spin = spin
-
-    def _is_inner(self, sector: Sector) -> bool:
-        return self.spin is not None and abs(self.spin.twice_z(sector)) != abs(self.spin.twice_z(self.first.sector))
-
-    def holds(self, states: States) -> bool:
-        """Tell whether the lowest state of a sector is a member, or one that is left out for its S_z."""
-        if self.spin and any(states.sector in self.spin.inner_sectors(sector) for sector in self.parts):
-            return self.spin.twice_total(self.hamiltonian, states) > abs(self.spin.twice_z(self.first.sector)) - 1
-        return states.sector in self.parts
 
     @property
     def count(self) -> int:
+        """The number of members that are known."""
         return sum(len(states.vectors) for states in self.parts.values())
 
-    def is_level(self, states: States) -> bool:
-        """Tell whether the last of the states may have the energy of the first member."""
+    def may_be_degenerate(self, states: SectorStates) -> bool:
+        """Tell whether the last of the states has the energy of the first member, within the errors of both."""
         return abs(states.estimate - self.first.estimate) <= 2 * energy_error(self.model, states, self.first)
 
-    def _generated(self, generator: Operator, space: Array, vector: Array) -> States | None:
-        """Return the states of the sector that a generator leads to, if it makes a new one."""
-        space, image = _departure(generator, space, vector)
-        if np.vdot(image, image).real < self.least or self._is_inner(self.model.sector(space[0])):
+    def polarise(self, spin: TotalSpin) -> None:
+        """Turn the first state to |S_z| = S.
+
+        If S is at least one, and a symmetry leads from S_z = S to -S, only such states are collected from then on.
+        """
+        while spin.twice_total(self.hamiltonian, self.first) > abs(spin.twice_z(self.first.sector)) + 1:
+            turned = spin.turned(self.hamiltonian, self.first, self.size)
+            if turned.estimate > self.first.estimate and not self.may_be_degenerate(turned):
+                self.consistent = False
+                break
+            self.first = turned
+
+        twice_z = spin.twice_z(self.first.sector)
+        if abs(twice_z) <= 1:
+            return
+        if any(spin.twice_z(sector) == -twice_z for sector in self.model.equivalents(self.first.sector)):
+            self.spin = spin
+
+    def _is_left_out(self, sector: Sector) -> bool:
+        """Tell whether only the states with |S_z| = S are collected, and a sector has another S_z."""
+        if self.spin is None:
+            return False
+        return abs(self.spin.twice_z(sector)) != abs(self.spin.twice_z(self.first.sector))
+
+    def holds(self, states: SectorStates) -> bool:
+        """Tell whether the lowest state of a sector is a member, or one that is left out for its S_z."""
+        spin = self.spin
+        if spin is not None and any(states.sector in spin.inner_sectors(sector) for sector in self.parts):
+            twice_S = abs(spin.twice_z(self.first.sector))
+            return spin.twice_total(self.hamiltonian, states) > twice_S - 1
+        return states.sector in self.parts
+
+    def first_breaks_symmetry(self) -> bool:
+        """Tell whether the first state is not its own image under the symmetries, so that it must have partners."""
+        for generator in self.generators:
+            _, image = _orthogonal_image(generator, self.first.space, self.first.vectors[0])
+            if np.vdot(image, image).real >= self.partner_weight:
+                return True
+        return asymmetry(self.model, [self.first]) > _ASYMMETRIC
+
+    def _generated(self, generator: ClusterOperator, space: Array, vector: Array) -> SectorStates | None:
+        """Return the states of the sector that a generator leads to from a member, or None if it makes no new one."""
+        space, image = _orthogonal_image(generator, space, vector)
+        weight = np.vdot(image, image).real
+        if weight < self.partner_weight:
             return None
-        known = self.parts.get(self.model.sector(space[0]))
+        sector = self.model.sector(space[0])
+        if self._is_left_out(sector):
+            return None
+
+        known = self.parts.get(sector)
         if known is None:
             return settled(self.hamiltonian, started(self.hamiltonian, space, image[None]), self.size)
+
         overlaps = known.vectors.conj() @ onto(index_of(known.space), len(known.space), space, image)
-        rest = np.vdot(image, image).real - np.vdot(overlaps, overlaps).real
-        if rest < max(self.least, np.vdot(image, image).real / 4):
+        new_weight = weight - np.vdot(overlaps, overlaps).real
+        if new_weight < max(self.partner_weight, _NEW_SHARE * weight):
             return None
         return _with_one_more(self.hamiltonian, known, space, image, self.size)
 
-    def is_broken(self) -> bool:
-        """Tell whether the first state is not its own image under the symmetries."""
-        images = (_departure(generator, self.first.space, self.first.vectors[0])[1] for generator in self.generators)
-        turned = any(np.vdot(image, image).real >= self.least for image in images)
-        return turned or asymmetry(self.model, [self.first]) > _ASYMMETRIC
+    def _add_generated(self, source: SectorStates) -> list[Sector]:
+        """Add the partners that the continuous symmetries make of some members; return the sectors that gained one."""
+        changed = []
+        for generator in self.generators:
+            for vector in source.vectors:
+                partners = self._generated(generator, source.space, vector)
+                if partners is not None and self.may_be_degenerate(partners):
+                    self.parts[partners.sector] = partners
+                    changed.append(partners.sector)
+        return changed
 
-    def add(self, states: States) -> None:
+    def _add_relabelled(self, source: SectorStates) -> list[Sector]:
+        """Add the partners that the discrete symmetries make of some members; return the sectors that gained any."""
+        changed = []
+        for relabel in self.hamiltonian.relabellings:
+            space = relabel(source.space)
+            sector = self.model.sector(space[0])
+            known = self.parts.get(sector)
+            if known is not None and len(known.vectors) >= len(source.vectors):
+                continue
+
+            # A relabelling gives the sizes of the amplitudes, but not their signs.
+            guess = noise(*source.vectors.shape) * np.abs(source.vectors)
+            partners = settled(self.hamiltonian, started(self.hamiltonian, space, guess), self.size)
+            if not self.may_be_degenerate(partners):
+                self.consistent = False
+            self.parts[sector] = partners
+            changed.append(sector)
+        return changed
+
+    def add(self, states: SectorStates) -> None:
         """Add the states of a sector, and all that the symmetries make of them."""
-        self.consistent &= not self._is_inner(states.sector)
-        self.parts[states.sector], queue = states, [states.sector]
+        if self._is_left_out(states.sector):
+            self.consistent = False
+        self.parts[states.sector] = states
+
+        queue = [states.sector]
         while queue and self.count < _MOST_STATES:
             source = self.parts[queue.pop(0)]
-            for generator, vector in ((g, v) for g in self.generators for v in source.vectors):
-                if (found := self._generated(generator, source.space, vector)) and self.is_level(found):
-                    self.parts[found.sector] = found
-                    queue.append(found.sector)
-            for move in self.hamiltonian.relabellings:
-                space = move(source.space)
-                known = self.parts.get(sector := self.model.sector(space[0]))
-                if known is None or len(known.vectors) < len(source.vectors):
-                    start = noise(*source.vectors.shape) * np.abs(source.vectors)
-                    image = settled(self.hamiltonian, started(self.hamiltonian, space, start), self.size)
-                    self.consistent &= self.is_level(image)
-                    self.parts[sector] = image
-                    queue.append(sector)
+            queue += self._add_generated(source)
+            queue += self._add_relabelled(source)
 
 
-def _completed(members: _Members, ranking: Sequence[States], pair: States | None) -> Multiplet:
-    """Add the states that are degenerate by accident or by a symmetry without generators, and find the gap.
+def _nearest_state(
+    energy: float, rivals: Sequence[SectorStates], with_next: SectorStates | None, first: SectorStates
+) -> tuple[float, SectorStates]:
+    """Return the excitation energy of the lowest state outside the multiplet, and the states of its sector.
 
-    `pair` holds the first member and the next state of its sector, if those are known.
+    Args:
+        energy: The ground-state energy.
+        rivals: The lowest state of other sectors.
+        with_next: The members in the first member's sector and the next state there, if there is one. That state is
+            measured from the lowest in the same space.
+        first: The first member, which is returned with an infinite energy if no other state is known.
     """
-    hamiltonian, model, first, size = members.hamiltonian, members.model, members.first, members.size
-    members.add(first)
-    energy, rivals = min(ranking[0].estimate, first.estimate), ranking[1:]
+    candidates = [(states.estimate - energy, states) for states in rivals]
+    if with_next is not None:
+        candidates.append((with_next.estimate - with_next.first(1).estimate, with_next))
+    return min(candidates, key=lambda candidate: candidate[0], default=(np.inf, first))
+
+
+def _completed(
+    builder: _MultipletBuilder, ranking: Sequence[SectorStates], with_next: SectorStates | None
+) -> GroundMultiplet:
+    """Return the first member with all its partners, and the gap above them.
+
+    States that are degenerate by accident, or by a symmetry without generators, are added too: the nearest state joins
+    if it has the same energy, or if it may have and the multiplet's average still breaks a symmetry.
+
+    Args:
+        builder: It has the first member, and has not added it yet.
+        ranking: The lowest state of several sectors, the best first.
+        with_next: The lowest two states in the best of those sectors, if it has two.
+    """
+    hamiltonian = builder.hamiltonian
+    model = builder.model
+    first = builder.first
+    energy = min(ranking[0].estimate, first.estimate)
+    rivals = ranking[1:]
+
+    builder.add(first)
     while True:
-        own = members.parts[first.sector]
-        if pair and (pair.sector != own.sector or len(pair.vectors) <= len(own.vectors)):
-            pair = _with_next(hamiltonian, own, (len(own.vectors) + 1) * size)
-        rivals = [states for states in rivals if not members.holds(states)]
-        others = [(states.estimate - energy, states) for states in rivals]
-        others += [(pair.estimate - pair.first(1).estimate, pair)] if pair else []
-        distance, nearest = min(others, key=lambda other: other[0], default=(np.inf, first))
-        unresolved = distance <= energy_error(model, nearest, first)
-        incomplete = asymmetry(model, list(members.parts.values())) > _ASYMMETRIC
-        if members.count >= _MOST_STATES or not (abs(distance) <= model.margin or (incomplete and unresolved)):
-            doubtful = incomplete or distance < 0 or (unresolved and first.sector != closed_shell(model))
-            return Multiplet(
-                list(members.parts.values()), abs(distance), members.consistent and not doubtful, members.spin
-            )
-        members.add(settled(hamiltonian, nearest, len(nearest.vectors) * size))
+        members = builder.parts[first.sector]
+        n_members = len(members.vectors)
+        if with_next is not None and (with_next.sector != members.sector or len(with_next.vectors) <= n_members):
+            with_next = _with_next(hamiltonian, members, (n_members + 1) * builder.size)
+        rivals = [states for states in rivals if not builder.holds(states)]
+        distance, nearest = _nearest_state(energy, rivals, with_next, first)
+
+        parts = list(builder.parts.values())
+        is_incomplete = asymmetry(model, parts) > _ASYMMETRIC
+        is_unresolved = distance <= energy_error(model, nearest, first)
+        nearest_belongs = abs(distance) <= model.margin or (is_incomplete and is_unresolved)
+        if builder.count >= _MOST_STATES or not nearest_belongs:
+            break
+        builder.add(settled(hamiltonian, nearest, len(nearest.vectors) * builder.size))
+
+    is_liquid = first.sector == fermi_liquid_sector(model)
+    is_doubtful = is_incomplete or distance < 0 or (is_unresolved and not is_liquid)
+    return GroundMultiplet(parts, gap=abs(distance), certain=builder.consistent and not is_doubtful, spin=builder.spin)
 
 
-def ground_multiplet(hamiltonian: Hamiltonian, ranking: Sequence[States], most: int, draft: bool) -> Multiplet:
-    """Return the ground multiplet.
+def _lone_liquid(builder: _MultipletBuilder, ranking: Sequence[SectorStates]) -> GroundMultiplet:
+    """Return a Fermi liquid as the only ground state, without a search for partners.
+
+    If it still breaks a symmetry, it is uncertain and has no gap. Otherwise the other sectors give the gap.
+    """
+    if builder.first_breaks_symmetry():
+        return GroundMultiplet([builder.first], gap=0.0, certain=False)
+    best, *rivals = ranking
+    distances = [states.estimate - best.estimate for states in rivals]
+    gap = min((abs(distance) for distance in distances), default=np.inf)
+    return GroundMultiplet([builder.first], gap, certain=all(distance > 0 for distance in distances))
+
+
+def ground_multiplet(
+    hamiltonian: Hamiltonian, ranking: Sequence[SectorStates], most: int, draft: bool
+) -> GroundMultiplet:
+    """Return the ground multiplet, given the result of the search over sectors.
 
     Args:
         hamiltonian: The system.
@@ -216,22 +343,31 @@ def ground_multiplet(hamiltonian: Hamiltonian, ranking: Sequence[States], most: 
         most: The most determinants for a Fermi liquid that seems to break a symmetry.
         draft: Whether it is enough to know that such a liquid is no single state.
     """
-    model, (best, *rivals) = hamiltonian.model, ranking
-    size, matrices = max(len(best.space), 3 * FIRST_LOOK), generators(model.reference, model.charges)
+    model = hamiltonian.model
+    best = ranking[0]
+    is_liquid = best.sector == fermi_liquid_sector(model)
+    size = max(len(best.space), _SMALLEST_SPACE)
+    generator_matrices = generators(model.reference, model.charges)
+
     # The best may be the lowest state of its total spin only. A start from noise has every symmetry.
-    pair = _with_next(hamiltonian, best, 2 * size)
+    with_next = _with_next(hamiltonian, best, 2 * size)
     first = settled(hamiltonian, best, size)
-    if pair and (best.sector != closed_shell(model) or is_clearly_lower(model, pair.first(1), first)):
-        first = settled(hamiltonian, pair.first(1), size)
-    members = _Members(hamiltonian, first, size, matrices)
-    if best.sector == closed_shell(model) and members.first.corrections.any() and members.is_broken():
+    if with_next is not None:
+        lowest = with_next.first(1)
+        if not is_liquid or is_clearly_lower(model, lowest, first):
+            first = settled(hamiltonian, lowest, size)
+    builder = _MultipletBuilder(hamiltonian, first, size, generator_matrices)
+
+    # A Fermi liquid may break a symmetry by truncation alone, so it is looked at again in a larger space.
+    if is_liquid and first.is_truncated and builder.first_breaks_symmetry():
         size = max(size, most)
-        members = _Members(hamiltonian, settled(hamiltonian, members.first, size), size, matrices)
-        if draft or -members.first.corrections[0] > _WELL_CONVERGED * model.coupling:
-            if members.is_broken():
-                return Multiplet([members.first], 0.0, False)
-            distances = [states.estimate - best.estimate for states in rivals]
-            return Multiplet([members.first], min(map(abs, distances), default=np.inf), all(d > 0 for d in distances))
-    if members.first.corrections.any() and (spin := Spin.among(model, matrices)):
-        members.polarise(spin)
-    return _completed(members, ranking, pair)
+        first = settled(hamiltonian, first, size)
+        builder = _MultipletBuilder(hamiltonian, first, size, generator_matrices)
+        if draft or -first.corrections[0] > _WELL_CONVERGED * model.coupling:
+            return _lone_liquid(builder, ranking)
+
+    if first.is_truncated:
+        spin = TotalSpin.among(model, generator_matrices)
+        if spin is not None:
+            builder.polarise(spin)
+    return _completed(builder, ranking, with_next)

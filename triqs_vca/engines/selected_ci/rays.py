@@ -1,4 +1,4 @@
-"""The self-energy of a cluster with a complex bath, on lines through the origin of the frequency plane.
+"""The self-energy of a cluster with a complex bath, on rays: lines through the origin of the frequency plane.
 
 The Hamiltonian is symmetric, so every step is that of a real bath with a transpose for each adjoint. Only the search
 for the ground state is not, since the eigenvalue of least real part may belong to a false state. The ground multiplet
@@ -17,172 +17,282 @@ from triqs_vca.engines.interface import RayCluster, Request
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci import STAGE_RATIO
-from triqs_vca.engines.selected_ci.blocks import Block, DistinctBlocks
+from triqs_vca.engines.selected_ci.blocks import DistinctBlocks, SigmaBlock
 from triqs_vca.engines.selected_ci.budget import first_on_rays, ray_stage_sizes
-from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, Excitations
+from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.ground import ground
-from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Model
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
 from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, adapted, moved_to
-from triqs_vca.engines.selected_ci.stages import Stage, Stages, Task
-from triqs_vca.engines.selected_ci.states import States
+from triqs_vca.engines.selected_ci.stages import RunLabel, Stage, StageSolver
+from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.numerics.self_energy import green
 
-_FREQUENCIES, _SLOPE = np.geomspace(0.02, 1.5, 5), 0.3
-"""Determinants are selected for w (1 + slope i), with these w in units of a charge excitation's energy."""
+_FREQUENCIES = np.geomspace(0.02, 1.5, 5)
+"""The real parts w of the frequencies that determinants are selected for, in units of a charge excitation's energy."""
+
+_SLOPE = 0.3
+"""The slope of the ray that determinants are selected for: its frequencies are w (1 + i slope)."""
+
+_ADAPTATION_SIZES = (FIRST_LOOK, FIRST_LOOK, 3 * FIRST_LOOK)
+"""The determinants of the ground states in successive rotations to the complex bath's natural orbitals."""
+
+_ROTATED_SIZE = 2 * FIRST_LOOK
+"""The determinants with which the ground state is found again in the orbitals that suit its excitations."""
 
 _STEPS = 40
-"""Lanczos steps. The poles lie off the axis, so the rays converge in far fewer than a real bath's. Truncation leaves a
-few false poles near them, which more steps do not remove."""
+"""The Lanczos steps of each run. The poles lie off the axis, so the rays converge in far fewer than a real bath's.
+Truncation leaves a few false poles near them, which more steps do not remove."""
 
 _SOUND = 1.2
-"""A true ground state has v^dagger v within a few percent of v^T v, and a false one has a multiple of it."""
+"""The largest v^dagger v of a ground state with v^T v = 1. A true one is within a few percent of one, and a false one
+has a multiple of it."""
 
 _CONVERGED = 4e-3
-"""Growth stops when a stage has changed G on the rays by less than this."""
+"""Growth stops when a stage has changed G on the rays by less than this, at the usual effort."""
 
 
 @compiled()
-def _resolvent_corner(band: Array, z: Array, size: int) -> Array:
-    """Return the inverse of the first `size` rows and columns of (z - T)^-1, for a symmetric band matrix T.
+def _inverse_resolvent_corner(band: Array, z: Array, size: int) -> Array:
+    """Return the inverse of the first `size` rows and columns of (z - T)^-1, at each frequency z.
 
-    It is what Gauss's elimination leaves of z - T, if all other rows go from the last on.
+    T is a symmetric band matrix, with T[j + k, j] = band[k, j]. The result is the Schur complement that Gauss's
+    elimination leaves of z - T, if all other rows go from the last on.
     """
-    corners, width = np.zeros((len(z), size, size), np.complex128), len(band)
-    line = np.empty(width, np.complex128)
+    width = len(band)
+    corners = np.zeros((len(z), size, size), np.complex128)
+    pivot_row = np.empty(width, np.complex128)
     for point in range(len(z)):
-        work = -band.T.copy()
+        work = -band.T.copy()  # work[j, k] is the element (j + k, j) of z - T.
         work[:, 0] += z[point]
+
         for row in range(len(work) - 1, size - 1, -1):
-            first, inverse = max(row - width + 1, 0), 1 / work[row, 0]
+            first = max(row - width + 1, 0)
+            inverse_pivot = 1 / work[row, 0]
             for j in range(first, row):
-                line[j - first] = work[j, row - j]
+                pivot_row[j - first] = work[j, row - j]
             for j in range(first, row):
-                factor, own, rest = line[j - first] * inverse, work[j], line[j - first : row - first]
+                factor = pivot_row[j - first] * inverse_pivot
+                column = work[j]
+                rest_of_row = pivot_row[j - first : row - first]
                 if factor != 0:
-                    for k in range(len(rest)):
-                        own[k] -= factor * rest[k]
+                    for k in range(len(rest_of_row)):
+                        column[k] -= factor * rest_of_row[k]
+
         for j in range(size):
             for i in range(j, size):
-                corners[point, i, j] = corners[point, j, i] = work[j, i - j]
+                corners[point, i, j] = work[j, i - j]
+                corners[point, j, i] = work[j, i - j]
     return corners
 
 
-class RaySpectrum(NamedTuple):
-    """The Lanczos runs of one block from all ground states: for adding a particle, and for removing one.
+class RayBlockSelfEnergy(NamedTuple):
+    """One block of Sigma for a complex bath, less its constant. It is evaluated from the Lanczos runs, without poles.
 
     Attributes:
-        w: The frequencies that determinants are selected for.
+        block: Its modes and operators.
+        runs: The weighted runs from all ground states, for adding a particle (True) and for removing one (False).
+        w: The real parts of the frequencies that determinants are selected for.
     """
 
-    block: Block
+    block: SigmaBlock
     runs: dict[bool, list[LanczosRun]]
     w: Array
 
-    def _estimator(self, z: Array) -> tuple[Samples, Samples]:
-        """Return G_aa^-1 G_aq and G_qq - G_qa G_aa^-1 G_aq, averaged over the ensemble."""
-        size, G = len(self.block.modes), np.zeros((len(z), self.block.n_seeds, self.block.n_seeds), complex)
+    def _joint_green(self, z: Array) -> Samples:
+        """Return the Green's function of all of the block's operators, averaged over the ensemble.
+
+        A run with the matrix T and the starting vectors B adds B^T (z - T)^-1 B, with -T if it removes a particle.
+        """
+        n_seeds = self.block.n_seeds
+        G = np.zeros((len(z), n_seeds, n_seeds), complex)
         for adding, runs in self.runs.items():
-            for band, start, _ in runs:
-                G += start.T @ np.linalg.solve(_resolvent_corner(band if adding else -band, z, len(start)), start[None])
-        ratio = np.linalg.solve(G[:, :-size, :-size], G[:, :-size, -size:])
-        return ratio, G[:, -size:, -size:] - G[:, -size:, :-size] @ ratio
+            for run in runs:
+                band = run.band if adding else -run.band
+                inverse_corner = _inverse_resolvent_corner(band, z, len(run.start))
+                G += run.start.T @ np.linalg.solve(inverse_corner, run.start[None])
+        return G
+
+    def _estimator(self, z: Array) -> tuple[Samples, Samples]:
+        """Return G_aa^-1 G_aq and G_qq - G_qa G_aa^-1 G_aq, where a are the block's modes with their bath."""
+        size = len(self.block.modes)
+        G = self._joint_green(z)
+        G_aa = G[:, :-size, :-size]
+        G_aq = G[:, :-size, -size:]
+        G_qa = G[:, -size:, :-size]
+        G_qq = G[:, -size:, -size:]
+        ratio = np.linalg.solve(G_aa, G_aq)
+        return ratio, G_qq - G_qa @ ratio
 
     def __call__(self, z: Array) -> Samples:
-        return self.block.unit**2 * self._estimator(z)[1]
+        """Return the block of Sigma(z) - Sigma(inf), for frequencies in the first or third quadrant."""
+        _, schur_complement = self._estimator(z)
+        return self.block.strength**2 * schur_complement
 
     def target(self, adding: bool) -> CorrectionVectors:
         """Return the correction vectors of Sigma on the ray, and with half of the weight its slope near zero."""
-        low, rays, size = self.w[0] / 2, self.w * (1 + 1j * _SLOPE), len(self.block.modes)
-        ratios = self._estimator((1 if adding else -1) * np.r_[1j * low, rays])[0]
+        size = len(self.block.modes)
+        near_zero = self.w[0] / 2
+        on_ray = self.w * (1 + 1j * _SLOPE)
+
+        sign = 1 if adding else -1
+        ratios, _ = self._estimator(sign * np.r_[1j * near_zero, on_ray])
         ratios[0] = ratios[0].real
         mixing = np.hstack([np.vstack([-ratio, np.eye(size)]) for ratio in ratios])
-        shares = np.r_[1, np.full(len(rays), 1 / len(rays))] / (2 * size)
-        return CorrectionVectors(mixing, np.repeat(np.r_[low, -rays], size), np.repeat(shares, size))
+
+        # Each frequency has one correction vector for each mode of the block.
+        shifts = np.r_[near_zero, -on_ray]
+        shares = np.r_[1, np.full(len(on_ray), 1 / len(on_ray))] / (2 * size)
+        return CorrectionVectors(mixing, np.repeat(shifts, size), np.repeat(shares, size))
 
 
 @dataclass(frozen=True, eq=False)
 class RaySelfEnergy:
-    """The retarded Sigma(z) above the real axis. It is not causal, and has spikes near the axis."""
+    """The retarded Sigma(z) of all modes above the real axis. It is not causal, and has spikes near the axis.
+
+    Attributes:
+        static: Sigma(inf).
+        blocks: The blocks that were computed, from which symmetry gives the others.
+        block_sigmas: The self-energy of each computed block.
+    """
 
     static: Array
     blocks: DistinctBlocks
-    spectra: Sequence[RaySpectrum]
+    block_sigmas: Sequence[RayBlockSelfEnergy]
 
     def __call__(self, z: Array) -> Samples:
-        """The cluster holds in the first and third quadrant only, so the second comes from Sigma(z*) = Sigma(z)*."""
-        left = z.real < 0
-        parts = [spectrum(np.where(left, z.conj(), z)) for spectrum in self.spectra]
-        values = self.blocks.assemble_samples(parts)
-        return self.static + np.where(left[:, None, None], values.conj(), values)
+        """Return Sigma at frequencies above the real axis.
+
+        The cluster holds in the first and third quadrant only, so the second comes from Sigma(z*) = Sigma(z)*.
+        """
+        is_left = z.real < 0
+        in_valid_quadrants = np.where(is_left, z.conj(), z)
+        values = self.blocks.assemble_samples([sigma(in_valid_quadrants) for sigma in self.block_sigmas])
+        return self.static + np.where(is_left[:, None, None], values.conj(), values)
 
 
 class FalseState(Exception):
     """The state that was followed from the Hermitian bath is no ground state."""
 
 
-class RayStages(Stages):
-    """The stages of a cluster with a complex bath, selected for the frequencies `w` on a ray."""
+class RayStageSolver(StageSolver):
+    """Computes Sigma of a cluster with a complex bath, in growing spaces that are selected for frequencies on a ray.
 
-    def __init__(self, hamiltonian: Hamiltonian, multiplet: Sequence[States], w: Array) -> None:
-        super().__init__(hamiltonian, DistinctBlocks(hamiltonian.model), multiplet, 0)
+    Attributes:
+        w: The real parts of those frequencies.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, multiplet: Sequence[SectorStates], w: Array) -> None:
+        super().__init__(hamiltonian, DistinctBlocks(hamiltonian.model), multiplet, depth=0)
         self.w = w
 
-    def _lanczos(
-        self, run: Task, excitations: Excitations, space: Array, earlier: Sequence[Any], steps: int
-    ) -> tuple[LanczosRun | None, int]:
-        if not len(space):
-            return None, 0
-        return block_lanczos(*excitations.within(space), self.w[0], np.zeros((len(excitations.seeds), 1)), _STEPS)
-
-    def _excitations(self, run: Task, multiplet: Sequence[States], static: Array) -> Excitations:
-        if not np.linalg.norm(multiplet[run.part].vectors, 2) ** 2 < _SOUND:
+    def _excitations(self, run: RunLabel, multiplet: Sequence[SectorStates], static: Array) -> ExcitationSeeds:
+        """Return the seeds of a run, or raise `FalseState` if the ground states of its sector are not sound."""
+        largest_squared_norm = np.linalg.norm(multiplet[run.part].vectors, 2) ** 2
+        is_sound = largest_squared_norm < _SOUND
+        if not is_sound:
             raise FalseState
         return super()._excitations(run, multiplet, static)
 
-    def _spectrum(self, block: Block, sides: dict[bool, list[LanczosRun]]) -> RaySpectrum:
-        return RaySpectrum(block, sides, self.w)
+    def _lanczos(
+        self,
+        run: RunLabel,
+        excitations: ExcitationSeeds,
+        space: Array,
+        earlier_sigmas: Sequence[Any],
+        least_steps: int,
+    ) -> tuple[LanczosRun | None, int]:
+        """Return a Lanczos run of a fixed length, or None if its seeds vanish; and the number of its steps."""
+        if len(space) == 0:
+            return None, 0
+        matrix, seeds = excitations.within(space)
+        no_checks = np.zeros((len(seeds), 1))
+        return block_lanczos(matrix, seeds, self.w[0], no_checks, _STEPS)
 
-    def _assembled(self, static: Array, spectra: Sequence[RaySpectrum]) -> RaySelfEnergy:
-        return RaySelfEnergy(static, self.blocks, spectra)
+    def _block_sigma(self, block: SigmaBlock, runs: dict[bool, list[LanczosRun]]) -> RayBlockSelfEnergy:
+        """Return one block of Sigma, which keeps its Lanczos runs as they are."""
+        return RayBlockSelfEnergy(block, runs, self.w)
+
+    def _assembled(self, static: Array, block_sigmas: Sequence[RayBlockSelfEnergy]) -> RaySelfEnergy:
+        """Return Sigma of all modes from its Hartree term and its computed blocks."""
+        return RaySelfEnergy(static, self.blocks, block_sigmas)
 
     def change_on_the_rays(self, before: Stage, after: Stage) -> float:
-        """Return the largest relative change of the cluster's G where the determinants were selected."""
-        z, model = np.r_[self.w * (1j * _SLOPE + 1), self.w * (1j * _SLOPE - 1)], self.model
+        """Return the largest relative change G dSigma of the cluster's G, where the determinants were selected."""
+        model = self.model
         assert model.complex_bath is not None
-        first, second = before.self_energy(z), after.self_energy(z)
-        G = green(z, model.reference.levels + model.complex_bath(z), second)
-        return float(np.linalg.norm(G @ (second - first), 2, axis=(1, 2)).max())
+        right_ray = self.w * (1j * _SLOPE + 1)
+        left_ray = self.w * (1j * _SLOPE - 1)
+        z = np.r_[right_ray, left_ray]
+
+        old_sigma = before.self_energy(z)
+        new_sigma = after.self_energy(z)
+        G = green(z, model.reference.levels + model.complex_bath(z), new_sigma)
+        return float(np.linalg.norm(G @ (new_sigma - old_sigma), 2, axis=(1, 2)).max())
 
 
-def _select(model: Model, w: Array, request: Request) -> RayCluster:
-    hamiltonian, found = ground(Model(model.reference), request, None)
-    hamiltonian = Hamiltonian(model, hamiltonian.orbitals)
-    parts = moved_to(hamiltonian, [part._replace(vectors=part.vectors + 0j) for part in found.parts], FIRST_LOOK)
-    for size in (FIRST_LOOK, FIRST_LOOK, 3 * FIRST_LOOK):
+def _followed_ground_states(
+    model: AndersonModel, orbitals: Array, hermitian_parts: Sequence[SectorStates]
+) -> tuple[Hamiltonian, list[SectorStates]]:
+    """Return the complex bath's natural orbitals and ground states, followed from those of the Hermitian bath."""
+    hamiltonian = Hamiltonian(model, orbitals)
+    as_complex = [states._replace(vectors=states.vectors + 0j) for states in hermitian_parts]
+    parts = moved_to(hamiltonian, as_complex, FIRST_LOOK)
+    for size in _ADAPTATION_SIZES:
         hamiltonian, parts = adapted(hamiltonian, parts, size)
-    stages, done, spectra = RayStages(hamiltonian, parts, w), list[Stage](), list[Any]()
-    first = first_on_rays(model.reference)
-    if stages.ensemble.is_pure:  # In a gap the orbitals of the ground states serve the excitations too.
-        trial = stages.grown(stages.grown(None, first), int(STAGE_RATIO * first))
-        hamiltonian, spectra = stages.orbitals_for(trial), list(trial.spectra)
-        stages = RayStages(hamiltonian, moved_to(hamiltonian, parts, 2 * FIRST_LOOK), w)
-    else:
-        spectra = list(stages.grown(None, first // 2).spectra)
-    seeds = [stages.blocks.computed[run.block].n_seeds for run in stages.runs]
-    for size in ray_stage_sizes(model.reference, seeds, request.effort):
-        done.append(stages.grown(done[-1] if done else None, size, spectra))
-        if len(done) > 1 and stages.change_on_the_rays(*done[-2:]) < _CONVERGED / request.effort:
+    return hamiltonian, parts
+
+
+def _prepared_solver(
+    hamiltonian: Hamiltonian, parts: Sequence[SectorStates], w: Array
+) -> tuple[RayStageSolver, Sequence[Any]]:
+    """Return the solver in its final orbitals, and rough blocks of Sigma that guide its first selection."""
+    solver = RayStageSolver(hamiltonian, parts, w)
+    first_size = first_on_rays(hamiltonian.model.reference)
+    if not solver.ensemble.is_pure:  # In a gap the orbitals of the ground states serve the excitations too.
+        return solver, solver.grown(None, first_size // 2).block_sigmas
+
+    trial = solver.grown(None, first_size)
+    trial = solver.grown(trial, int(STAGE_RATIO * first_size))
+    hamiltonian = solver.orbitals_for(trial)
+    rotated_parts = moved_to(hamiltonian, parts, _ROTATED_SIZE)
+    return RayStageSolver(hamiltonian, rotated_parts, w), trial.block_sigmas
+
+
+def _solve(model: AndersonModel, w: Array, request: Request) -> RayCluster:
+    """Return Sigma of a model with a complex bath, with determinants selected for the frequencies w on the ray."""
+    hermitian, multiplet = ground(AndersonModel(model.reference), request, None)
+    hamiltonian, parts = _followed_ground_states(model, hermitian.orbitals, multiplet.parts)
+    solver, rough_sigmas = _prepared_solver(hamiltonian, parts, w)
+
+    first_size, *later_sizes = ray_stage_sizes(model.reference, solver.seed_counts, request.effort)
+    last = solver.grown(None, first_size, rough_sigmas)
+    for size in later_sizes:
+        before = last
+        last = solver.grown(before, size)
+        if solver.change_on_the_rays(before, last) < _CONVERGED / request.effort:
             break
-    best = done[-1].self_energy
-    ahead = 1 / (np.sqrt(STAGE_RATIO) - 1)  # The errors fall as one over the root of the number of determinants.
-    return RayCluster(best.static, best, done[-2].self_energy, ahead, len(found.sectors))
+
+    return RayCluster(
+        static=last.self_energy.static,
+        self_energy=last.self_energy,
+        rough_self_energy=before.self_energy,
+        ahead=1 / (np.sqrt(STAGE_RATIO) - 1),  # The errors fall as one over the root of the number of determinants.
+        degeneracy=len(multiplet.sectors),
+    )
 
 
 def solve_on_rays(reference: Reference, bath: ComplexBath, w_local: float, request: Request) -> RayCluster | None:
-    """Do the work of `ComplexBathEngine.solve_on_rays`."""
+    """Solve a cluster with a complex bath; return None if its ground state is a false one.
+
+    Args:
+        reference: The cluster with the nearest Hermitian bath. It must be real, and list no particle-hole symmetry.
+        bath: The complex bath of all impurity modes.
+        w_local: The energy of a charge excitation.
+        request: Its effort counts, and whether a draft's search for the ground state will do.
+    """
     try:
-        return _select(Model(reference, bath), w_local * _FREQUENCIES, request)
+        return _solve(AndersonModel(reference, bath), w_local * _FREQUENCIES, request)
     except FalseState:
         return None

@@ -7,10 +7,10 @@ import numpy as np
 
 from triqs_vca.engines.interface import Request
 from triqs_vca.engines.reference import Reference
-from triqs_vca.engines.selected_ci.hamiltonian import Model
-from triqs_vca.engines.selected_ci.multiplet import Multiplet
-from triqs_vca.engines.selected_ci.sectors import closed_shell, energy_error
-from triqs_vca.engines.selected_ci.stages import Choice
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel
+from triqs_vca.engines.selected_ci.multiplet import GroundMultiplet
+from triqs_vca.engines.selected_ci.sectors import energy_error, fermi_liquid_sector
+from triqs_vca.engines.selected_ci.stages import StageSpaces
 from triqs_vca.numerics.linalg import Array, largest
 
 FROZEN = 0.05
@@ -24,80 +24,108 @@ SIMILAR = 0.7
 """Up to this distance the orbitals and the ground state are a better start than a fresh guess."""
 
 
-def form_of(model: Model) -> Hashable:
-    """Return what must be equal for determinants, sectors and blocks to mean the same."""
-    reference, charges = model.reference, model.charges
-    signs = np.sign(reference.bath.energies) * (np.abs(reference.bath.energies) > model.margin)
-    symmetries = tuple((tuple(s.image), s.particle_hole) for s in reference.symmetries)
-    invariants = len(model.invariants.basis), tuple(map(tuple, model.invariants.groups))
-    return tuple(charges.species), tuple(map(tuple, charges.lattice)), tuple(signs), symmetries, invariants, model.dtype
+def structure_of(model: AndersonModel) -> Hashable:
+    """Return what must be equal in two systems for their determinants, sectors and blocks to mean the same."""
+    reference = model.reference
+    species = tuple(model.charges.species)
+    transfers = tuple(tuple(vector) for vector in model.charges.lattice)
+
+    energies = reference.bath.energies
+    sides_of_fermi_level = tuple(np.where(np.abs(energies) > model.margin, np.sign(energies), 0.0))
+
+    symmetries = tuple((tuple(symmetry.image), symmetry.particle_hole) for symmetry in reference.symmetries)
+    n_invariants = len(model.invariants.basis)
+    blocks = tuple(tuple(group) for group in model.invariants.groups)
+    return species, transfers, sides_of_fermi_level, symmetries, n_invariants, blocks, model.dtype
 
 
 def largest_shift(before: Reference, after: Reference) -> float:
     """Return the largest change of an energy on the impurity, or of a hopping that leaves it."""
-    return max(largest((after.one_body - before.one_body)[: after.size]), after.atom.change_of_interaction(before.atom))
+    impurity_rows = (after.one_body - before.one_body)[: after.size]
+    return max(largest(impurity_rows), after.atom.change_of_interaction(before.atom))
 
 
-def _distance(before: Reference, model: Model) -> float:
-    """Return the largest relative change: of each bath level on its own scale, and else beside the hybridization."""
-    old, new = before.bath, model.reference.bath
+def _distance(before: Reference, model: AndersonModel) -> float:
+    """Return how far a system has moved from an earlier one of the same structure, as its largest relative change.
+
+    Each bath level is measured on its own scale: its energy e against |e| + |V|, and its hybridization V against |V|.
+    Changes on the impurity are measured against the largest hybridization.
+    """
+    old = before.bath
+    new = model.reference.bath
     couplings = np.sqrt(np.maximum(old.weights, new.weights))
-    levels = np.abs(new.energies - old.energies) / (np.abs(new.energies) + couplings)
-    hoppings = (new.amplitudes - old.amplitudes) / couplings
-    return max(largest(levels), largest(hoppings), largest_shift(before, model.reference) / model.coupling)
+    of_levels = np.abs(new.energies - old.energies) / (np.abs(new.energies) + couplings)
+    of_hoppings = (new.amplitudes - old.amplitudes) / couplings
+    of_impurity = largest_shift(before, model.reference) / model.coupling
+    return max(largest(of_levels), largest(of_hoppings), of_impurity)
 
 
-class Selection(NamedTuple):
+class SavedSelection(NamedTuple):
     """The natural orbitals and the determinants of a solve, which the next DMFT iteration can use again.
 
     Attributes:
         reference: The system that they were chosen for.
-        form: Its `form_of`.
-        effort: That of the request.
+        structure: What `structure_of` gives for that system.
+        effort: The effort that was requested.
         orbitals: The natural orbitals.
-        found: The ground multiplet, with few determinants.
-        searched: The last system for which all sectors were compared.
-        choices: The spaces of the rough and of the final self-energy.
+        multiplet: The ground multiplet, with few determinants.
+        last_searched: The last system for which all sectors were compared.
+        stage_spaces: The spaces of the rough self-energy, if there is one, and of the final one.
         contraction: The factor by which the error fell in the last stage, or zero if it is not to be extrapolated.
     """
 
     reference: Reference
-    form: Hashable
+    structure: Hashable
     effort: float
     orbitals: Array
-    found: Multiplet
-    searched: Reference
-    choices: Sequence[Choice]
+    multiplet: GroundMultiplet
+    last_searched: Reference
+    stage_spaces: Sequence[StageSpaces]
     contraction: float = 0.0
 
-    def is_same_liquid(self, model: Model) -> bool:
+    def is_same_liquid(self, model: AndersonModel) -> bool:
         """Tell whether the ground state is a Fermi liquid beyond doubt, and was searched for in a system near this one.
 
         Its gap is small, but the bath's levels at zero keep any quasiparticle level from crossing the Fermi energy.
         """
-        found = self.found
-        is_clear = found.certain and found.gap > energy_error(model, *found.parts)
-        return is_clear and found.sectors == (closed_shell(model),) and _distance(self.searched, model) <= _NEAR
+        multiplet = self.multiplet
+        is_beyond_doubt = multiplet.certain and multiplet.gap > energy_error(model, *multiplet.parts)
+        if not is_beyond_doubt:
+            return False
+        is_liquid = multiplet.sectors == (fermi_liquid_sector(model),)
+        return is_liquid and _distance(self.last_searched, model) <= _NEAR
 
 
 class Restart(NamedTuple):
     """The selections of the last draft and of the last full solve, which alternate in a DMFT loop."""
 
-    draft: Selection | None = None
-    full: Selection | None = None
+    draft: SavedSelection | None = None
+    full: SavedSelection | None = None
 
-    def within(self, model: Model, distance: float, request: Request | None = None) -> Selection | None:
-        """Return a selection that was made within a distance of the system, and for a like request if one is given."""
-        for selection in (self.full, self.draft) if request is None else (self.draft if request.draft else self.full,):
-            if (
-                selection is None
-                or selection.form != form_of(model)
-                or _distance(selection.reference, model) > distance
-            ):
+    def within(self, model: AndersonModel, distance: float, request: Request | None = None) -> SavedSelection | None:
+        """Return a selection that was made for a system of the same structure within a distance of this one, if any.
+
+        With a `request`, it must be of the same kind, draft or full, and of the same effort. Without one either kind
+        will do, and the full solve's is preferred.
+        """
+        if request is None:
+            candidates = [self.full, self.draft]
+        elif request.draft:
+            candidates = [self.draft]
+        else:
+            candidates = [self.full]
+
+        for selection in candidates:
+            if selection is None or selection.structure != structure_of(model):
+                continue
+            if _distance(selection.reference, model) > distance:
                 continue
             if request is None or request.effort == selection.effort:
                 return selection
         return None
 
-    def after(self, selection: Selection, request: Request) -> "Restart":
-        return self._replace(draft=selection) if request.draft else self._replace(full=selection)
+    def after(self, selection: SavedSelection, request: Request) -> "Restart":
+        """Return the restart with a new selection in place of the last one of its kind, draft or full."""
+        if request.draft:
+            return self._replace(draft=selection)
+        return self._replace(full=selection)

@@ -1,4 +1,4 @@
-"""How many threads work on lists of determinants."""
+"""How work on lists of determinants is shared among MPI ranks and threads."""
 
 from collections.abc import Callable, Sequence
 
@@ -17,14 +17,26 @@ _PIECE = 4096
 
 def threads(determinants: int) -> int:
     """Return how many threads work on tasks that each handle about so many determinants."""
-    return 1 if determinants < _THREADED_SIZE else min(parallel.thread_count(), max(2, _MOST_AT_ONCE // determinants))
+    if determinants < _THREADED_SIZE:
+        return 1
+    within_memory = max(2, _MOST_AT_ONCE // determinants)
+    return min(parallel.thread_count(), within_memory)
 
 
 def spread(function: Callable[[Task], Result], tasks: Sequence[Task], determinants: int) -> list[Result]:
-    """Share such tasks among the MPI ranks and their threads."""
+    """Return `[function(task) for task in tasks]`, shared among the MPI ranks and their threads.
+
+    Each task handles about so many `determinants`, which limits how many threads work at once.
+    """
     return parallel.share(function, tasks, threads(determinants))
 
 
 def in_pieces(function: Callable[[tuple[int, int]], Result], length: int) -> list[Result]:
-    """Return a function's value for each piece (first, last) of a long list. The pieces depend on nothing else."""
-    return parallel.with_spare_threads(function, [(k, min(k + _PIECE, length)) for k in range(0, length or 1, _PIECE)])
+    """Return a function's value for each piece first <= k < last of a long list, using any idle threads.
+
+    The pieces (first, last) depend on the `length` alone, so the result does not depend on the number of threads. An
+    empty list has one empty piece.
+    """
+    firsts = range(0, max(length, 1), _PIECE)
+    pieces = [(first, min(first + _PIECE, length)) for first in firsts]
+    return parallel.with_spare_threads(function, pieces)
