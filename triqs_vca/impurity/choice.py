@@ -4,8 +4,8 @@ The engines are exact diagonalisation ("exact"), the numerical renormalisation g
 configuration interaction, CI ("selected"). The cluster's bath is the whole of a small discrete one, the start of the
 physical chain, a short fit with a given number of sites, or a long fit with as many as the problem needs.
 
-`make_plan` chooses from the problem and the options alone. `reconsider` then fits a short bath, and turns to a longer
-one if that fits poorly.
+`make_plan` chooses from the problem and the options alone. For two orbitals, or one in a superconductor, `reconsider`
+then fits the short bath early, and turns to a longer one if that fits poorly. Any other bath is built in `outline.py`.
 """
 
 from collections.abc import Hashable
@@ -269,7 +269,7 @@ def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme
 def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind) -> Hashable:
     """Return what must be equal for one solve to serve another: every option, and the form of the problem.
 
-    `spectra` alone is left out, since it only adds to a solve.
+    `spectra` alone is left out, since the cluster is solved in the same way without it.
     """
     settled_options = replace(options, engine=engine.name, spectra=False)
     asked = repr(listed(settled_options))

@@ -1,4 +1,8 @@
-"""The method's outline, for one independent part of a problem: choose a bath, solve the cluster, embed it, vary."""
+"""The method's outline, for one independent part of a problem: choose a bath, solve the cluster, embed it, vary.
+
+`assembly.py` joins the parts into a `Solution`, whose G comes from `propagators.py`. With spectra that uses their
+continuous Sigma at every z, on the imaginary axis too; only Z still comes from the cluster's poles.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -62,7 +66,11 @@ class SolvedSubsystem:
 def _vary(
     system: Subsystem, plan: Plan, bath: ClusterBath, reuse: Reuse, report: Report
 ) -> tuple[Embedding, WarmStart]:
-    """Solve and embed the cluster at the parameters that make the grand potential stationary."""
+    """Solve and embed the cluster at the parameters that make the grand potential stationary.
+
+    By default only a short bath with the exact engine or NRG takes Newton's steps. A long bath needs none. For selected
+    CI, `search_space` shifts all levels once, by the last draft's Sigma, and the cluster is solved there.
+    """
     error_of_fit = bath.fit.error if bath.fit else 0.0
     request = replace(plan.request, tolerance=error_of_fit)
     space = search_space(system, bath.chains, plan.scheme, plan.engine, request, bath.self_energy)

@@ -250,7 +250,7 @@ def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: 
     remedies = []
     if any(plan.engine.truncates for plan in plans):
         remedies.append("a larger effort")
-    if any(plan.route is not None and plan.route.is_rough for plan in plans):
+    if any(plan.route is not None and plan.route.is_broadened for plan in plans):
         remedies.append("the defaults for n_bath and engine")
     if is_continued:
         remedies.append("input on the real axis")

@@ -63,11 +63,11 @@ class Route(Protocol):
 
     Attributes:
         solves: Its cost, in solves of the cluster.
-        is_rough: Whether all that it has are the poles of one short cluster.
+        is_broadened: Whether all that it has are the poles of one short cluster.
     """
 
     solves: ClassVar[float]
-    is_rough: ClassVar[bool]
+    is_broadened: ClassVar[bool]
 
     def spectra(self, embedding: Embedding, plan: "Plan", bath: FittedBath | None, reuse: Reuse, report: Report) -> Any:
         """Return the `Spectra` of a solved subsystem."""

@@ -67,6 +67,8 @@ class _Subspace:
         known = self.basis[:n]
         while True:  # Gram-Schmidt, repeated if much was removed.
             norm = _norm(vector)
+            if not np.isfinite(norm):
+                raise FloatingPointError("A vector of Davidson's method is not finite.")
             vector = noise(n + 1, len(vector))[-1] if norm == 0 else vector / norm
             vector = vector - (known @ vector.conj()).conj() @ known
             norm = _norm(vector)

@@ -33,11 +33,11 @@ _ROTATED_SIZE = 5 * FIRST_LOOK
 """The determinants with which each sector of the ground multiplet is found again in the final orbitals."""
 
 _SHARE_OF_G = 1 / 40
-"""Growth stops only when the last stage has changed G by less than this share of the bath fit's error. About twice
+"""Growth stops only when the last stage has changed G by less than this share of the tolerance. About twice
 that change is left, while the bath itself puts G off by about a fifth of the fit's error."""
 
 _SHARE_OF_Z = 1 / 8
-"""Growth stops only when the last stage has changed Z by less than this share of the bath fit's error. About twice
+"""Growth stops only when the last stage has changed Z by less than this share of the tolerance. About twice
 that change is left, while the bath itself puts Z off by all of the fit's error."""
 
 _NOT_CONVERGING = 0.15
@@ -51,7 +51,10 @@ _FINEST = 0.03
 
 
 def _growth_can_stop(solver: StageSolver, stages: Sequence[Stage], sizes: Sequence[int], request: Request) -> bool:
-    """Tell whether Sigma has converged well below the bath's error, or will not converge in the stages that are left.
+    """Tell whether Sigma has converged, or will not converge in the stages that are left.
+
+    The tolerance is the fit's error, but at least `_FINEST`, over the effort. Beyond `cheap_size` it is loosened in
+    proportion to the size, because the next stage must be worth its time.
 
     Args:
         solver: What made the stages.
@@ -129,7 +132,7 @@ def _select_afresh(
         multiplet = multiplet._replace(gap=min(multiplet.gap, charge_gap))
 
     can_extrapolate = len(stages) > 1 and solver.ensemble.is_pure
-    rough_and_final = stages[::2]
+    rough_and_final = stages[::2]  # The first and the third of the last three stages, or a lone one.
     selection = SavedSelection(
         reference=model.reference,
         structure=structure_of(model),

@@ -143,6 +143,7 @@ def with_complex_bath(
 
     bath = _joined(system, _each_distinct_bath(system, fit))
     atom = replace(system.atom, precision=cluster.reference.atom.precision)
+    # Here `draft` only shortens the search for a Fermi liquid's ground state; the stages keep their full size.
     request = replace(request, draft=not cluster.has_free_moment)
     solved = engine.solve_on_rays(Reference(atom, bath.real), bath, w_local, request)
     if solved is None:

@@ -3,7 +3,7 @@
 Poles on the real axis can be smoothed, which is accurate at low energy if the bath is long. Hubbard bands and
 multiplets need a bath that holds Delta close to the real axis, and a causal fit to the self-energy that it gives there.
 
-Each route is a `Route` of `method/plan.py`, which explains `solves` and `is_rough`.
+Each route is a `Route` of `method/plan.py`, which explains `solves` and `is_broadened`.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +41,10 @@ class ComplexLevels:
     sites: int
 
     def solve(self, embedding: Embedding, plan: Plan, w_min: float) -> RaySigma | None:
-        """Return Sigma on the rays with a bath that is fitted above `w_min`, or None if its ground state is false."""
+        """Return Sigma on the rays with a bath that is fitted above `w_min`.
+
+        It is None if that cluster's ground state is false, or is polarised otherwise than the Matsubara solve's.
+        """
         return with_complex_bath(embedding, self.engine, plan.request, self.sites, w_min)
 
 
@@ -78,7 +81,7 @@ class Discrete:
     """The cluster is the physical system, so its poles are the spectrum."""
 
     solves: ClassVar[float] = 0
-    is_rough: ClassVar[bool] = False
+    is_broadened: ClassVar[bool] = False
 
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
@@ -91,7 +94,7 @@ class Broadened:
     """The poles of the one cluster are spread over half of their energy."""
 
     solves: ClassVar[float] = 0
-    is_rough: ClassVar[bool] = True
+    is_broadened: ClassVar[bool] = True
 
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
@@ -102,11 +105,15 @@ class Broadened:
 
 @dataclass(frozen=True)
 class Rays:
-    """Selected CI gives Sigma on the rays: with a complex bath if one can serve, or else with several real ones."""
+    """Selected CI solves a second, larger cluster, whose complex bath gives Sigma on the rays.
+
+    The first cluster still gives Sigma(inf), the total weight, and Sigma on the imaginary axis. If no complex bath can
+    serve, or its ground state is rejected, several real baths at a lower effort take its place.
+    """
 
     complex_levels: ComplexLevels | None
     solves: ClassVar[float] = 2
-    is_rough: ClassVar[bool] = False
+    is_broadened: ClassVar[bool] = False
 
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
@@ -122,6 +129,7 @@ class Rays:
         if rays is None and self.complex_levels is not None:
             rays = self.complex_levels.solve(embedding, plan, support.lowest)
         if rays is None:
+            report("spectra from real baths")
             rays = with_real_baths(embedding, plan, bath)
         spectra = fitted_to_rays(embedding, rays, support, bath.error, start, None)
         if cluster.response is None:
@@ -135,7 +143,7 @@ class Interleaved:
 
     complex_levels: ComplexLevels | None
     solves: ClassVar[float] = 10
-    is_rough: ClassVar[bool] = False
+    is_broadened: ClassVar[bool] = False
 
     def spectra(
         self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report

@@ -113,7 +113,7 @@ class KondoFit:
         n_bath: The sites per orbital.
         before: The fit of a similar problem, if any, which is the first guess.
         fitter: Holds the fits and the numbers of levels at zero.
-        is_rough: Whether the engine's drafts are rough, as those of selected CI are.
+        has_noisy_drafts: Whether the engine's drafts are noisy, as those of selected CI are.
         highest: The highest u = ln(w_min) that still shows the band's shape.
         lowest: The lowest u that the sites and the engine can cover.
         freed: The metallic channels whose moment is left unscreened.
@@ -128,7 +128,7 @@ class KondoFit:
         self.n_bath = n_bath
         self.before = None if before is None else before.bath
         self.fitter = Fitter(system, self.before)
-        self.is_rough = plan.scheme.variation.mends_filling
+        self.has_noisy_drafts = plan.scheme.variation.mends_filling
 
         range_of_the_sites = _RANGE_PER_SITE * n_bath - 0.5
         self.highest = np.log(self.fitter.scales.highest_w_min)
@@ -206,7 +206,7 @@ class KondoFit:
 
             step = np.clip(mismatch / slope, -_LONGEST_STEP, _LONGEST_STEP)
             u = self.within_limits(u - step)
-            if has_metals and self.is_rough and abs(u - last_u) < _SETTLED_IF_ROUGH:
+            if has_metals and self.has_noisy_drafts and abs(u - last_u) < _SETTLED_IF_ROUGH:
                 u = last_u
             if abs(u - last_u) < _SETTLED:
                 break
@@ -297,7 +297,7 @@ class ShortFit(BathKind):
         """
         u = bath.log_w_min
         bath = replace(bath, fits=iteration.fitter.fits, w_min=np.exp(u))
-        if iteration.is_rough:
+        if iteration.has_noisy_drafts:
             return bath
         offset = bath.offset
         if offset is None:  # The drafts that chose w_min were not shifted, so the final cluster asks for another.
