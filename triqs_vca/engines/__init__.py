@@ -6,7 +6,7 @@ from typing import Any
 
 from triqs_vca.engines.interface import Change, Cluster, ComplexBathEngine, Cost, Engine, Request
 from triqs_vca.engines.reference import Reference
-from triqs_vca.engines.selected_ci import MOST_MODES
+from triqs_vca.engines.selected_ci import MOST_MODES, NARROW_MODES
 
 
 class _OnFirstUse:
@@ -48,6 +48,7 @@ __all__ = [
     "ENGINES",
     "EXACT",
     "MOST_MODES",
+    "NARROW_MODES",
     "NRG",
     "SELECTED_CI",
     "Change",

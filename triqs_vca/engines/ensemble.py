@@ -27,10 +27,10 @@ class Ensemble:
         return Ensemble(np.full(count, 1 / count))
 
     @staticmethod
-    def thermal(energies: Array, temperature: float) -> "Ensemble":
-        """Return the Boltzmann weights p_n = exp(-E_n / T) / Z of the states with the energies E_n."""
+    def thermal(energies: Array, temperature: float, counts: Array | int = 1) -> "Ensemble":
+        """Return Boltzmann's p_n = c_n exp(-E_n / T) / Z, if state n stands for `counts` c_n at its energy."""
         excitation_energies = energies - energies.min()
-        boltzmann_factors = np.exp(-excitation_energies / temperature)
+        boltzmann_factors = counts * np.exp(-excitation_energies / temperature)
         Z = boltzmann_factors.sum()
         free_energy = float(-temperature * np.log(Z))
         return Ensemble(boltzmann_factors / Z, free_energy)

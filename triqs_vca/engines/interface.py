@@ -49,6 +49,18 @@ class Request:
         return replace(self, draft=True, pair=None, real_axis_poles=0)
 
 
+class SigmaError(NamedTuple):
+    """An engine's own estimate of how far its self-energy is from the cluster's exact one.
+
+    Attributes:
+        w: Imaginary frequencies, in ascending order.
+        values: The absolute error of each mode's Sigma(iw), with a row for each frequency.
+    """
+
+    w: Array
+    values: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cluster:
     """A solved reference system. At zero temperature everything is averaged over the ground multiplet.
@@ -58,8 +70,10 @@ class Cluster:
         grand_potential: Its Omega, which at zero temperature is the ground-state energy.
         self_energy: Sigma on the impurity modes.
         rough_self_energy: If the states were chosen in stages, a Sigma that differs by about the error left.
+        sigma_error: If the states were sampled, the error of Sigma from that and from truncation.
         measured_green: If states were dropped, the G that was measured beside Sigma, on the modes that interact.
         density_matrix: The impurity's many-body state, with the bath traced out; None for a draft.
+        symmetric_density: Its one-body part, if sampling has left `density_matrix` without some of the symmetries.
         response: The susceptibility of the requested pair of operators, if any.
         degeneracy: The number of ground states.
         gap: The distance to the next state that the engine met, or infinity.
@@ -72,8 +86,10 @@ class Cluster:
     grand_potential: float
     self_energy: SelfEnergy
     rough_self_energy: SelfEnergy | None = None
+    sigma_error: SigmaError | None = None
     measured_green: Poles | None = None
     density_matrix: FockMatrix | None
+    symmetric_density: Array | None = None
     response: Response | None = None
     degeneracy: int
     gap: float
@@ -89,6 +105,8 @@ class Cluster:
     @cached_property
     def density(self) -> Array:
         """The impurity's matrix <c+_b c_a>, with a as the row."""
+        if self.symmetric_density is not None:
+            return self.symmetric_density
         return one_body_density(self.density_matrix)
 
 

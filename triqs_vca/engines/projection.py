@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve_banded, cholesky_banded, qr
+from scipy.linalg import cho_solve_banded, cholesky_banded, qr, solve_banded
 
-from triqs_vca.numerics.linalg import Array, dagger, krylov_blocks
+from triqs_vca.numerics.linalg import Array, Samples, dagger, krylov_blocks
 from triqs_vca.numerics.poles import Poles
 
 _SHIFT_SPACING = 0.4
@@ -39,6 +39,24 @@ class LanczosRun(NamedTuple):
     def scaled(self, amplitude: float) -> "LanczosRun":
         """Return the run that starts from this multiple of the vectors, such as their state's `Ensemble.amplitudes`."""
         return self._replace(start=amplitude * self.start)
+
+    def __call__(self, z: Array) -> Samples:
+        """Return B^dagger (z - T)^-1 B at frequencies off the real axis. T need not be positive."""
+        dimension = self.band.shape[1]
+        width = min(len(self.band), dimension) - 1
+        diagonals = np.zeros((2 * width + 1, dimension), complex)  # Those of -T, from the highest to the lowest.
+        diagonals[width:] = -self.band[: width + 1]
+        for k in range(1, width + 1):
+            diagonals[width - k, k:] = -self.band[k, :-k].conj()
+
+        start = np.zeros((dimension, self.start.shape[1]), complex)
+        start[: len(self.start)] = self.start
+        values = []
+        for frequency in z:
+            diagonals[width] = frequency - self.band[0]
+            solution = solve_banded((width, width), diagonals, start, check_finite=False)
+            values.append(dagger(self.start) @ solution[: len(self.start)])
+        return np.array(values)
 
 
 def solve_shifted(band: Array, shift: float, right: Array) -> Array:

@@ -51,7 +51,7 @@ def split(operator: Terms, kind: Callable[[Monomial], Sector]) -> dict[Sector, T
     return parts
 
 
-def _real_parts(operator: Terms) -> tuple[list[Terms], Array]:
+def real_parts(operator: Terms) -> tuple[list[Terms], Array]:
     """Return up to two operators with real coefficients, and the factors 1 or i with which they add up to this one."""
     parts = []
     phases = []
@@ -78,8 +78,8 @@ def _transitions(
     kets = split(right, added_charges)
     for added in sorted(bras.keys() & kets.keys()):
         # An engine may work in real arithmetic, so it gets the real and the imaginary parts of each operator.
-        bra_parts, bra_phases = _real_parts(bras[added])
-        ket_parts, ket_phases = _real_parts(kets[added])
+        bra_parts, bra_phases = real_parts(bras[added])
+        ket_parts, ket_phases = real_parts(kets[added])
         poles = spectrum(bra_parts + ket_parts)
         from_bra, from_ket = np.split(poles.amplitudes, [len(bra_parts)])
         left_elements = bra_phases.conj() @ from_bra

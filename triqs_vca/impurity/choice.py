@@ -5,7 +5,8 @@ configuration interaction, CI ("selected"). The cluster's bath is the whole of a
 physical chain, a short fit with a given number of sites, or a long fit with as many as the problem needs.
 
 `make_plan` chooses from the problem and the options alone. For two orbitals, or one in a superconductor, `reconsider`
-then fits the short bath early, and turns to a longer one if that fits poorly. Any other bath is built in `outline.py`.
+then fits the short bath early, and turns to a longer one if that fits poorly. For a warm shell it solves a draft, and
+turns to the ground state if the temperature is far below its scale. Any other bath is built in `outline.py`.
 """
 
 from collections.abc import Hashable
@@ -14,13 +15,14 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NRG, SELECTED_CI, Cost, Engine, Request
+from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NARROW_MODES, NRG, SELECTED_CI, Cost, Engine, Request
 from triqs_vca.measure.spectra.routes import Broadened, ComplexLevels, Discrete, Interleaved, Rays
 from triqs_vca.method.baths.chains import whole_bath
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.baths.long_bath import LongFit
 from triqs_vca.method.baths.own_bath import OwnChain, WholeBath
 from triqs_vca.method.baths.short_bath import ShortFit, is_far_below_the_mesh
+from triqs_vca.method.baths.thermal_bath import ThermalFit, regime_of
 from triqs_vca.method.expense import Costs, check_memory, costs, solves
 from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report, Route
 from triqs_vca.method.reuse import Reuse
@@ -45,8 +47,11 @@ _WHOLE_MODES = 24
 _MOST_SITES = 1000
 """The largest n_bath. Forty sites per orbital already span all the scales that double precision can tell apart."""
 
-_MOST_THERMAL_ORBITALS = 3
+_MOST_FOR_NRG = 3
 """With more orbitals at T > 0, NRG keeps too few states for any useful accuracy."""
+
+_BEST_WITH_NRG = 2
+"""Up to so many orbitals, NRG is more accurate at T > 0 than selected CI. With three it drops states that matter."""
 
 _EXACT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
 """The exact engine's default sites per orbital, by the number of orbitals that have a bath. More get one site each."""
@@ -120,6 +125,14 @@ def _seconds(cost: Cost) -> float:
     return np.exp(min(cost.log_seconds, _LARGEST_LOG_SECONDS))
 
 
+def _is_warm_shell(system: Subsystem, options: Options, wants_shifts: bool) -> bool:
+    """Tell whether selected CI suits a warm problem better than NRG, which alone can vary a bath or take its chain."""
+    if not system.atom.is_interacting or system.coupled_orbitals <= _BEST_WITH_NRG:
+        return False
+    suits_nrg = wants_shifts or options.reference == "chain" or system.is_nambu
+    return system.coupled_orbitals > _MOST_FOR_NRG or not suits_nrg
+
+
 def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bool) -> tuple[Engine, str]:
     """Return the engine and the reason for it, from the first row of a table that applies.
 
@@ -137,6 +150,7 @@ def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bo
         (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
         (is_discrete and (not is_warm or exact_seconds < _PATIENT), EXACT, "a small discrete bath"),
         (has_n_bath and exact_seconds < _QUICK, EXACT, "a small cluster"),
+        (is_warm and _is_warm_shell(system, options, wants_shifts), SELECTED_CI, "a shell at T > 0"),
         (is_warm, NRG, "T > 0"),
         (options.reference == "chain", EXACT, "the paper's chain"),
         (not system.atom.is_interacting and not system.pair, EXACT, "no interaction"),
@@ -169,14 +183,20 @@ def _default_n_bath(system: Subsystem, engine: Engine, cost_of: Costs) -> int:
     return n_bath
 
 
-def _bath(system: Subsystem, options: Options, engine: Engine, cost_of: Costs, whole: list[Chain] | None) -> BathKind:
+def _bath(
+    system: Subsystem, options: Options, engine: Engine, cost_of: Costs, whole: list[Chain] | None, is_warm: bool
+) -> BathKind:
     """Return the kind of bath: whole if it fits, else long for NRG, else the physical chain or a short fit.
 
-    `whole` is the physical bath, if the cluster is already known to hold all of it.
+    `whole` is the physical bath, if the cluster is already known to hold all of it. `is_warm` says that the engine is
+    to sum over thermal states, for which selected CI has a fit of its own.
     """
     n_bath = options.n_bath
-    if not whole and engine is NRG and n_bath is None and options.reference == "fit":
+    is_fitted = not whole and n_bath != 0 and options.reference == "fit"
+    if is_fitted and engine is NRG and n_bath is None:
         return LongFit()
+    if is_fitted and engine is SELECTED_CI and is_warm:
+        return ThermalFit(n_bath)
     if n_bath is None:
         n_bath = _default_n_bath(system, engine, cost_of)
     if not whole:
@@ -210,7 +230,7 @@ def _complex_levels(system: Subsystem) -> ComplexLevels | None:
         if 0 < system.metallic_rank(channel) < len(modes):
             return None
     wanted = _COMPLEX_SITES if system.coupled_orbitals > 1 else _COMPLEX_IF_ONE
-    most_sites = (MOST_MODES - system.size) // (2 * system.coupled_orbitals)
+    most_sites = (NARROW_MODES - system.size) // (2 * system.coupled_orbitals)
     sites = min(wanted, most_sites)
     return ComplexLevels(SELECTED_CI, sites) if sites else None
 
@@ -223,7 +243,7 @@ def _route(system: Subsystem, bath: BathKind, engine: Engine) -> Route:
         case LongFit():
             has_hubbard_bands = system.atom.largest_repulsion >= EnergyScales.of(system).local / 2
             return Interleaved(_complex_levels(system) if has_hubbard_bands else None)
-        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath >= _FEWEST_SITES_FOR_RAYS:
+        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath >= _FEWEST_SITES_FOR_RAYS and not system.temperature:
             return Rays(_complex_levels(system))
     return Broadened()
 
@@ -266,7 +286,7 @@ def _scheme(system: Subsystem, options: Options, variation: Variation) -> Scheme
     )
 
 
-def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind) -> Hashable:
+def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind, request: Request) -> Hashable:
     """Return what must be equal for one solve to serve another: every option, and the form of the problem.
 
     `spectra` alone is left out, since the cluster is solved in the same way without it.
@@ -278,21 +298,18 @@ def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind) ->
         for channel, modes in enumerate(system.channels)
     )
     symmetries = tuple((tuple(symmetry.image), symmetry.particle_hole) for symmetry in system.symmetries)
-    return asked, bath.n_bath, system.temperature, channels, symmetries
+    return asked, bath.n_bath, system.temperature, request.temperature, channels, symmetries
 
 
 def _check_temperature(system: Subsystem, plan: Plan) -> None:
-    """Refuse what no engine can do at T > 0."""
+    """Refuse what NRG cannot do at T > 0."""
     if not system.temperature or not system.atom.is_interacting:
         return
-    if plan.engine is SELECTED_CI:
-        raise ValueError("engine='selected' works at zero temperature only. Leave the engine to 'auto'.")
     is_continuous = not isinstance(plan.bath, WholeBath)
-    if plan.engine is NRG and is_continuous and system.coupled_orbitals > _MOST_THERMAL_ORBITALS:
+    if plan.engine is NRG and is_continuous and system.coupled_orbitals > _MOST_FOR_NRG:
         raise ValueError(
-            f"No engine can solve {system.coupled_orbitals} coupled orbitals with a continuous bath at T > 0: the "
-            f"iterative one holds at most {_MOST_THERMAL_ORBITALS}, and the selected one finds ground states only. "
-            "Solve at T = 0, which is the default."
+            f"At T > 0, engine='iterative' holds at most {_MOST_FOR_NRG} orbitals with a continuous bath; got "
+            f"{system.coupled_orbitals}. Leave the engine to 'auto'."
         )
 
 
@@ -329,8 +346,8 @@ def _can_grow(system: Subsystem, bath: BathKind) -> bool:
     """Tell whether some engine holds two more sites per orbital. NRG holds any number, for up to three orbitals."""
     if bath.n_bath is None:
         return False
-    if system.temperature:
-        return system.coupled_orbitals <= _MOST_THERMAL_ORBITALS
+    if system.temperature and system.coupled_orbitals <= _MOST_FOR_NRG:
+        return True
     grown_n_bath = bath.n_bath + 2
     grown_modes = system.size * (1 + grown_n_bath)
     return grown_modes <= MOST_MODES
@@ -347,12 +364,23 @@ def _expected_n_bath(system: Subsystem, bath: BathKind) -> int:
     """Return the sites per orbital for the estimate of the cost. Before its fit, a long bath has a typical length."""
     if bath.n_bath is not None:
         return bath.n_bath
+    if isinstance(bath, ThermalFit):
+        return _SELECTED_N_BATH
     return _TYPICAL_IF_WARM if system.temperature else _TYPICAL_IF_LONG
 
 
-def _plan(system: Subsystem, options: Options) -> Plan:
-    """Choose the engine, then the bath, then what follows from both; and estimate the cost."""
-    request = Request(temperature=system.temperature, pair=system.pair, effort=options.effort)
+def _colder(system: Subsystem, options: Options) -> Plan:
+    """Return selected CI's plan for the ground state, which serves a warm problem that is far below its own scale."""
+    plan = _plan(system, replace(options, engine=SELECTED_CI.name), is_cold=True)
+    return replace(plan, reason="a Fermi liquid far below its own scale", longer=None)
+
+
+def _plan(system: Subsystem, options: Options, is_cold: bool = False) -> Plan:
+    """Choose the engine, then the bath, then what follows from both; and estimate the cost.
+
+    If it `is_cold`, the engine is asked for the ground state whatever the temperature.
+    """
+    request = Request(temperature=0.0 if is_cold else system.temperature, pair=system.pair, effort=options.effort)
     whole = _whole_bath_if_small(system, options)
     if not whole and options.n_bath is not None and options.n_bath > _MOST_SITES:
         raise ValueError(f"n_bath={options.n_bath} is out of range; the largest that fits any engine is {_MOST_SITES}.")
@@ -360,7 +388,7 @@ def _plan(system: Subsystem, options: Options) -> Plan:
     cost_by_size = costs(system, request)
     cost_of = costs(system, request, whole) if whole else cost_by_size
     engine, reason = _engine(system, options, cost_of, is_discrete=bool(whole))
-    bath = _bath(system, options, engine, cost_by_size, whole)
+    bath = _bath(system, options, engine, cost_by_size, whole, is_warm=bool(request.temperature))
     variation = _variation(bath, options, engine)
     scheme = _scheme(system, options, variation)
     route = _route(system, bath, engine) if options.spectra else None
@@ -379,9 +407,10 @@ def _plan(system: Subsystem, options: Options) -> Plan:
         request=replace(request, real_axis_poles=_real_axis_poles(system, bath)),
         cost=cost,
         seconds=n_solves * _seconds(cost),
-        key=_key(system, options, engine, bath),
+        key=_key(system, options, engine, bath, request),
         can_grow=_can_grow(system, bath),
         longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
+        colder=_colder(system, options) if isinstance(bath, ThermalFit) else None,
     )
     _check_temperature(system, plan)
     return plan
@@ -406,8 +435,27 @@ def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
     return fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
 
 
+def _warm_or_cold(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> tuple[Plan, ClusterBath | None]:
+    """Choose between a plan for thermal states and its `colder` one. For a nearly unchanged problem, the last stays."""
+    colder = plan.colder
+    assert colder is not None
+    assert isinstance(plan.bath, ThermalFit)
+    for candidate in (plan, colder):
+        if reuse.near(candidate.key):
+            return candidate, None
+
+    before = reuse.first_guess(plan.key)
+    had_either = before is not None or reuse.first_guess(colder.key) is not None
+    was_cold = before is None if had_either else None
+    regime = regime_of(system, plan, report)
+    if regime.is_cold(was_cold):
+        check_memory(system, colder)
+        return colder, None
+    return plan, plan.bath.in_regime(system, regime, before)
+
+
 def reconsider(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> tuple[Plan, ClusterBath | None]:
-    """Choose between a plan with a short bath and its `longer` one, by how well the short bath fits.
+    """Choose between a plan and its `colder` one by the temperature, or its `longer` one by how well its bath fits.
 
     Two rules serve a DMFT loop. While the loop's bath moves by more than the error of the short fit, the short bath is
     good enough for several orbitals. While the input moves by less, a longer bath stays, so that the loop cannot flip
@@ -416,6 +464,8 @@ def reconsider(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> t
     Returns:
         The plan to follow, and its bath if that was built here.
     """
+    if plan.colder is not None:
+        return _warm_or_cold(system, plan, reuse, report)
     longer = plan.longer
     if longer is None:
         return plan, None

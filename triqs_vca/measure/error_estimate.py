@@ -88,7 +88,8 @@ def _errors_by_cause(
         G_by_gap, level = gap_errors(embedding, sampled)
     of_G[Cause.BATH] = np.sqrt(G_by_decay**2 + G_by_filling**2 + G_by_gap**2)
 
-    if not variation.is_exact and not system.temperature:
+    is_cold = not system.temperature or (bath is not None and bath.follows_kondo_scale)
+    if not variation.is_exact and is_cold:
         kondo = kondo_errors(embedding, sampled, bath)
         of_Z[Cause.BATH] = np.sqrt(kondo.mismatch**2 + kondo.cutoff**2 + Z_by_filling**2)
         of_G[Cause.BATH] = np.hypot(of_G[Cause.BATH], sampled.error_of_G(kondo.from_the_cluster()))
@@ -99,10 +100,10 @@ def _errors_by_cause(
         smooth = diagonal(spectra.sigma(1j * sampled.w))
         of_G[Cause.SPECTRA] = np.abs(sampled.G * (smooth - sampled.dynamic))
 
-    if cluster.rough_self_energy or cluster.measured_green:
+    if cluster.rough_self_energy or cluster.sigma_error or cluster.measured_green:
         of_G[Cause.TRUNCATION], of_Z[Cause.TRUNCATION] = truncation_errors(embedding, sampled)
 
-    if system.temperature:
+    if not is_cold:
         of_Z[Cause.BATH] = sampled.error_of_Z(np.hypot(of_G[Cause.BATH], of_G[Cause.SPECTRA]))
     return of_G, of_Z, level
 

@@ -36,7 +36,7 @@ class ClusterBath(NamedTuple):
 
 
 class BathKind:
-    """A way to give the cluster its discrete bath. The folder `baths` has the four kinds.
+    """A way to give the cluster its discrete bath. The folder `baths` has the five kinds.
 
     Attributes:
         n_bath: The most sites per orbital, or None for as many as the problem needs.
@@ -89,6 +89,7 @@ class Plan:
         key: Everything that was asked, and all that is discrete about the problem. `Reuse` needs an equal one.
         can_grow: Whether some engine holds a bath with two more sites per orbital.
         longer: A slower plan with more sites, which replaces this one if its few sites fit poorly.
+        colder: The plan for the ground state, which replaces this one if a Fermi liquid is far below its own scale.
     """
 
     engine: Engine
@@ -102,3 +103,4 @@ class Plan:
     key: Hashable
     can_grow: bool
     longer: "Plan | None" = None
+    colder: "Plan | None" = None

@@ -123,10 +123,12 @@ class EnergyScales:
     Attributes:
         local: The cost of a charge excitation: the largest of U/2, the levels' distance from half filling, their
             broadening, and pi T. If the whole bath lies beyond that, its gap.
+        charge: The same without the distance from half filling, which overrates it in a nearly empty or full shell.
         width: The extent of the widest bath.
     """
 
     local: float
+    charge: float
     width: float
 
     @staticmethod
@@ -139,8 +141,8 @@ class EnergyScales:
         edges = [half_heights(system, channel) for channel in coupled]
         nearest_states = min(lowest for lowest, _ in edges)
         width = max(highest for _, highest in edges)
-        local = max(system.atom.largest_repulsion / 2, detuning, broadening, np.pi * system.temperature, nearest_states)
-        return EnergyScales(local, width)
+        charge = max(system.atom.largest_repulsion / 2, broadening, np.pi * system.temperature, nearest_states)
+        return EnergyScales(max(charge, detuning), charge, width)
 
     @property
     def top(self) -> float:

@@ -100,12 +100,16 @@ class Charges:
         reached = [tuple(counts) for counts in self.reduce(changes + sector).tolist()]
         return list(dict.fromkeys(reached))  # Each once, in this order.
 
+    def sources(self, symmetry: Symmetry) -> Array:
+        """Return for each species the one that a symmetry takes to it."""
+        first_modes = [modes[0] for modes in self.members]
+        return np.argsort(self.species[symmetry.image[first_modes]])
+
     def equivalents(self, sector: Sector, symmetries: Iterable[Symmetry]) -> list[Sector]:
         """Return the sectors that symmetry gives the same spectrum, this one included."""
-        first_modes = [modes[0] for modes in self.members]
         permutations = []
         for symmetry in symmetries:
-            source = np.argsort(self.species[symmetry.image[first_modes]])  # The species that each is the image of.
+            source = self.sources(symmetry)
             if np.array_equal(self.capacity[source], self.capacity):
                 permutations.append((source, symmetry.particle_hole))
 

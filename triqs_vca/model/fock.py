@@ -82,7 +82,7 @@ def one_body_density(density_matrix: FockMatrix) -> Array:
     return np.array(rows)
 
 
-def _symmetry_matrix(symmetry: Symmetry) -> FockMatrix:
+def symmetry_matrix(symmetry: Symmetry) -> FockMatrix:
     """Return the real unitary matrix by which a symmetry acts on the Fock space.
 
     It replaces each creator in a basis state c+_a c+_b ... |0> by its image. Under particle-hole exchange the images
@@ -107,5 +107,5 @@ def _symmetry_matrix(symmetry: Symmetry) -> FockMatrix:
 
 def symmetrised_state(density_matrix: FockMatrix, symmetries: Sequence[Symmetry]) -> FockMatrix:
     """Average a density matrix over symmetries that truncation has slightly broken."""
-    unitaries = [_symmetry_matrix(symmetry) for symmetry in symmetries]
+    unitaries = [symmetry_matrix(symmetry) for symmetry in symmetries]
     return group_average(density_matrix, unitaries, lambda rho, U: U @ rho @ U.T)

@@ -1,8 +1,10 @@
 """Small corrections to the weights of a sum of poles, which keep it causal and hold its total weight."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_basis, largest, real_rows
+from triqs_vca.numerics.linalg import Array, Samples, connected_groups, dagger, hermitian_basis, largest, real_rows
 from triqs_vca.numerics.poles import Poles
 
 _ROUNDS = 3
@@ -10,6 +12,9 @@ _ROUNDS = 3
 
 _RIGID = 1e3
 """The total weight counts this many times as much as the relative error at one frequency."""
+
+_STIFFNESS = 0.01
+"""The penalty on changing the weights of a self-energy's poles: one that changes by 10% must gain 0.1% in G."""
 
 
 def slow_shapes(energies: Array, unit: float, width: float) -> Array:
@@ -75,3 +80,38 @@ def weight_factors(
         step = np.linalg.lstsq(design, right_side, rcond=None)[0]
         coefficients += step.reshape(coefficients.shape)
     return _factors(shapes, coefficients, basis)
+
+
+def reweighted(
+    poles: Poles, shapes: Callable[[Array], Array], z: Array, target: Samples, metric: Samples, total: Array
+) -> Poles:
+    """Return poles at the same energies, whose values come close to a target.
+
+    Each group of modes that the poles connect is fitted on its own.
+
+    Args:
+        poles: Sigma less its constant.
+        shapes: Gives for some energies the functions, as rows, of which the factors on the weights are made.
+        z: The frequencies of the fit.
+        target: The values that are wanted there.
+        metric: The matrix by which the error at each frequency is multiplied.
+        total: What the residues must add up to.
+    """
+    is_present = poles.amplitudes != 0
+    parts = [Poles.none(poles.size)]
+    for group in connected_groups(is_present @ is_present.T):
+        to_group = np.eye(poles.size)[group]
+        own_poles = poles.select(is_present[group].any(axis=0)).transformed(to_group)
+        if len(own_poles) == 0:
+            continue
+
+        own_target = to_group @ target @ to_group.T
+        own_metric = to_group @ metric @ to_group.T
+        own_total = to_group @ total @ to_group.T
+        factors = weight_factors(
+            own_poles, shapes(own_poles.energies), z, own_target, own_metric, _STIFFNESS, own_total
+        )
+
+        amplitudes = np.einsum("kab,bk->ak", factors, own_poles.amplitudes)
+        parts.append(Poles(own_poles.energies, amplitudes).transformed(to_group.T))
+    return Poles.joined(parts)

@@ -42,6 +42,10 @@ _FARTHEST = 100
 _STALE = 0.1
 """The search for better minima is repeated when the error has changed by this share."""
 
+_CLEARANCE = 0.9
+"""In a fit for thermal states no level lies nearer to zero than this multiple of pi T, except those at zero. A level
+there is excited with a probability of 6%. The best fit of a flat band has its lowest levels just beyond."""
+
 _PERFECT = 1e-6
 """A relative error that more sites need not improve."""
 
@@ -77,6 +81,7 @@ class FitTarget:
         w_max: The top of the grid.
         w_local: The energy above which the impurity cannot be excited, and the weight fades.
         gap: If positive, the exact edge of a superconductor's gap. The fit then holds on the real axis inside it too.
+        temperature: If positive, the fit is made on the Matsubara frequencies, and few levels are thermally excited.
         enough: Fewer sites are taken if they reach this error too.
     """
 
@@ -87,6 +92,7 @@ class FitTarget:
     w_max: float
     w_local: float
     gap: float = 0.0
+    temperature: float = 0.0
     enough: float = _PERFECT
 
 
@@ -107,6 +113,17 @@ class Fit:
     searched: float = np.nan
 
 
+def _matsubara_grid(w: Array, temperature: float) -> tuple[Array, Array]:
+    """Return the Matsubara frequencies nearest to a logarithmic grid, and the sum of dw / w that each stands for.
+
+    Kondo's logarithm is such a sum, to which the first frequency alone gives as much as the next ten.
+    """
+    n = np.unique(np.rint((w / (np.pi * temperature) - 1) / 2).clip(0))
+    edges = np.r_[n[0], (n[1:] + n[:-1] + 1) / 2, n[-1] + 1]
+    measure = np.diff(edges) / (n + 0.5)
+    return (2 * n + 1) * np.pi * temperature, measure
+
+
 class LeastSquares:
     """The distance of a discrete bath from the target, on a logarithmic grid of the imaginary axis or at any other z.
 
@@ -122,6 +139,7 @@ class LeastSquares:
         weight: The weight of each point, normalised so that the empty bath has the error one.
         data: The weighted values.
         phases: [1] if the amplitudes are real, and [1, i] if x holds their real and then their imaginary parts.
+        nearest: What is added to each level's distance from zero: the gap or the clearance.
         limit: The bound on asinh(level / w_min).
     """
 
@@ -129,11 +147,16 @@ class LeastSquares:
         """Sample the target. The points `z` may replace the grid, and a `weight` at each point that of `fit_bath`."""
         self.target = target
         self.w_min = w_min
+        self.nearest = max(target.gap, _CLEARANCE * np.pi * target.temperature)
         self.limit = np.arcsinh(_FARTHEST * target.w_max / w_min)
 
         sites = target.sites if isinstance(target.sites, int) else len(target.sites) // target.bath.size
         on_axis = max(_GRID_POINTS, _POINTS_PER_SITE * sites)
         self.w = np.geomspace(w_min, target.w_max, on_axis)
+        measure: Array | float = 1.0
+        if target.temperature and z is None:
+            self.w, measure = _matsubara_grid(self.w, target.temperature)
+            on_axis = len(self.w)
         in_gap = target.gap * np.outer(_IN_THE_GAP, [1, -1]).ravel() if target.gap else np.zeros(0)
         if z is None:
             self.z = np.r_[1j * self.w, in_gap]
@@ -147,7 +170,7 @@ class LeastSquares:
         self.values = target.bath(self.z)
         magnitude = np.linalg.norm(self.values, axis=(1, 2))
         if weight is None:
-            weight = 1 / (magnitude * (1 + np.abs(self.z) / target.w_local))
+            weight = np.sqrt(measure) / (magnitude * (1 + np.abs(self.z) / target.w_local))
         if len(in_gap):
             weight[on_axis:] = _OF_THE_GAP * weight[on_axis:].min()
         self.weight = weight / np.linalg.norm(weight * magnitude)
@@ -170,7 +193,7 @@ class LeastSquares:
     def packed(self, poles: Poles) -> Array:
         """Return the vector x of independent poles, of which those held at zero come first."""
         energies = poles.energies[self.target.at_zero :]
-        beyond_gap = np.maximum(np.abs(energies) - self.target.gap, _OUTSIDE * np.abs(energies))
+        beyond_gap = np.maximum(np.abs(energies) - self.nearest, _OUTSIDE * np.abs(energies))
         sines = np.arcsinh(np.sign(energies) * beyond_gap / self.w_min) / self.limit
         angles = np.arcsin(np.clip(sines, -_LARGEST_SINE, _LARGEST_SINE))
         amplitudes = [(poles.amplitudes.T / phase).real.ravel() for phase in self.phases]
@@ -185,7 +208,7 @@ class LeastSquares:
         angles = x[: levels - at_zero]
 
         energies = np.concatenate([np.zeros(at_zero), self.w_min * np.sinh(self.limit * np.sin(angles))])
-        energies += np.sign(energies) * self.target.gap
+        energies += np.sign(energies) * self.nearest
         amplitudes = self.phases @ x[len(angles) :].reshape(len(self.phases), -1)
         return angles, energies, amplitudes.reshape(-1, size)
 

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.estimator import schur_complement
 from triqs_vca.engines.projection import LanczosRun
-from triqs_vca.engines.selected_ci.determinants import apply, with_particle
+from triqs_vca.engines.selected_ci.determinants import apply, merged, with_particle
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION
@@ -28,9 +28,6 @@ from triqs_vca.numerics.self_energy import SelfEnergy
 
 _LOWEST_FREQUENCY = 1e-3
 """No excitation below this energy survives truncation. It is in units of the hybridization."""
-
-_COVERED = np.sqrt(RESOLUTION)
-"""Symmetry gives a block of Sigma from the known ones if these hold more than this share of each of its modes."""
 
 
 def hartree(model: AndersonModel, multiplet: Sequence[SectorStates], ensemble: Ensemble) -> Array:
@@ -107,8 +104,11 @@ class SigmaBlock:
         self._exchange = self._exchange_matrix(own_particle_hole(modes, model.reference.symmetries))
         self.sides = (True, False) if self._exchange is None else (True,)
 
-        self._commutators = [atom.matrix(atom.commutator(a)) for a in modes]
-        self._annihilators = [atom.matrix(atom.annihilator(a)) for a in range(model.size)]
+        commutators = [atom.matrix(atom.commutator(a)) / self.strength for a in modes]
+        self._commutators = {
+            False: [model.local_operator(q) for q in commutators],
+            True: [model.local_operator(q.conj().T) for q in commutators],
+        }
 
     @property
     def n_seeds(self) -> int:
@@ -140,11 +140,11 @@ class SigmaBlock:
         space = states.space
         vector = states.vectors[root]
         seeds = [with_particle(space, vector, mode, adding) for mode in (*self.modes, *self.bath)]
-        for a, commutator in zip(self.modes, self._commutators):
-            hartree_part = sum(value * c for value, c in zip(static[a], self._annihilators))
-            q = (commutator - hartree_part) / self.strength
-            operator = self.model.local_operator(q.conj().T if adding else q)
-            seeds.append(apply(operator, space, vector))
+        of_impurity = seeds[: len(self.modes)]
+        own_static = static[np.ix_(self.modes, self.modes)] / self.strength
+        for row, commutator in zip(own_static.conj() if adding else own_static, self._commutators[adding]):
+            minus_hartree = [(own, -value * amplitudes) for value, (own, amplitudes) in zip(row, of_impurity)]
+            seeds.append(merged([apply(commutator, space, vector), *minus_hartree]))
         return ExcitationSeeds(hamiltonian, states.energies[root], seeds)
 
     def _joint_green(self, hamiltonian: Hamiltonian, spectra: dict[bool, Poles], lift: float) -> Poles:
@@ -225,7 +225,7 @@ class DistinctBlocks:
         self._particle_hole_images: list[tuple[int, Symmetry]] = []
 
         for group in sorted(model.invariants.groups, key=len):
-            if self._follows_from_known(group):
+            if model.invariants.follows_from(group, self._known):
                 continue
             self._known.append(group)
             source = self._particle_hole_source(group)
@@ -233,12 +233,6 @@ class DistinctBlocks:
                 self._particle_hole_images.append(source)
             elif model.reference.atom.interacting_modes[group].any():
                 self.computed.append(SigmaBlock(model, group))
-
-    def _follows_from_known(self, group: Array) -> bool:
-        """Tell whether every mode of a group is equivalent to modes in the groups that are known so far."""
-        coverage = self.model.invariants.coverage(self._known)
-        smallest_share = np.linalg.eigvalsh(coverage[np.ix_(group, group)])[0]
-        return smallest_share > _COVERED
 
     def _particle_hole_source(self, group: Array) -> tuple[int, Symmetry] | None:
         """Return the number of a computed block and a particle-hole symmetry that takes it to the group, if any."""

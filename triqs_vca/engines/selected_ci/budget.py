@@ -8,7 +8,7 @@ from triqs_vca.engines.estimator import Blocks
 from triqs_vca.engines.interface import Cost, Request
 from triqs_vca.engines.lanes import LANES
 from triqs_vca.engines.reference import Reference
-from triqs_vca.engines.selected_ci import MOST_MODES, STAGE_RATIO
+from triqs_vca.engines.selected_ci import STAGE_RATIO
 from triqs_vca.engines.selected_ci.workers import threads
 from triqs_vca.numerics.linalg import Array
 
@@ -21,22 +21,22 @@ _FEWEST_STAGES = 3
 _DRAFT_STAGES = (2000, 5000)
 """The determinants of a run in the stages of a draft."""
 
-_FEW = 6
+FEW_MODES = 6
 """An impurity with up to so many spin-orbitals converges with fewer determinants than a d shell."""
 
 _MOST_DETERMINANTS = 400_000
 """The largest space of one run at the usual effort."""
 
 _MOST_IF_FEW = 125_000
-"""The largest space of one run for up to `_FEW` spin-orbitals, which converge as well with this."""
+"""The largest space of one run for up to `FEW_MODES` spin-orbitals, which converge as well with this."""
 
 _CHEAP = 25_000
 """Beyond so many determinants the next stage must be worth its time: the change that is small enough to stop grows in
 proportion."""
 
 _CHEAP_IF_FEW = 6000
-"""What takes the place of `_CHEAP` for up to `_FEW` spin-orbitals. They have about the same error here as a d shell has
-there."""
+"""What takes the place of `_CHEAP` for up to `FEW_MODES` spin-orbitals. They have about the same error here as a d
+shell has there."""
 
 _USUAL = 8
 """Most solves end at about this multiple of the cheap size."""
@@ -73,7 +73,7 @@ def _work_per_determinant(reference: Reference, n_modes: float, n_seeds: float) 
 
 def _largest_space(reference: Reference, work: Sequence[float], effort: float) -> float:
     """Return the determinants of each run in the last stage, given each run's work per determinant."""
-    most = _MOST_IF_FEW if reference.size <= _FEW else _MOST_DETERMINANTS
+    most = _MOST_IF_FEW if reference.size <= FEW_MODES else _MOST_DETERMINANTS
     affordable = _MOST_SECONDS / (_SECONDS * max(sum(work), 1.0))
     least = _FIRST_STAGE * STAGE_RATIO ** (_FEWEST_STAGES - 1)
     return effort * max(min(most, affordable), least)
@@ -96,13 +96,13 @@ def stage_sizes(reference: Reference, seed_counts: Sequence[int], request: Reque
 
 def cheap_size(reference: Reference, request: Request) -> float:
     """Return the number of determinants beyond which the next stage must be worth its time."""
-    at_usual_effort = _CHEAP_IF_FEW if reference.size <= _FEW else _CHEAP
+    at_usual_effort = _CHEAP_IF_FEW if reference.size <= FEW_MODES else _CHEAP
     return request.effort * at_usual_effort
 
 
 def first_on_rays(reference: Reference) -> int:
     """Return the determinants with which a complex bath's excitations are first tried."""
-    return _DRAFT_STAGES[0] * min(reference.size, _FEW) // _FEW
+    return _DRAFT_STAGES[0] * min(reference.size, FEW_MODES) // FEW_MODES
 
 
 def ray_stage_sizes(reference: Reference, seed_counts: Sequence[int], effort: float) -> Sequence[int]:
@@ -128,17 +128,14 @@ def _expected_seed_counts(outline: Reference, bath_modes: Array, request: Reques
 
 
 def selected_cost(outline: Reference, bath_modes: Array, request: Request) -> Cost:
-    """Estimate the time of a solve of the usual size, and the memory of the largest.
+    """Estimate the time of a solve at T = 0 of the usual size, and the memory of the largest.
 
     Args:
         outline: The system, whatever its bath.
         bath_modes: The number of bath spin-orbitals that each impurity mode would have.
-        request: What is wanted. The cost is infinite at T > 0, as it is for too many modes.
+        request: What is wanted.
     """
     n_modes = outline.size + bath_modes.sum()
-    if request.temperature > 0 or n_modes > MOST_MODES:
-        return Cost(np.inf, np.inf)
-
     seed_counts = _expected_seed_counts(outline, bath_modes, request)
     work = [_work_per_determinant(outline, n_modes, n_seeds) for n_seeds in seed_counts]
     if not work:  # Without any run, the ground state is still found.

@@ -1,7 +1,7 @@
 """Compiled loops that apply fermionic operators to lists of Slater determinants.
 
-A determinant is an integer whose bit j is set if mode j is occupied. It stands for c+_i c+_j ... |0> with
-i < j < ..., and the impurity has the lowest bits. So c_j and c+_j each give a sign -1 for every particle below mode j.
+A determinant is a string of bits, as in `bits.py`. If the bits i < j < ... are set it stands for c+_i c+_j ... |0>,
+and the impurity has the lowest bits. So c_j and c+_j each give a sign -1 for every particle below mode j.
 
 Several loops write an entry unconditionally and then advance with `count += condition`. That takes the place of a
 branch: the next entry overwrites one that was not counted.
@@ -17,6 +17,16 @@ from numba.core import cgutils
 
 from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import intrinsic
+from triqs_vca.engines.selected_ci.bits import (
+    flipped,
+    has_particles,
+    lowest_mode,
+    modes_from,
+    particles_below,
+    toggled,
+    without,
+    without_lowest,
+)
 from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, inlined, locate, place_of, sieve_bits, summed
 from triqs_vca.engines.selected_ci.workers import in_pieces
 from triqs_vca.numerics.linalg import Array
@@ -28,10 +38,30 @@ _LARGEST_RATIO = 1e18
 """A ratio of squared matrix elements is capped here, so that it fits in an integer of 64 bits."""
 
 
-class ClusterOperator(NamedTuple):
-    """O = L + sum_ij t_ij c+_i c_j, where L is any matrix on the impurity's Fock space and i, j run over all modes.
+class SpinFlips(NamedTuple):
+    """The operator lambda S- S+ with S+ = sum_n c+_(ups[n]) c_(downs[n]), without its diagonal part.
 
-    Both parts are sorted by the size of their elements, so that the small ones can be skipped unseen.
+    Attributes:
+        ups: The mode with spin up of each orbital n, on the impurity and in the bath.
+        downs: Its mode with spin down.
+        values: values[m, n] is the coefficient of c+_(downs[m]) c_(ups[m]) c+_(ups[n]) c_(downs[n]), for m != n.
+    """
+
+    ups: Array
+    downs: Array
+    values: Array
+
+    @staticmethod
+    def none(dtype: np.dtype) -> "SpinFlips":
+        """Return the operator zero."""
+        return SpinFlips(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 0), dtype))
+
+
+class ClusterOperator(NamedTuple):
+    """O = L + sum_ij t_ij c+_i c_j + F, where L is any matrix on the impurity's Fock space and F may flip two spins.
+
+    The i and j run over all modes. L and t are sorted by the size of their elements, so that the small ones can be
+    skipped unseen.
 
     Attributes:
         starts: Where each column of L begins in `images` and `elements`, and last where the final one ends.
@@ -39,6 +69,7 @@ class ClusterOperator(NamedTuple):
         elements: The elements of L. Each column begins with its largest.
         hopping: The transpose of t, so that hopping[j, i] multiplies c+_i c_j.
         links: links[n, j] has the bits i for which |t_ij|^2 > `largest_square` / 2^n. The last n has all t_ij != 0.
+        flips: F.
         largest_square: The largest |t_ij|^2.
         most_targets: A bound on the number of determinants that one determinant can lead to.
     """
@@ -48,28 +79,9 @@ class ClusterOperator(NamedTuple):
     elements: Array
     hopping: Array
     links: Array
+    flips: SpinFlips
     largest_square: float
     most_targets: int
-
-
-@intrinsic
-def _count_bits(_: Any, bits: Any) -> Any:
-    """Return the number of set bits."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.ctpop(arguments[0])
-
-    return types.int64(types.int64), emit
-
-
-@intrinsic
-def _lowest_bit(_: Any, bits: Any) -> Any:
-    """Return the position of the lowest set bit, of which there must be one."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], cgutils.true_bit)
-
-    return types.int64(types.int64), emit
 
 
 @intrinsic
@@ -80,12 +92,6 @@ def _leading_zeros(_: Any, bits: Any) -> Any:
         return builder.ctlz(arguments[0], cgutils.false_bit)
 
     return types.int64(types.int64), emit
-
-
-@inlined
-def _particles_below(determinant: int, mode: int) -> int:
-    """Return how many of the modes below `mode` are occupied."""
-    return _count_bits(determinant & ((1 << mode) - 1))
 
 
 @inlined
@@ -101,7 +107,45 @@ def _abs_squared(value: complex) -> float:
 
 
 @inlined
-def _connect(operator: ClusterOperator, source: int, threshold: float, targets: Array, values: Array) -> int:
+def _occupation(determinant: Any, mode: int) -> int:
+    """Return the occupation of one mode."""
+    return modes_from(determinant, mode) & 1
+
+
+@inlined
+def _hopped(determinant: Any, source: int, target: int) -> tuple[Any, int]:
+    """Return c+_target c_source |determinant> and its sign, for a full `source` and an empty `target`."""
+    between = flipped(determinant, source)
+    sign = _fermion_sign(particles_below(between, source) + particles_below(between, target))
+    return flipped(between, target), sign
+
+
+@compiled()
+def _flip_spins(flips: SpinFlips, source: Any, threshold: float, targets: Array, values: Array, count: int) -> int:
+    """Continue the lists of `_connect` from `count` on with the terms that exchange two spins; return their length."""
+    only_up = 0  # Bit n is set if the orbital n has just this spin.
+    only_down = 0
+    for n in range(len(flips.ups)):
+        spin = _occupation(source, flips.ups[n]) - _occupation(source, flips.downs[n])
+        only_up |= (spin > 0) << n
+        only_down |= (spin < 0) << n
+
+    while only_down:
+        n = lowest_mode(only_down)
+        only_down = without_lowest(only_down)
+        raised, first_sign = _hopped(source, flips.downs[n], flips.ups[n])
+        partners = only_up
+        while partners:
+            m = lowest_mode(partners)
+            partners = without_lowest(partners)
+            targets[count], second_sign = _hopped(raised, flips.ups[m], flips.downs[m])
+            values[count] = first_sign * second_sign * flips.values[m, n]
+            count += _abs_squared(flips.values[m, n]) > threshold
+    return count
+
+
+@inlined
+def _connect(operator: ClusterOperator, source: Any, threshold: float, targets: Array, values: Array) -> int:
     """List the terms <target|O|source> whose square exceeds a threshold, and return how many there are.
 
     They are written to the beginning of `targets` and `values`, which need room for one entry more.
@@ -109,11 +153,11 @@ def _connect(operator: ClusterOperator, source: int, threshold: float, targets: 
     count = 0
 
     # The impurity's own matrix, whose 2^n columns have 2^n + 1 starts.
-    configuration = source & (len(operator.starts) - 2)
+    configuration = modes_from(source, 0) & (len(operator.starts) - 2)
     for k in range(operator.starts[configuration], operator.starts[configuration + 1]):
         if _abs_squared(operator.elements[k]) <= threshold:
             break
-        targets[count] = source - configuration + operator.images[k]
+        targets[count] = toggled(source, configuration ^ operator.images[k])
         values[count] = operator.elements[k]
         count += 1
 
@@ -125,19 +169,22 @@ def _connect(operator: ClusterOperator, source: int, threshold: float, targets: 
 
     # The hops from each occupied mode j to each empty mode i.
     occupied = source
-    while occupied:
-        j = _lowest_bit(occupied)
-        occupied &= occupied - 1
-        without_j = source ^ (1 << j)
-        empty = operator.links[level, j] & ~without_j
-        below_j = _particles_below(without_j, j)
-        while empty:
-            i = _lowest_bit(empty)
-            empty &= empty - 1
-            sign = _fermion_sign(below_j + _particles_below(without_j, i))
-            targets[count] = without_j | (1 << i)
+    while has_particles(occupied):
+        j = lowest_mode(occupied)
+        occupied = without_lowest(occupied)
+        without_j = flipped(source, j)
+        empty = without(operator.links[level, j], without_j)
+        below_j = particles_below(without_j, j)
+        while has_particles(empty):
+            i = lowest_mode(empty)
+            empty = without_lowest(empty)
+            sign = _fermion_sign(below_j + particles_below(without_j, i))
+            targets[count] = flipped(without_j, i)
             values[count] = sign * operator.hopping[j, i]
             count += _abs_squared(operator.hopping[j, i]) > threshold
+
+    if len(operator.flips.ups) > 0:
+        count = _flip_spins(operator.flips, source, threshold, targets, values, count)
     return count
 
 
@@ -152,10 +199,10 @@ def diagonal_of(space: Array, local_energies: Array, byte_energies: Array) -> Ar
     """
     energies = np.empty(len(space), byte_energies.dtype)
     for k in range(len(space)):
-        configuration = np.uint64(space[k] & (len(local_energies) - 1))
+        configuration = np.uint64(modes_from(space[k], 0) & (len(local_energies) - 1))
         energy = byte_energies.dtype.type(local_energies[configuration])
         for byte in range(len(byte_energies)):
-            energy += byte_energies[byte, np.uint8(space[k] >> (8 * byte))]
+            energy += byte_energies[byte, np.uint8(modes_from(space[k], 8 * byte))]
         energies[k] = energy
     return energies
 
@@ -174,10 +221,10 @@ def adjoint_rows(
         span: The rows first <= row < last.
     """
     first, last = span
-    targets = np.empty(operator.most_targets + 1, np.int64)
+    targets = np.empty(operator.most_targets + 1, space.dtype)
     elements = np.empty(operator.most_targets + 1, operator.hopping.dtype)
     room = (last - first) * operator.most_targets + 1  # Untouched memory costs nothing.
-    candidates = np.empty(room, np.int64)
+    candidates = np.empty(room, space.dtype)
     values = np.empty(room, elements.dtype)
     ends = np.empty(last - first, np.int64)
 
@@ -215,7 +262,7 @@ def _apply_to_piece(
     """Return O times the components first <= k < last of a vector. `apply` describes the other arguments."""
     first, last = span
     room = (last - first) * operator.most_targets + 1  # Untouched memory costs nothing.
-    targets = np.empty(room, np.int64)
+    targets = np.empty(room, space.dtype)
     terms = np.empty(room, vector.dtype)
     filled = 0
     for row in range(first, last):
@@ -286,10 +333,9 @@ def with_particle(space: Array, vector: Array, mode: int, adding: bool) -> Spars
     values = np.empty_like(vector)
     count = 0
     for k in range(len(space)):
-        targets[count] = space[k] ^ (1 << mode)
-        values[count] = _fermion_sign(_particles_below(space[k], mode)) * vector[k]
-        occupation = (space[k] >> mode) & 1
-        count += occupation != adding
+        targets[count] = flipped(space[k], mode)
+        values[count] = _fermion_sign(particles_below(space[k], mode)) * vector[k]
+        count += _occupation(space[k], mode) != adding
     return targets[:count], values[:count]
 
 
@@ -304,28 +350,53 @@ def density_of(space: Array, bra: Array, ket: Array, links: Array) -> Array:
     density = np.zeros((len(links), len(links)), ket.dtype)
     for source in range(len(space)):
         occupied = space[source]
-        while occupied:
-            j = _lowest_bit(occupied)
-            occupied &= occupied - 1
-            without_j = space[source] ^ (1 << j)
-            empty = links[j] & ~without_j
-            below_j = _particles_below(without_j, j)
-            while empty:
-                i = _lowest_bit(empty)
-                empty &= empty - 1
-                target = source if i == j else positions[place_of(keys, without_j | (1 << i))]
+        while has_particles(occupied):
+            j = lowest_mode(occupied)
+            occupied = without_lowest(occupied)
+            without_j = flipped(space[source], j)
+            empty = without(links[j], without_j)
+            below_j = particles_below(without_j, j)
+            while has_particles(empty):
+                i = lowest_mode(empty)
+                empty = without_lowest(empty)
+                target = source if i == j else positions[place_of(keys, flipped(without_j, i))]
                 if target >= 0:
-                    sign = _fermion_sign(below_j + _particles_below(without_j, i))
+                    sign = _fermion_sign(below_j + particles_below(without_j, i))
                     density[j, i] += sign * bra[target] * ket[source]
     return density
 
 
 @compiled()
-def permuted(space: Array, image: Array) -> Array:
-    """Return the determinants with the particle of each mode j moved to image[j], without the sign that this gives."""
-    targets = np.zeros_like(space)
-    for j in range(len(image)):
-        for k in range(len(space)):
-            occupation = (space[k] >> j) & 1
-            targets[k] |= occupation << image[j]
+def down_spins_alone(space: Array, flips: SpinFlips) -> Array:
+    """Return how many orbitals of each determinant hold just an electron with spin down. That is <D|S- S+|D>."""
+    counts = np.zeros(len(space))
+    for k in range(len(space)):
+        for n in range(len(flips.ups)):
+            counts[k] += _occupation(space[k], flips.downs[n]) > _occupation(space[k], flips.ups[n])
+    return counts
+
+
+@compiled()
+def permuted(space: Array, image: Array, start: Any) -> Array:
+    """Return the determinant `start` with the mode image[j] flipped for each occupied mode j of each determinant.
+
+    From the vacuum, that moves each particle to its image. The sign that this gives is left out.
+    """
+    targets = np.full(len(space), start)
+    for k in range(len(space)):
+        occupied = space[k]
+        while has_particles(occupied):
+            targets[k] = flipped(targets[k], image[lowest_mode(occupied)])
+            occupied = without_lowest(occupied)
     return targets
+
+
+@compiled()
+def split_off_impurity(space: Array, size: int) -> tuple[Array, Array]:
+    """Return each determinant's configuration of the first `size` modes, and the determinant with these emptied."""
+    configurations = np.empty(len(space), np.int64)
+    baths = np.empty_like(space)
+    for k in range(len(space)):
+        configurations[k] = modes_from(space[k], 0) & ((1 << size) - 1)
+        baths[k] = toggled(space[k], configurations[k])
+    return configurations, baths

@@ -22,6 +22,8 @@ from triqs_vca.engines.selected_ci.restart import FROZEN, SIMILAR, Restart, Save
 from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, energy_error, moved_to
 from triqs_vca.engines.selected_ci.stages import Stage, StageSolver
 from triqs_vca.engines.selected_ci.states import SectorStates, ensemble_of
+from triqs_vca.engines.selected_ci.thermal.thermal_budget import thermal_cost
+from triqs_vca.engines.selected_ci.thermal.thermal_solve import solve_thermal
 from triqs_vca.model.fock import FockMatrix
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.self_energy import SelfEnergy
@@ -272,7 +274,7 @@ def _has_lower_neighbour(model: AndersonModel, stage: Stage) -> bool:
 
 
 class SelectedCIEngine:
-    """Selected configuration interaction at T = 0, which suits many orbitals with a few bath sites each.
+    """Selected configuration interaction, which suits many orbitals with a few bath sites each.
 
     It keeps the Slater determinants that matter most. `ComplexBathEngine` describes its attributes and arguments.
     """
@@ -285,18 +287,23 @@ class SelectedCIEngine:
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
         """Estimate a solve, if `outline` had `bath_modes[a]` bath spin-orbitals for each impurity mode a."""
+        if outline.size + bath_modes.sum() > MOST_MODES:
+            return Cost(np.inf, np.inf)
+        if request.temperature > 0:
+            return thermal_cost(outline, request.effort)
         return selected_cost(outline, bath_modes, request)
 
     def solve(
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
-        """Return the self-energy and the observables of a reference system, averaged over its ground multiplet."""
-        if request.temperature > 0 or len(reference.one_body) > MOST_MODES:
+        """Return the self-energy and the observables of a reference system, in its ground multiplet or at T > 0."""
+        if len(reference.one_body) > MOST_MODES:
             raise ValueError(
-                f"The selected engine works at zero temperature with at most {MOST_MODES} spin-orbitals; got the "
-                f"temperature {request.temperature:g} and {len(reference.one_body)}."
+                f"The selected engine holds at most {MOST_MODES} spin-orbitals; got {len(reference.one_body)}."
             )
         model = AndersonModel(reference)
+        if request.temperature > 0:
+            return solve_thermal(model, request, restart)
         if not isinstance(restart, Restart):
             restart = Restart()
 

@@ -41,17 +41,19 @@ _SMALLEST_DISTANCE = 0.5
 class CorrectionVectors(NamedTuple):
     """The correction vectors that a space is selected for: (H - E + shifts[k])^-1 sum_j seed_j mixing[j, k].
 
-    For a real shift the derivative by it is wanted, and for a complex one the vector itself.
+    For a real shift the derivative by it is wanted, unless `slopes` is false; for a complex one the vector itself.
 
     Attributes:
         mixing: The combination of seeds for each vector k, as columns.
         shifts: The frequency of each. The real ones come first.
         shares: The squared norm that each gets. Without them, the mixing gives all of them together the norm one.
+        slopes: Whether Z matters. At T > 0 it does not.
     """
 
     mixing: Array
     shifts: Array
     shares: Array | None = None
+    slopes: bool = True
 
 
 def _conjugate_gradients(matrix: Matrix, right_side: Array, preconditioner: Array) -> Array:
@@ -83,11 +85,11 @@ def _conjugate_gradients(matrix: Matrix, right_side: Array, preconditioner: Arra
     return solution
 
 
-def _correction_vector(matrix: Matrix, source: Array, shift: complex, floor: float) -> tuple[Array, Array]:
+def _correction_vector(matrix: Matrix, source: Array, shift: complex, floor: float, slope: bool) -> tuple[Array, Array]:
     """Return the correction vector x = (matrix + shift)^-1 source, and the vector that determinants are selected for.
 
-    For a complex shift the second is x again. For a real one it is (matrix + shift)^-1 x, which is minus the derivative
-    of x by the shift. The denominators of the preconditioner are kept away from zero on the scale of `floor`.
+    With `slope` and a real shift, the second is (matrix + shift)^-1 x, which is minus the derivative of x by the shift.
+    Otherwise it is x again. The denominators of the preconditioner are kept away from zero on the scale of `floor`.
     """
     shifted = matrix.minus(-shift)
     if shift.imag != 0:
@@ -98,7 +100,7 @@ def _correction_vector(matrix: Matrix, source: Array, shift: complex, floor: flo
 
     preconditioner = 1 / at_least(shifted.diagonal, floor)
     vector = _conjugate_gradients(shifted, source, preconditioner)
-    return vector, _conjugate_gradients(shifted, vector, preconditioner)
+    return vector, _conjugate_gradients(shifted, vector, preconditioner) if slope else vector
 
 
 class ExcitationSeeds:
@@ -130,7 +132,7 @@ class ExcitationSeeds:
         floor = SMALLEST_DENOMINATOR * self.hamiltonian.model.coupling
         for k, (coefficients, shift) in enumerate(zip(target.mixing.T, target.shifts)):
             source = np.asarray(sum(coefficient * seed for coefficient, seed in zip(coefficients, seeds)))
-            correction, wanted = _correction_vector(matrix, source, shift, floor)
+            correction, wanted = _correction_vector(matrix, source, shift, floor, target.slopes)
 
             new_norm = np.linalg.norm(correction) if target.shares is None else np.sqrt(target.shares[k])
             norm = np.linalg.norm(wanted)

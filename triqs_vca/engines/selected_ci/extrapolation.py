@@ -11,15 +11,15 @@ are given slowly varying weights that reproduce all that on the imaginary axis.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci import STAGE_RATIO
 from triqs_vca.engines.selected_ci.stages import Stage, StageSolver
-from triqs_vca.numerics.linalg import Array, Samples, connected_groups, damping, largest
-from triqs_vca.numerics.poles import Poles
-from triqs_vca.numerics.reweighting import slow_shapes, weight_factors
+from triqs_vca.numerics.linalg import damping, largest
+from triqs_vca.numerics.reweighting import reweighted, slow_shapes
 from triqs_vca.numerics.self_energy import SelfEnergy, average, green
 
 _SMALL_IN_Z = 0.4
@@ -33,9 +33,6 @@ _UNFILLED = 1000
 
 _SLOW = 1.5
 """The factors on the weights of the poles vary on this scale in ln(energy)."""
-
-_STIFFNESS = 0.01
-"""The penalty on changing the weights of the poles: one that changes by 10% must gain 0.1% in G."""
 
 _FITTED_FREQUENCIES = 16
 """The weights are fitted at so many imaginary frequencies, evenly spaced in ln(w) up to the energy scale."""
@@ -61,36 +58,6 @@ def contraction(solver: StageSolver, stages: Sequence[Stage]) -> float:
     if 0 < earlier_change < np.inf:
         return min(later_change / earlier_change, root_law)
     return 0.0
-
-
-def _reweighted(poles: Poles, lowest: float, z: Array, target: Samples, metric: Samples) -> Poles:
-    """Return poles at the same energies and of the same total weight, whose values come close to a target.
-
-    Each group of modes that the poles connect is fitted on its own.
-
-    Args:
-        poles: Sigma less its constant.
-        lowest: The lowest excitation energy. Above it, the weights' factors vary with the logarithm of the energy.
-        z: The frequencies of the fit.
-        target: The values that are wanted there.
-        metric: The matrix by which the error at each frequency is multiplied.
-    """
-    is_present = poles.amplitudes != 0
-    parts = [Poles.none(poles.size)]
-    for group in connected_groups(is_present @ is_present.T):
-        to_group = np.eye(poles.size)[group]
-        own_poles = poles.select(is_present[group].any(axis=0)).transformed(to_group)
-        if len(own_poles) == 0:
-            continue
-
-        own_target = to_group @ target @ to_group.T
-        own_metric = to_group @ metric @ to_group.T
-        shapes = slow_shapes(own_poles.energies, lowest, _SLOW)
-        factors = weight_factors(own_poles, shapes, z, own_target, own_metric, _STIFFNESS, own_poles.moment(0))
-
-        amplitudes = np.einsum("kab,bk->ak", factors, own_poles.amplitudes)
-        parts.append(Poles(own_poles.energies, amplitudes).transformed(to_group.T))
-    return Poles.joined(parts)
 
 
 def extrapolated(reference: Reference, earlier: Stage, last: Stage, r: float) -> tuple[SelfEnergy, SelfEnergy]:
@@ -126,6 +93,7 @@ def extrapolated(reference: Reference, earlier: Stage, last: Stage, r: float) ->
     metric = G.copy()
     metric[0] = np.diag(1 / (masses * z[0].imag))
 
-    limit = SelfEnergy(sigma.static, _reweighted(sigma.poles, lowest, z, target, metric))
+    shapes = partial(slow_shapes, unit=lowest, width=_SLOW)
+    limit = SelfEnergy(sigma.static, reweighted(sigma.poles, shapes, z, target, metric, sigma.poles.moment(0)))
     rough = average([sigma, earlier_sigma], [step, 1 - step])
     return limit, rough

@@ -2,7 +2,7 @@
 
 from copy import copy
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,15 @@ from scipy.linalg import block_diag
 from triqs_vca.bath.fit.complex_levels import ComplexBath
 from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.reference import Reference
-from triqs_vca.engines.selected_ci.determinants import ClusterOperator, adjoint_rows, diagonal_of, permuted
+from triqs_vca.engines.selected_ci.bits import packed, unpacked
+from triqs_vca.engines.selected_ci.determinants import (
+    ClusterOperator,
+    SpinFlips,
+    adjoint_rows,
+    diagonal_of,
+    down_spins_alone,
+    permuted,
+)
 from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, sieve_of
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION, Invariants, bath_image
 from triqs_vca.engines.selected_ci.workers import in_pieces
@@ -34,12 +42,6 @@ _MODES_PER_BYTE = 8
 """The energy of the occupied bath levels is looked up for one byte of a determinant at a time."""
 
 
-def bit_masks(linked: Array) -> Array:
-    """Return for each row the integer whose bit i is set if the row's entry i is not zero."""
-    bits = 1 << np.arange(linked.shape[-1])
-    return (linked != 0) @ bits
-
-
 def operator_of(local: FockMatrix, one_body: Array) -> ClusterOperator:
     """Return the sum of a matrix on the impurity's Fock space and of sum_ij one_body[i, j] c+_i c_j."""
     dtype = np.result_type(local.dtype, one_body)
@@ -59,10 +61,17 @@ def operator_of(local: FockMatrix, one_body: Array) -> ClusterOperator:
         images=columns.indices[largest_first].astype(np.int64),
         elements=columns.data[largest_first].astype(dtype),
         hopping=np.ascontiguousarray(one_body.T, dtype),
-        links=bit_masks(np.abs(one_body.T) ** 2 > thresholds[:, None, None]),
+        links=packed(np.abs(one_body.T) ** 2 > thresholds[:, None, None]),
+        flips=SpinFlips.none(dtype),
         largest_square=largest_square,
         most_targets=int(column_lengths.max() + np.count_nonzero(one_body)) + 1,
     )
+
+
+def _with_flips(operator: ClusterOperator, flips: SpinFlips) -> ClusterOperator:
+    """Return an operator plus some spin flips. Of n orbitals, at most n^2 / 4 pairs have opposite spins."""
+    most_pairs = len(flips.ups) ** 2 // 4
+    return operator._replace(flips=flips, most_targets=operator.most_targets + most_pairs)
 
 
 class AndersonModel:
@@ -145,18 +154,19 @@ class AndersonModel:
         free.local_off_diagonal = 0 * self.local_off_diagonal
         return free
 
-    def counts(self, space: Array | int) -> Array:
+    def counts(self, space: Any) -> Array:
         """Return the particle number of each species, in one determinant or in each of a list."""
-        occupied = (np.asarray(space)[..., None] >> np.arange(self.n_modes)) & 1
+        occupied = unpacked(space, self.n_modes)
         mode_in_species = np.eye(len(self.baths), dtype=int)[self.charges.species]
         return occupied @ mode_in_species
 
     @cached_property
     def local_counts(self) -> Array:
         """The particle number of each species, in each configuration of the impurity."""
-        return self.counts(np.arange(2**self.size))
+        species = self.charges.species[: self.size]
+        return occupations(self.size) @ np.eye(len(self.baths), dtype=int)[species]
 
-    def sector(self, determinant: int) -> Sector:
+    def sector(self, determinant: Any) -> Sector:
         """Return the conserved quantum numbers of a determinant."""
         return self.charges.sector(self.counts(determinant))
 
@@ -222,15 +232,15 @@ class Relabelling(NamedTuple):
 
     Attributes:
         image: The particle of mode j moves to image[j].
-        flipped: The bits that are then flipped: all for a particle-hole symmetry, and else none.
+        of_vacuum: The image of the empty determinant: the full one for a particle-hole symmetry, and else itself.
     """
 
     image: Array
-    flipped: int
+    of_vacuum: Any
 
     def __call__(self, space: Array) -> Array:
         """Return the image of each determinant."""
-        return permuted(space, self.image) ^ self.flipped
+        return permuted(space, self.image, self.of_vacuum)
 
 
 def _byte_energies(levels: Array) -> Array:
@@ -268,6 +278,24 @@ class Hamiltonian:
         # These terms lead to determinants that are smaller as integers. Their adjoint is H's lower triangle.
         downward_hops = np.tril(self._one_body, -1).T.conj()
         self._downward = operator_of(sparse.triu(model.local_off_diagonal), downward_hops)
+        self._spin_penalty = 0.0
+
+    def with_spin_penalty(self, raising: Array, penalty: float) -> "Hamiltonian":
+        """Return H + penalty S- S+, which lifts a state by penalty (S (S + 1) - S_z (S_z + 1)).
+
+        S+ is the sum of c+_i c_j over the pairs of modes for which `raising[i, j]` is true.
+        """
+        ups, downs = np.nonzero(raising)
+        values = np.full((len(ups), len(ups)), penalty, self.model.dtype)
+        highest_emptied = np.maximum.outer(ups, downs)
+        leads_downward = highest_emptied > highest_emptied.T
+
+        penalised = copy(self)
+        penalised._spin_penalty = penalty
+        ups, downs = np.array([ups, downs])  # The kernels need them contiguous.
+        penalised.off_diagonal = _with_flips(self.off_diagonal, SpinFlips(ups, downs, values))
+        penalised._downward = _with_flips(self._downward, SpinFlips(ups, downs, values * leads_downward))
+        return penalised
 
     def one_body_operator(self, matrix: Array) -> ClusterOperator:
         """Return sum_ij matrix[i, j] c+_i c_j, for a matrix on all modes that is given before the bath's rotation."""
@@ -279,7 +307,10 @@ class Hamiltonian:
 
     def diagonal(self, space: Array) -> Array:
         """Return <D|H|D> for each determinant D."""
-        return diagonal_of(space, self.model.local_energies, self._byte_energies)
+        energies = diagonal_of(space, self.model.local_energies, self._byte_energies)
+        if self._spin_penalty:
+            energies += self._spin_penalty * down_spins_alone(space, self.off_diagonal.flips)
+        return energies
 
     def matrix(self, space: Array, index: HashIndex | None = None) -> Matrix:
         """Return H within an ascending list of determinants, of which `index` may already be the hash table."""
@@ -295,7 +326,7 @@ class Hamiltonian:
             is_hermitian=self.model.is_hermitian,
         )
 
-    def _relabelling(self, symmetry: Symmetry) -> Relabelling | None:
+    def relabelling(self, symmetry: Symmetry) -> Relabelling | None:
         """Return a symmetry's action on determinants, or None if it connects species whose baths differ in size."""
         model = self.model
         image = np.arange(model.n_modes)
@@ -308,13 +339,13 @@ class Hamiltonian:
             # Particle-hole exchange takes the fullest orbital to the emptiest.
             image[bath] = target_bath[::-1] if symmetry.particle_hole else target_bath
 
-        all_modes = (1 << model.n_modes) - 1
-        return Relabelling(image, flipped=all_modes if symmetry.particle_hole else 0)
+        of_vacuum = packed(np.full((1, model.n_modes), symmetry.particle_hole))[0]
+        return Relabelling(image, of_vacuum)
 
     @cached_property
     def relabellings(self) -> list[Relabelling]:
         """The symmetries' action on determinants, supposing that each keeps the bath orbitals' rank in occupation."""
-        candidates = [self._relabelling(symmetry) for symmetry in self.model.reference.symmetries]
+        candidates = [self.relabelling(symmetry) for symmetry in self.model.reference.symmetries]
         return [relabelling for relabelling in candidates if relabelling is not None]
 
     @cached_property

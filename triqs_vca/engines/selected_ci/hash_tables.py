@@ -11,6 +11,7 @@ import numpy as np
 
 from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import prefetch
+from triqs_vca.engines.selected_ci.bits import folded
 from triqs_vca.numerics.linalg import Array
 
 HashIndex = tuple[Array, Array]
@@ -41,7 +42,7 @@ inlined: Any = numba.njit(inline="always")
 @inlined
 def _hash(determinant: int) -> Any:
     """Return 64 bits that look random, by two rounds of multiplicative hashing."""
-    mixed = np.uint64(determinant) * _GOLDEN_MULTIPLIER
+    mixed = np.uint64(folded(determinant)) * _GOLDEN_MULTIPLIER
     return (mixed ^ (mixed >> np.uint64(32))) * _GOLDEN_MULTIPLIER
 
 
@@ -61,18 +62,18 @@ def place_of(keys: Array, determinant: int) -> Any:
 
 
 @compiled()
-def _empty_table(places: int) -> Array:
-    """Return the keys of an empty table with at least so many places."""
+def _table_length(places: int) -> int:
+    """Return the length of a table with at least so many places."""
     length = _SHORTEST_TABLE
     while length < places:
         length *= 2
-    return np.full(length, _EMPTY, np.int64)
+    return length
 
 
 @compiled()
 def index_of(space: Array) -> HashIndex:
     """Return the hash table of a list of distinct determinants."""
-    keys = _empty_table(_PLACES_PER_KEY * len(space))
+    keys = np.full(_table_length(_PLACES_PER_KEY * len(space)), _EMPTY, space.dtype)
     positions = np.full(len(keys), -1, np.int32)
     for k in range(len(space)):
         upcoming = space[min(k + _AHEAD, len(space) - 1)]
@@ -116,7 +117,7 @@ def sieve_of(space: Array) -> Array:
 
     Unlike the hash table it fits in the cache, and it rules out nearly all determinants outside the list.
     """
-    n_words = len(_empty_table(len(space) // _KEYS_PER_WORD))
+    n_words = _table_length(len(space) // _KEYS_PER_WORD)
     sieve = np.zeros(n_words, np.uint64)
     for determinant in space:
         word, bits = sieve_bits(sieve, determinant)
@@ -142,7 +143,8 @@ def summed(determinants: Array, amplitudes: Array, excluded: Array) -> tuple[Arr
 
     The `excluded` determinants are left out, and so are those whose sum is zero.
     """
-    keys = _empty_table(3 * len(determinants) // 2)  # At most two thirds full, if all are distinct.
+    length = _table_length(3 * len(determinants) // 2)  # At most two thirds full, if all are distinct.
+    keys = np.full(length, _EMPTY, determinants.dtype)
     sums = np.zeros(len(keys), amplitudes.dtype)
     for k in range(len(determinants)):
         ahead = _home(keys, determinants[min(k + _AHEAD, len(determinants) - 1)])

@@ -30,6 +30,9 @@ RESOLUTION = 1e-6
 _PROBES = np.geomspace(1e-4, 1, 9)
 """The imaginary frequencies at which the bath is read, in units of the energy scale."""
 
+_COVERED = np.sqrt(RESOLUTION)
+"""Symmetry gives a block of Sigma from the known ones if these hold more than this share of each of its modes."""
+
 _QUIET_ROUNDS = 2
 """The invariants are complete once so many rounds of diagrams in a row add none. One choice of random propagators
 could be nearly special by chance."""
@@ -167,6 +170,11 @@ class Invariants:
         for group in known:
             is_known[group] = 1.0
         return self.project(np.diag(is_known))
+
+    def follows_from(self, group: Array, known: Sequence[Array]) -> bool:
+        """Tell whether every mode of a group is equivalent to modes in the `known` groups."""
+        smallest_share = np.linalg.eigvalsh(self.coverage(known)[np.ix_(group, group)])[0]
+        return smallest_share > _COVERED
 
     def filled_in(self, matrices: Array, known: Sequence[Array]) -> Array:
         """Return the invariant matrices that equal the given ones in the `known` groups.

@@ -8,7 +8,13 @@ from scipy import sparse
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.davidson import lowest_states
-from triqs_vca.engines.selected_ci.determinants import ClusterOperator, SparseVector, apply, union_of
+from triqs_vca.engines.selected_ci.determinants import (
+    ClusterOperator,
+    SparseVector,
+    apply,
+    split_off_impurity,
+    union_of,
+)
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.hash_tables import index_of
@@ -46,8 +52,8 @@ def impurity_density_matrix(model: AndersonModel, multiplet: Sequence[SectorStat
     n_configurations = 2**model.size
     matrices = []
     for states in multiplet:
-        bath_configurations, rows = np.unique(states.space >> model.size, return_inverse=True)
-        columns = states.space % n_configurations
+        columns, baths = split_off_impurity(states.space, model.size)
+        bath_configurations, rows = np.unique(baths, return_inverse=True)
         for vector in states.vectors:
             psi = sparse.csr_array((vector, (rows, columns)), shape=(len(bath_configurations), n_configurations))
             matrices.append(psi.T @ psi.conj())

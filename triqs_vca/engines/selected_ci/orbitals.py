@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import expit
 
 from triqs_vca.engines.ensemble import Ensemble
+from triqs_vca.engines.selected_ci.bits import packed
 from triqs_vca.engines.selected_ci.determinants import SparseVector, density_of
-from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian, bit_masks
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.numerics.linalg import Array, dagger, largest, symmetric_root
 
@@ -154,7 +155,7 @@ def _mean_density(model: AndersonModel, vectors: Sequence[SparseVector], wanted:
 
     Only the elements where `wanted` is true are computed, and the others are zero.
     """
-    links = bit_masks(wanted)
+    links = packed(wanted)
     weights = [np.vdot(vector, vector).real for _, vector in vectors]
     total = np.zeros(wanted.shape, model.dtype)
     for (space, vector), weight in zip(vectors, weights):

@@ -45,7 +45,7 @@ def largest_shift(before: Reference, after: Reference) -> float:
     return max(largest(impurity_rows), after.atom.change_of_interaction(before.atom))
 
 
-def _distance(before: Reference, model: AndersonModel) -> float:
+def distance_from(before: Reference, model: AndersonModel) -> float:
     """Return how far a system has moved from an earlier one of the same structure, as its largest relative change.
 
     Each bath level is measured on its own scale: its energy e against |e| + |V|, and its hybridization V against |V|.
@@ -93,7 +93,7 @@ class SavedSelection(NamedTuple):
         if not is_beyond_doubt:
             return False
         is_liquid = multiplet.sectors == (fermi_liquid_sector(model),)
-        return is_liquid and _distance(self.last_searched, model) <= _NEAR
+        return is_liquid and distance_from(self.last_searched, model) <= _NEAR
 
 
 class Restart(NamedTuple):
@@ -118,7 +118,7 @@ class Restart(NamedTuple):
         for selection in candidates:
             if selection is None or selection.structure != structure_of(model):
                 continue
-            if _distance(selection.reference, model) > distance:
+            if distance_from(selection.reference, model) > distance:
                 continue
             if request is None or request.effort == selection.effort:
                 return selection

@@ -15,12 +15,14 @@ from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
+from triqs_vca.engines.selected_ci.bits import packed
 from triqs_vca.engines.selected_ci.davidson import noise
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.orbitals import free_density, natural_orbitals, vectors_of
 from triqs_vca.engines.selected_ci.states import ROUGH, SectorStates, heaviest, settled, solved, started
 from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.model.charges import Sector
+from triqs_vca.model.fock import occupations
 from triqs_vca.numerics.linalg import Array
 
 FIRST_LOOK = 1000
@@ -90,8 +92,8 @@ def _count_bath_levels(model: AndersonModel, is_counted: Array) -> Array:
 
 def _fermi_liquid(model: AndersonModel) -> tuple[Array, Array]:
     """Return the filling for a resonance at the Fermi level, and for each species whether its bath is metallic."""
-    occupations = np.diag(free_density(model, 1.0)).real
-    particle_numbers = np.bincount(model.charges.species, occupations)
+    densities = np.diag(free_density(model, 1.0)).real
+    particle_numbers = np.bincount(model.charges.species, densities)
     filling = np.floor(particle_numbers + _ROUNDING_OFFSET).astype(int)
 
     at_fermi_level = np.abs(model.reference.bath.energies) <= model.margin
@@ -105,15 +107,19 @@ def fermi_liquid_sector(model: AndersonModel) -> Sector | None:
     return model.charges.sector(filling) if is_metallic.all() else None
 
 
-def _guessed_fillings(model: AndersonModel) -> list[Array]:
+def fermi_sea(model: AndersonModel) -> Array:
+    """Return for each species how many of its bath levels lie below the Fermi level."""
+    return _count_bath_levels(model, model.reference.bath.energies < -model.margin)
+
+
+def guessed_fillings(model: AndersonModel) -> list[Array]:
     """Return the fillings of a Fermi liquid, of a mixture, and of the isolated atom beside the bath's Fermi sea.
 
     The mixture is the Fermi liquid in the species with a metallic bath, and the atom in the others.
     """
     liquid, is_metallic = _fermi_liquid(model)
-    fermi_sea = _count_bath_levels(model, model.reference.bath.energies < -model.margin)
     lowest_configuration = int(model.local_energies.argmin())
-    atom = model.counts(lowest_configuration) + fermi_sea
+    atom = model.local_counts[lowest_configuration] + fermi_sea(model)
     mixture = np.where(is_metallic, liquid, atom)
     return [liquid, mixture, atom]
 
@@ -125,7 +131,7 @@ def _whole_sector(model: AndersonModel, sector: Sector) -> Array:
     return determinants[(sectors == sector).all(axis=1)]
 
 
-def _with_fullest_bath_orbitals(model: AndersonModel, filling: Array) -> Array:
+def with_fullest_bath_orbitals(model: AndersonModel, filling: Array) -> Array:
     """Return each configuration of the impurity, with the bath's fullest orbitals making up the filling.
 
     Configurations for which the bath cannot do that are left out.
@@ -134,14 +140,14 @@ def _with_fullest_bath_orbitals(model: AndersonModel, filling: Array) -> Array:
     bath_sizes = [len(bath) for bath in model.baths]
     is_possible = ((in_bath >= 0) & (in_bath <= bath_sizes)).all(axis=1)
 
-    determinants = np.arange(2**model.size)[is_possible]
+    occupied = np.zeros((is_possible.sum(), model.n_modes), bool)
+    occupied[:, : model.size] = occupations(model.size)[is_possible]
     for species, bath in enumerate(model.baths):
-        bits_of_fullest = np.cumsum([0, *(1 << bath)])  # Entry n occupies the n fullest orbitals.
-        determinants = determinants + bits_of_fullest[in_bath[is_possible, species]]
-    return determinants
+        occupied[:, bath] = np.arange(len(bath)) < in_bath[is_possible, species, None]
+    return packed(occupied)
 
 
-def _first_space(hamiltonian: Hamiltonian, sector: Sector, fillings: Sequence[Array]) -> Array:
+def first_space(hamiltonian: Hamiltonian, sector: Sector, fillings: Sequence[Array]) -> Array:
     """Return the determinants from which selection starts in a sector, given some fillings that belong to it.
 
     For a small cluster that is the whole sector. Otherwise it is the lowest of the determinants whose bath has only its
@@ -150,7 +156,7 @@ def _first_space(hamiltonian: Hamiltonian, sector: Sector, fillings: Sequence[Ar
     model = hamiltonian.model
     if model.n_modes <= _LISTED_MODES:
         return _whole_sector(model, sector)
-    spaces = [_with_fullest_bath_orbitals(model, filling) for filling in fillings]
+    spaces = [with_fullest_bath_orbitals(model, filling) for filling in fillings]
     space = np.unique(np.concatenate(spaces))
     return heaviest(space, -hamiltonian.diagonal(space), FIRST_LOOK)
 
@@ -183,7 +189,7 @@ class SectorSearch:
         The Fermi liquid is started both from the atom and from free electrons.
         """
         sector, fillings = task
-        space = _first_space(self.hamiltonian, sector, fillings)
+        space = first_space(self.hamiltonian, sector, fillings)
         if len(space) == 0:
             return None
 
@@ -194,11 +200,11 @@ class SectorSearch:
 
         # In so small a space Hund's rule wins too easily. Free electrons have the symmetry of the Fermi liquid.
         free = Hamiltonian(self.model.resonant_level(), self.hamiltonian.orbitals)
-        fermi_sea = settled(free, started(free, space, guess), FIRST_LOOK)
-        (from_fermi_sea,) = moved_to(self.hamiltonian, [fermi_sea], FIRST_LOOK)
-        if is_clearly_lower(self.model, from_atom, from_fermi_sea):
+        free_electrons = settled(free, started(free, space, guess), FIRST_LOOK)
+        (from_free_electrons,) = moved_to(self.hamiltonian, [free_electrons], FIRST_LOOK)
+        if is_clearly_lower(self.model, from_atom, from_free_electrons):
             return from_atom
-        return from_fermi_sea
+        return from_free_electrons
 
     def enter(self, fillings: Iterable[Array], again: bool = False) -> None:
         """Look at the sectors of some fillings, but at only one of each set of equivalent sectors.
@@ -363,7 +369,7 @@ def lowest_sector(
         most: The most determinants for one sector.
     """
     model = hamiltonian.model
-    guesses = _guessed_fillings(model)
+    guesses = guessed_fillings(model)
     if known is None:
         search = SectorSearch(hamiltonian)
         search.enter(guesses)

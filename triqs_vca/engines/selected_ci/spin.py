@@ -6,6 +6,7 @@ linear in S_z (Wigner and Eckart), so the mean over S_z = S and -S is the mean o
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -57,6 +58,12 @@ class TotalSpin:
             if forms_doublets and all(signs @ transfer == 0 for transfer in model.charges.lattice):
                 return TotalSpin(model, matrix, signs)
         return None
+
+    @cached_property
+    def S_plus(self) -> FockMatrix:
+        """The impurity's part of S+, on its Fock space."""
+        size = self.model.size
+        return fock_matrix(terms_of(chop(self.raising[:size, :size], RESOLUTION), 1), size)
 
     def twice_z(self, sector: Sector) -> int:
         """Return 2 S_z of a sector."""
@@ -114,8 +121,7 @@ class TotalSpin:
         [S+, [S-, rho]] multiplies its part of rank k by k (k + 1), so each such part can be removed in turn.
         """
         size = self.model.size
-        raising_terms = terms_of(chop(self.raising[:size, :size], RESOLUTION), 1)
-        S_plus = fock_matrix(raising_terms, size)
+        S_plus = self.S_plus
         S_minus = S_plus.conj().T
         for rank in range(size // 2, 0, -1):
             commutator = S_minus @ density_matrix - density_matrix @ S_minus

@@ -156,9 +156,7 @@ def _smallest_useful_term(weights: Array, size: int, unit: float) -> float:
     return _SKIPPED * unit * small_amplitude
 
 
-def _perturbation_theory(
-    hamiltonian: Hamiltonian, states: SectorStates, cut: float
-) -> tuple[list[SparseVector], Array]:
+def perturbation_theory(hamiltonian: Hamiltonian, states: SectorStates, cut: float) -> tuple[list[SparseVector], Array]:
     """Return each state's first-order correction outside its space, and its energy to second order.
 
     A determinant D outside gets the amplitude a_D = <D|H|state> / (E - <D|H|D>), and the energy becomes
@@ -199,7 +197,7 @@ def reselected(hamiltonian: Hamiltonian, states: SectorStates, size: int, residu
     # Rank the determinants inside the space together with those that H reaches from it.
     weights = np.sum(np.abs(states.vectors) ** 2, axis=0)
     cut = _smallest_useful_term(weights, size, unit)
-    first_order, estimates = _perturbation_theory(hamiltonian, states, cut)
+    first_order, estimates = perturbation_theory(hamiltonian, states, cut)
     outside, outside_weights = _summed_squares(first_order)
     chosen = heaviest(np.concatenate([space, outside]), np.concatenate([weights, outside_weights]), size)
     chosen = _symmetrised(hamiltonian, chosen, states.sector)

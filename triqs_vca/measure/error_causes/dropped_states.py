@@ -1,6 +1,7 @@
 """The errors that come from the states that an engine drops, as NRG and selected CI do.
 
-Two things show them: the exact identities of `measure/sum_rules.py`, and a rougher self-energy if the engine has one.
+Two things show them: the exact identities of `measure/sum_rules.py`, and what the engine has of its own, which is a
+rougher self-energy or an estimate.
 """
 
 import numpy as np
@@ -26,15 +27,19 @@ def truncation_errors(embedding: Embedding, sampled: SampledFunctions) -> tuple[
     if rough is None:
         rough = sampled.sigma
 
-    G_by_sum_rules = np.abs(sampled.G) * violations(embedding, z)
+    G_by_checks = np.abs(sampled.G) * violations(embedding, z)
     G_by_rough = np.abs(sampled.G * diagonal(rough(z) - sampled.sigma(z)))
-    of_G = np.maximum(G_by_sum_rules, G_by_rough)
+    own = embedding.cluster.sigma_error
+    if own is not None:
+        interpolated = [np.interp(np.log(sampled.w), np.log(own.w), column) for column in own.values.T]
+        G_by_checks = np.maximum(G_by_checks, np.abs(sampled.G) * np.transpose(interpolated))
+    of_G = np.maximum(G_by_checks, G_by_rough)
 
     with np.errstate(divide="ignore", invalid="ignore"):
         # Only Im Sigma counts for Z, which has half of the square of an error of unknown phase.
-        Z_by_sum_rules = sampled.error_of_Z(G_by_sum_rules) / np.sqrt(2)
+        Z_by_checks = sampled.error_of_Z(G_by_checks) / np.sqrt(2)
         Z_by_rough = np.abs(rough.mass(sampled.lowest) * sampled.Z - 1)
-        of_Z = np.maximum(Z_by_sum_rules, Z_by_rough)
+        of_Z = np.maximum(Z_by_checks, Z_by_rough)
 
     has_weight = sampled.Z > 0
     log_Z = np.log(np.where(has_weight, sampled.Z, 1))

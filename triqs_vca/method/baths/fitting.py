@@ -50,6 +50,9 @@ class FittedBath:
         kondo_scale: If a short bath does not resolve that scale, about where it lies.
         error: The largest relative error of a channel's fit.
         error_of_Z: For a short bath, about how far that puts Z off: by the error times (1 - Z)^2.
+        sites: For a thermal fit, the most sites per orbital.
+        follows_kondo_scale: Whether w_min was chosen for the ground state of a short bath, whatever the temperature.
+        leaves_a_moment: Whether a warm metal has no levels at zero, because it hardly screens its moment at this T.
         layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had.
     """
 
@@ -63,6 +66,9 @@ class FittedBath:
     kondo_scale: float = np.inf
     error: float
     error_of_Z: float = 0.0
+    sites: int = 0
+    follows_kondo_scale: bool = False
+    leaves_a_moment: bool = False
     layouts: History = field(default_factory=History)
 
 
@@ -71,14 +77,16 @@ class Fitter:
 
     Attributes:
         system: The physical system.
+        temperature: If positive, the fits are made for a sum over the cluster's thermal states.
         scales: Its upper energy scales, which set the top of the grid.
         metallic: For each channel with a bath, how many of its orbitals have states at the Fermi level.
         zero_levels: For each such channel, its number of levels at zero; at first one for each metallic orbital.
         fits: The latest fit of each inequivalent channel, which is also the first guess of its next one.
     """
 
-    def __init__(self, system: Subsystem, before: FittedBath | None) -> None:
+    def __init__(self, system: Subsystem, before: FittedBath | None, temperature: float = 0.0) -> None:
         self.system = system
+        self.temperature = temperature
         self.scales = EnergyScales.of(system)
         coupled = [channel for channel, rate in enumerate(system.damping) if rate.any()]
         self.metallic = {channel: system.metallic_rank(channel) for channel in coupled}
@@ -118,7 +126,8 @@ class Fitter:
             sites -= sites % 2  # An odd level out would settle at zero again.
         gap_edge = gap_of_leads(bath) if system.has_pair_gap and not system.temperature else 0.0
         particle_hole = system.particle_hole(channel)
-        target = FitTarget(bath, sites, at_zero, particle_hole, self.scales.w_max, self.scales.local, gap_edge)
+        w_local = self.scales.charge if self.temperature else self.scales.local
+        target = FitTarget(bath, sites, at_zero, particle_hole, self.scales.w_max, w_local, gap_edge, self.temperature)
         if system.has_pair_gap and system.resolution and not gap_edge:
             return replace(target, enough=_CONTINUED)
         return target

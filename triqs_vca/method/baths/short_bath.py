@@ -260,13 +260,14 @@ class KondoFit:
             kondo_scale=np.exp(cutoff.u - cutoff.deficit) if cutoff.deficit else np.inf,
             error=self.fitter.error,
             error_of_Z=self.fitter.error * (1 - Z) ** 2,
+            follows_kondo_scale=not self.plan.request.temperature,
         )
         return ClusterBath(chains, fit, self.solves, sigma, self.restart)
 
     def run(self, report: Report) -> ClusterBath:
         """Find w_min, and return the bath that is fitted down to there."""
         first_u, first_slope = self._first_guess()
-        if self.system.temperature:  # Only the Matsubara frequencies matter, so there is nothing to iterate.
+        if self.plan.request.temperature:  # Only the Matsubara frequencies matter, so there is nothing to iterate.
             u = min(np.log(thermal_cutoff(self.system)), self.highest)
             return self._result(_Cutoff(u, first_slope, deficit=0.0), u, self.fitter.zero_levels)
 
@@ -315,7 +316,7 @@ class ShortFit(BathKind):
         """
         bath = before.bath
         point = before.point
-        if bath is None or point is None or not bath.resolved or plan.scheme.method == "sc" or system.temperature:
+        if bath is None or point is None or not bath.resolved or plan.scheme.method == "sc" or plan.request.temperature:
             return None
         iteration = KondoFit(system, plan, self.n_bath, before)
         chains = iteration.chains(bath.log_w_min)

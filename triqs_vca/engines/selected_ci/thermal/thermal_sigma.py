@@ -1,0 +1,103 @@
+"""From the mean Green's function on the imaginary axis to a causal self-energy with exact moments, and its error.
+
+The first level's g has positive weights, so its Sigma is causal, and poles are laid through it. The changes that the
+further levels add need not be causal. They are taken up by slowly varying factors on the weights of those poles, which
+also give Sigma the total weight that belongs to the density matrix.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel
+from triqs_vca.model.fock import FockMatrix
+from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_part, inverse
+from triqs_vca.numerics.pick import poles_through
+from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.reweighting import reweighted, slow_shapes
+from triqs_vca.numerics.self_energy import SelfEnergy, average
+
+_SPACING = 1.7
+"""The ratio of neighbouring frequencies at which Green's functions are computed. Poles that pass through these values
+are right between them to about 1e-5."""
+
+_FEWEST_FREQUENCIES = 10
+"""At a high temperature, so many frequencies are spread over at least two decades."""
+
+_ABOVE_THE_SCALE = 2
+"""The frequencies end at this multiple of the largest energy of the atom or of its bath."""
+
+_PRECISION = 1e-14
+"""The round-off of Sigma, relative to the 1/g that it is taken from."""
+
+_SLOW = 0.7
+"""The factors on the weights of the poles vary on this scale in ln(energy)."""
+
+
+def frequencies(model: AndersonModel, temperature: float) -> Array:
+    """Return the imaginary frequencies at which Green's functions are computed, from the first Matsubara one up."""
+    reference = model.reference
+    lowest = np.pi * temperature
+    scale = max(reference.scale, np.abs(reference.bath.energies).max(initial=0))
+    steps = np.log(_ABOVE_THE_SCALE * scale / lowest) / np.log(_SPACING)
+    return 1j * lowest * _SPACING ** np.arange(max(steps + 1, _FEWEST_FREQUENCIES))
+
+
+def sigma_of(model: AndersonModel, z: Array, g: Samples) -> Samples:
+    """Return Sigma = z - h' - Delta' - 1/g of the cluster."""
+    reference = model.reference
+    return z[:, None, None] * np.eye(model.size) - reference.levels - reference.bath(z) - inverse(g)
+
+
+def _total_weight(model: AndersonModel, density_matrix: FockMatrix, static: Array) -> Array:
+    """Return the sum of Sigma's residues, <{q, q+}> - Sigma(inf)^2, with q = [c, H_int]."""
+    atom = model.reference.atom
+    q = [atom.matrix(atom.commutator(a)) for a in range(model.size)]
+    anticommutators = np.zeros((model.size, model.size), complex)
+    for group in model.invariants.groups:
+        for a in group:
+            both_orders = density_matrix @ q[a] + q[a] @ density_matrix
+            anticommutators[a, group] = [both_orders.multiply(q[b].conj()).sum() for b in group]
+    return model.invariants.project(hermitian_part(anticommutators)) - static @ dagger(static)
+
+
+def _poles_through(model: AndersonModel, z: Array, g: Samples, static: Array) -> Poles:
+    """Return the poles of the self-energy of a causal g whose Hartree term is `static`, with all symmetries exact."""
+    dynamic = sigma_of(model, z, g) - static
+    precision = _PRECISION * (np.abs(inverse(g)).max(axis=(1, 2)) + model.reference.scale)
+    known: list[Array] = []
+    parts = []
+    for group in model.invariants.groups:
+        if not model.invariants.follows_from(group, known):
+            known.append(group)
+            poles = poles_through(z, dynamic[:, group[:, None], group], precision)
+            parts.append(poles.transformed(np.eye(model.size)[:, group]))
+    return model.invariants.completed(Poles.joined(parts), known)
+
+
+def causal_self_energy(
+    model: AndersonModel, z: Array, first: tuple[Samples, Array], g: Samples, density: Array, density_matrix: FockMatrix
+) -> SelfEnergy:
+    """Return the sum of poles that comes closest to the self-energy of g, and has the density matrix's moments.
+
+    Args:
+        model: The system.
+        z: The frequencies.
+        first: The Green's function of the first level, and its Hartree term.
+        g: The best Green's function.
+        density: The impurity's one-body density matrix.
+        density_matrix: Its many-body density matrix.
+    """
+    reference = model.reference
+    static = model.invariants.project(hermitian_part(reference.atom.hartree(density)))
+    poles = _poles_through(model, z, *first)
+
+    shapes = partial(slow_shapes, unit=z[0].imag, width=_SLOW)
+    target = sigma_of(model, z, g) - static
+    poles = reweighted(poles, shapes, z, target, g, _total_weight(model, density_matrix, static))
+
+    exchanges = [symmetry for symmetry in reference.symmetries if symmetry.particle_hole]
+    dynamic = SelfEnergy(0 * static, poles)
+    if exchanges:  # One is enough, since the others differ from it by a rotation.
+        dynamic = average([dynamic, exchanges[0].carry(dynamic, np.arange(model.size))])
+    return SelfEnergy(static, dynamic.poles)
