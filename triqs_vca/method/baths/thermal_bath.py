@@ -50,9 +50,16 @@ _FEW_ORBITALS = 3
 _GOOD_FIT = 0.02
 """No more sites are taken once the fit's error is below this."""
 
-_GOOD_IF_TRUNCATED = 0.05
+_GOOD_IF_ODD = 0.1
 """What takes the place of `_GOOD_FIT` for an odd bath and more than `_FEW_ORBITALS`. Its G is off by only a fifth of
 the fit's error, and truncation is at its worst."""
+
+_GOOD_IF_FREE = 0.04
+"""What takes the place of `_GOOD_FIT` for a nearly free moment of more than `_FEW_ORBITALS`. More sites bring the
+lowest levels nearer to zero, and multiply the thermal states."""
+
+_FREE = 3
+"""A moment is nearly free if pi T is this far above its Kondo scale. Nearer to that, G amplifies the fit's error."""
 
 
 class Regime(NamedTuple):
@@ -110,6 +117,15 @@ def regime_of(system: Subsystem, plan: Plan, report: Report) -> Regime:
     return Regime(strength, first_frequency / scale, fitter.zero_levels)
 
 
+def _good_fit(system: Subsystem, regime: Regime, is_odd: bool) -> float:
+    """Return the error of the fit below which no more sites are taken."""
+    if system.coupled_orbitals <= _FEW_ORBITALS or not system.is_metallic:
+        return _GOOD_FIT
+    if is_odd:
+        return _GOOD_IF_ODD
+    return _GOOD_IF_FREE if regime.warmth > _FREE else _GOOD_FIT
+
+
 def _lowest_frequency(system: Subsystem, fitter: Fitter) -> float:
     """Return the bottom of the fit's grid: pi T, or a share of the gap if the whole bath has one."""
     first_frequency = np.pi * system.temperature
@@ -157,7 +173,7 @@ class ThermalFit(BathKind):
         if last is not None and last.zero_levels != zero_levels:
             last = None
 
-        good = _GOOD_IF_TRUNCATED if is_odd and system.coupled_orbitals > _FEW_ORBITALS else _GOOD_FIT
+        good = _good_fit(system, regime, is_odd)
         for n_bath in self._candidates(system, is_odd):
             fitter = Fitter(system, last if last is not None and last.sites == n_bath else None, system.temperature)
             fitter.set_zero_levels(zero_levels)

@@ -32,17 +32,17 @@ from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.model.charges import Sector
 from triqs_vca.numerics.linalg import Array
 
-_FIRST_THRESHOLD = 0.006
-"""The smallest amplitude in the first, short walk, which gives the natural orbitals."""
+_THRESHOLD = 0.008
+"""The smallest amplitude that is kept, which gives a state of a d shell some hundred determinants."""
 
-_TYPICAL_SIZE = 600
-"""The threshold of the full walk is scaled so that the ground state has about so many determinants."""
-
-_THRESHOLD_FACTORS = (0.5, 1.5)
-"""The bounds on that scaling. A coarser threshold would miss states, and a finer one gains nothing here."""
+_RESIDUAL = 2 * _THRESHOLD
+"""The residual of a root, in units of the hybridization."""
 
 _FIRST_WINDOW = 3
 """The first walk reaches so many T."""
+
+_FIRST_SHARE = 0.1
+"""The first walk may take this share of the work."""
 
 _WINDOW = 8
 """The full walk reaches so many T. A few percent of the weight lie beyond, and the highest states stand for those."""
@@ -84,14 +84,20 @@ _GROWN = 1.1
 _MOST_ROUNDS = 8
 """Selection for a given number of roots ends after so many rounds in any case."""
 
-_MOST_VISITS = 3
-"""A sector is searched for further roots at most so many times, when new determinants have been proposed to it."""
+_MOST_CHECKS = 2
+"""A sector whose roots reach beyond the window is searched at most so many times more, if it gets new proposals."""
 
-_MOST_ROOTS = 96
-"""No further roots are sought in a sector that has so many. The list then ends at the highest of them."""
+_MORE_ROOTS = 2
+"""A sector whose roots all lie inside the window seeks one more, and one for every so many that it has."""
 
-_MOST_SECTORS = 1500
-"""Once so many sectors have been tried at the usual effort, no further states propose any. The list then ends early."""
+_MORE_IN_A_CHECK = 8
+"""What takes the place of `_MORE_ROOTS` if the roots had already reached beyond the window."""
+
+_OVERHEAD = 1000
+"""A root costs as much as its sector's determinants and so many more, for the sectors that are tried in vain."""
+
+_MOST_WORK = 6e5
+"""At the usual effort, the list ends early where the costs of its roots add up to this. That takes some seconds."""
 
 
 @dataclass(eq=False)
@@ -100,17 +106,28 @@ class ListedSector:
 
     Attributes:
         orbit: The sectors that it stands for.
+        copies: How many states of the cluster each of its roots stands for.
         roots: Its lowest states, the last of which may lie beyond the window; None before the first visit.
-        proposed: The determinants that have been proposed since the last visit.
-        visits: How often it has been searched.
+        proposed: All determinants that have been proposed. Those that no root needs yet may belong to the next.
+        has_news: Whether any have been proposed since the last visit.
+        checks: How often it has been searched after its roots had reached beyond the window.
+        is_exhausted: Whether a search has found no further root at all.
         proposers: How many of its roots have proposed determinants to their neighbours.
     """
 
     orbit: Orbit
+    copies: int
     roots: SectorStates | None = None
     proposed: list[Array] = field(default_factory=list)
-    visits: int = 0
+    has_news: bool = False
+    checks: int = 0
+    is_exhausted: bool = False
     proposers: int = 0
+
+    @property
+    def size(self) -> int:
+        """The number of determinants that the roots share."""
+        return 0 if self.roots is None else len(self.roots.space)
 
     @property
     def energies(self) -> Array:
@@ -134,36 +151,43 @@ class Census:
     Attributes:
         hamiltonian: The system.
         equivalence: The symmetries that are used.
-        threshold: The smallest amplitude that is kept.
         window: How far above the lowest state the list is to reach.
         reach: How far it does, which is less if there are too many states.
         lowest: The energy of the lowest state.
         sectors: The sectors that have been proposed, one of each orbit.
     """
 
-    def __init__(
-        self, hamiltonian: Hamiltonian, equivalence: Equivalence, threshold: float, window: float, effort: float
-    ) -> None:
+    threshold = _THRESHOLD
+
+    def __init__(self, hamiltonian: Hamiltonian, equivalence: Equivalence, window: float, effort: float) -> None:
         self.hamiltonian = hamiltonian
         self.model = hamiltonian.model
         self.equivalence = equivalence
-        self.threshold = threshold
         self.window = window
         self.reach = window
         self.lowest = np.inf
         self.sectors: list[ListedSector] = []
         self._listed_for: dict[Sector, ListedSector] = {}
-        self._most_sectors = effort * _MOST_SECTORS
-        self._most_roots = int(effort**0.5 * _MOST_ROOTS)
+        self._most_work = effort * _MOST_WORK
         self._walk()
+
+    @property
+    def limit(self) -> float:
+        """The energy at which the list ends."""
+        return self.lowest + self.reach + self.model.margin
 
     def inside(self) -> list[tuple[ListedSector, int]]:
         """Return each state up to the list's reach, as its sector and the number of its root."""
-        limit = self.lowest + self.reach + self.model.margin
         states = []
         for listed in self.sectors:
-            states += [(listed, int(root)) for root in np.flatnonzero(listed.energies <= limit)]
+            states += [(listed, int(root)) for root in np.flatnonzero(listed.energies <= self.limit)]
         return states
+
+    def spectrum(self) -> tuple[Array, Array]:
+        """Return for each state `inside` how many it stands for, and its energy."""
+        inside = self.inside()
+        copies = np.array([listed.copies for listed, _ in inside])
+        return copies, np.array([listed.energies[number] for listed, number in inside])
 
     @property
     def soft_temperature(self) -> float:
@@ -182,7 +206,8 @@ class Census:
             return
         listed = self._listed_for.get(sector)
         if listed is None:
-            listed = ListedSector(self.equivalence.orbit(sector))
+            orbit = self.equivalence.orbit(sector)
+            listed = ListedSector(orbit, self.equivalence.copies(orbit))
             self.sectors.append(listed)
             self._listed_for.update(dict.fromkeys(listed.orbit.images, listed))
         if not self._is_open(listed):
@@ -192,12 +217,17 @@ class Census:
             assert relabel is not None
             determinants = relabel(determinants)
         listed.proposed.append(determinants)
+        listed.has_news = True
 
     def _is_open(self, listed: ListedSector) -> bool:
         """Tell whether a sector is new, or may have further roots inside the window."""
-        if listed.visits == 0:
+        if listed.roots is None or self._is_unfinished(listed):
             return True
-        return listed.visits < _MOST_VISITS and listed.energies.min() < self.lowest + self.reach
+        return listed.checks < _MOST_CHECKS and listed.energies.min() <= self.limit
+
+    def _is_unfinished(self, listed: ListedSector) -> bool:
+        """Tell whether all known roots of a sector lie inside the window, and there may be more."""
+        return not listed.is_exhausted and listed.energies.max(initial=-np.inf) <= self.limit
 
     def _propose_origins(self) -> None:
         """Start from the Fermi liquid, and from the atom's low configurations beside the Fermi sea."""
@@ -239,79 +269,78 @@ class Census:
                 sector = model.charges.sector(roots.sector + change * one_particle[species])
                 yield sector, heaviest(determinants[rows, modes[columns]], scores, count)
 
-    def _selected(self, hamiltonian: Hamiltonian, guesses: SectorStates, limit: float) -> SectorStates:
+    def _selected(self, hamiltonian: Hamiltonian, guesses: SectorStates) -> SectorStates:
         """Return as many roots as there are guesses, in the determinants that they need."""
         for round_number in range(_MOST_ROUNDS):
-            roots = solved_apart(hamiltonian, guesses, self.threshold)
-            roots, first_order = perturbed(hamiltonian, roots, self.threshold)
-            guesses = above(roots, first_order, self.threshold)
-            is_hopeless = np.min(roots.energies + _HOPELESS * roots.corrections) > limit
-            if round_number > 0 and (is_hopeless or len(guesses.space) < _GROWN * len(roots.space)):
+            roots = solved_apart(hamiltonian, guesses, _RESIDUAL)
+            roots, first_order = perturbed(hamiltonian, roots, _THRESHOLD)
+            guesses = above(roots, first_order, _THRESHOLD)
+            is_hopeless = np.min(roots.energies + _HOPELESS * roots.corrections) > self.limit
+            has_settled = len(guesses.space) < _GROWN * len(roots.space)
+            if round_number > 0 and (is_hopeless or has_settled):
                 break
         return roots
 
     def _visit(self, listed: ListedSector) -> SectorStates:
-        """Return a sector's roots up to the first beyond the window. They are sought half as many more at a time."""
+        """Return a sector's roots inside the window and a few more, which are sought from noise."""
         sector = listed.orbit.sector
         hamiltonian = self.equivalence.penalised(self.hamiltonian, sector, self.window)
-        limit = self.lowest + self.reach
-        roots = listed.roots
-        while True:
-            known = []
-            if roots is not None:
-                known = [(roots.space, vector) for vector in roots.vectors[rough_energies(roots) <= limit]]
-            space = np.sort(union_of([*listed.proposed, *([] if roots is None else [roots.space])]))
-            n_new = min(1 + len(known) // 2, len(space) - len(known))
-            new = low_energy_guess(hamiltonian, space, noise(len(known) + n_new, len(space))[:n_new])
-            vectors = onto_all(space, [*known, (space, new)])
-            unknown = np.zeros(len(vectors))
-            roots = self._selected(hamiltonian, SectorStates(sector, space, vectors, unknown, unknown), limit)
+        spaces = list(listed.proposed)
+        known = []
+        if listed.roots is not None:
+            spaces.append(listed.roots.space)
+            known = [(listed.roots.space, vector) for vector in listed.roots.vectors[listed.energies <= self.limit]]
+        space = np.sort(union_of(spaces))
 
-            energies = rough_energies(roots)
-            limit = min(limit, energies.min() + self.reach)
-            if energies.max() > limit or len(energies) <= len(known) or len(energies) >= self._most_roots:
-                return roots
+        n_new = 1 + len(known) // (_MORE_ROOTS if self._is_unfinished(listed) else _MORE_IN_A_CHECK)
+        n_new = min(n_new, len(space) - len(known))
+        new = low_energy_guess(hamiltonian, space, noise(len(known) + n_new, len(space))[:n_new])
+        vectors = onto_all(space, [*known, (space, new)])
+        unknown = np.zeros(len(vectors))
+        return self._selected(hamiltonian, SectorStates(sector, space, vectors, unknown, unknown))
 
     def _visit_all(self, pending: Sequence[ListedSector]) -> None:
-        """Search the sectors that have new proposals, and note the lowest energy and where the list must end."""
-        for listed, roots in zip(pending, spread(self._visit, pending, _TYPICAL_SIZE)):
+        """Search some sectors, and note the lowest energy."""
+        results = spread(self._visit, pending, 0)  # Threads would only wait for the interpreter, so ranks alone share.
+        for listed, roots in zip(pending, results):
+            is_unfinished = self._is_unfinished(listed)
+            listed.checks += not is_unfinished
+            listed.is_exhausted = is_unfinished and len(roots.energies) <= len(listed.energies)
             listed.roots = roots
-            listed.proposed = []
-            listed.visits += 1
-            self.lowest = min(self.lowest, listed.energies.min())
-        for listed in pending:
-            if len(listed.energies) >= self._most_roots:
-                self.reach = min(self.reach, listed.energies.max() - self.lowest)
+            listed.has_news = False
+        self.lowest = min(listed.energies.min(initial=np.inf) for listed in self.sectors)
+
+    def _shorten(self) -> None:
+        """Let the list end early if the roots below its end already take all the work that is allowed."""
+        visited = [listed for listed in self.sectors if listed.roots is not None]
+        energies = np.concatenate([listed.energies for listed in visited])
+        costs = np.concatenate([np.full(len(listed.energies), listed.size + _OVERHEAD) for listed in visited])
+        order = np.argsort(energies)
+        is_too_much = np.cumsum(costs[order]) > self._most_work
+        if is_too_much.any():
+            self.reach = min(self.reach, energies[order][is_too_much][0] - self.lowest)
 
     def _propose_neighbours(self) -> None:
-        """Let the states that have not yet done so propose determinants, the lowest first."""
-        step = _CHEAPEST_STEP * self.window
-        limit = self.lowest + max(self.reach - step, self.model.margin)
-        ready = []
-        for listed in self.sectors:
+        """Let the states well inside the window propose determinants, unless they have done so."""
+        limit = max(self.limit - _CHEAPEST_STEP * self.window, self.lowest + self.model.margin)
+        for listed in list(self.sectors):
             chosen = np.flatnonzero(listed.energies <= limit)
             if len(chosen) > listed.proposers:
-                ready.append((listed.energies.min(), listed, chosen))
-
-        for energy, listed, chosen in sorted(ready, key=lambda entry: entry[0]):
-            if len(self.sectors) > self._most_sectors:
-                self.reach = min(self.reach, energy - self.lowest + step)
-                return
-            assert listed.roots is not None
-            listed.proposers = len(chosen)
-            for sector, determinants in self._neighbours(listed.roots, chosen):
-                self._propose(sector, determinants)
+                assert listed.roots is not None
+                listed.proposers = len(chosen)
+                for sector, determinants in self._neighbours(listed.roots, chosen):
+                    self._propose(sector, determinants)
 
     def _walk(self) -> None:
-        """Visit sectors and let them propose others, until nothing new is proposed."""
+        """Visit sectors and let them propose others, until nothing is left to do."""
         self._propose_origins()
-        first, *others = self.sectors
+        first, *pending = self.sectors
         self._visit_all([first])  # Its energy lets most of the others be given up early.
-        pending = others
         while True:
             self._visit_all(pending)
+            self._shorten()
             self._propose_neighbours()
-            pending = [listed for listed in self.sectors if listed.proposed]
+            pending = [listed for listed in self.sectors if listed.has_news or self._is_unfinished(listed)]
             if not pending:
                 return
 
@@ -327,20 +356,17 @@ def _adapted_orbitals(census: Census) -> Hamiltonian:
     for listed, number in lowest_first[:_FOR_ORBITALS]:
         assert listed.roots is not None
         excitation = (listed.energies[number] - census.lowest) / census.window
-        amplitude = np.sqrt(census.equivalence.copies(listed.orbit)) * np.exp(-excitation)
+        amplitude = np.sqrt(listed.copies) * np.exp(-excitation)
         vectors.append((listed.roots.space, amplitude * listed.roots.vectors[number]))
     return natural_orbitals(census.hamiltonian, vectors)
 
 
 def take_census(equivalence: Equivalence, temperature: float, effort: float) -> Census:
-    """List the thermal states. A first, short walk gives the orbitals, the threshold, and the energies' error."""
+    """List the thermal states. A first, short walk gives the orbitals, and how rough the energies are."""
     model = equivalence.model
     first_window = _FIRST_WINDOW * softened(temperature, model.coupling)
-    first = Census(first_orbitals(model), equivalence, _FIRST_THRESHOLD, first_window, effort)
-
+    first = Census(first_orbitals(model), equivalence, first_window, _FIRST_SHARE * effort)
     ground = min(first.sectors, key=lambda listed: listed.energies.min()).roots
     assert ground is not None
-    size = np.sum(np.abs(ground.vectors[0]) > _FIRST_THRESHOLD)
-    threshold = _FIRST_THRESHOLD * np.clip(size / _TYPICAL_SIZE, *_THRESHOLD_FACTORS)
     window = _WINDOW * softened(temperature, _MISSING * ground.largest_correction)
-    return Census(_adapted_orbitals(first), equivalence, threshold, window, effort)
+    return Census(_adapted_orbitals(first), equivalence, window, effort)

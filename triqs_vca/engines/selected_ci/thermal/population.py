@@ -16,6 +16,7 @@ from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.engines.selected_ci.thermal.census import Census, ListedSector, softened
 from triqs_vca.engines.selected_ci.thermal.equivalence import Equivalence
 from triqs_vca.engines.selected_ci.thermal.sector_orbits import Orbit
+from triqs_vca.engines.selected_ci.thermal.tail import tail_factors
 from triqs_vca.engines.selected_ci.thermal.thresholds import above, perturbed, solved_apart
 from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.numerics.linalg import Array
@@ -29,6 +30,10 @@ _PICKS = 64
 
 _CHEAP_SIZE = 1000
 """Refinement is cheap up to about so many determinants."""
+
+_UNSETTLED = (0.02, 0.1)
+"""The states get one more refinement if the last has moved the first share of the weight between them, and two more if
+it has moved the second."""
 
 _FINER = 2.7
 """Each refinement divides the threshold by this, which gives about three times as many determinants."""
@@ -48,15 +53,6 @@ _FAINT = 0.02
 
 _SLOPES = (1.0, 3.0)
 """The bounds on how many second-order corrections the exact energy lies below the eigenvalue."""
-
-_COUNTED_RANGE = 4.0
-"""How fast the number of states grows at the end of the list is read from its last so many T."""
-
-_TOP_RANGE = 3.0
-"""The states in the last so many T of the list also stand for all beyond it."""
-
-_STEEPEST = 0.7
-"""The logarithm of the number of states is taken to grow by at most this for each T, so that the sum converges."""
 
 _OF_ENERGY = 0.03
 """As a feature for the picks, an excitation energy of T counts as much as this change of an occupation."""
@@ -149,7 +145,7 @@ def _listed_state(census: Census, listed: ListedSector, number: int) -> ThermalS
     others = others[np.abs(others) @ np.abs(root.vectors[0]) > _FAINT]
     lift = census.window + census.model.coupling
     avoided = (roots.space, np.sqrt(lift) * others)
-    return ThermalState(listed.orbit, census.equivalence.copies(listed.orbit), avoided, root, census.threshold)
+    return ThermalState(listed.orbit, listed.copies, avoided, root, census.threshold)
 
 
 def impurity_occupations(model: AndersonModel, states: SectorStates) -> Array:
@@ -168,23 +164,6 @@ def _features(equivalence: Equivalence, states: SectorStates, excitations: Array
     return np.column_stack([mean_occupations, _OF_PARTICLES * particles, _OF_ENERGY * excitations])
 
 
-def _tail_factors(copies: Array, excitations: Array, end: float) -> Array:
-    """Return the factors by which the highest states also stand for those beyond the `end` of the list.
-
-    Energies are in units of T. If the number N of states grows as exp(s E), the tail weighs N s exp(-end) / (1 - s).
-    """
-    is_early = excitations <= max(end - _COUNTED_RANGE, 0)
-    growth = np.log(copies.sum() / copies[is_early].sum()) / min(max(end, 1.0), _COUNTED_RANGE)
-    growth = min(growth, _STEEPEST)
-    tail = copies.sum() * growth / (1 - growth) * np.exp(-end)
-
-    is_high = excitations > max(end - _TOP_RANGE, end / 2)
-    high_weight = np.sum(copies[is_high] * np.exp(-excitations[is_high]))
-    if high_weight == 0:
-        return np.ones(len(copies))
-    return np.where(is_high, 1 + tail / high_weight, 1.0)
-
-
 class Population(NamedTuple):
     """Some thermal states, each of which stands for a number of the cluster's.
 
@@ -193,6 +172,7 @@ class Population(NamedTuple):
         counts: How many states of the cluster each stands for, at its own energy.
         energies: The best guess at the exact energy of each.
         earlier_energies: That guess before the last refinement.
+        listed_energies: That guess in the census.
         tail_factors: The factor in each count that is due to the states beyond the end of the census.
         temperature: T.
     """
@@ -201,6 +181,7 @@ class Population(NamedTuple):
     counts: Array
     energies: Array
     earlier_energies: Array
+    listed_energies: Array
     tail_factors: Array
     temperature: float
 
@@ -260,6 +241,7 @@ class Population(NamedTuple):
             counts=self.counts[kept] * new_weights[kept] / weights[kept],
             energies=self.energies[kept],
             earlier_energies=self.earlier_energies[kept],
+            listed_energies=self.listed_energies[kept],
             tail_factors=self.tail_factors[kept],
             temperature=self.temperature,
         )
@@ -285,34 +267,47 @@ class Population(NamedTuple):
 
 
 def _picked(census: Census, temperature: float, count: int) -> Population:
-    """Return at most `count` states of a census, which stand for all and for those beyond its end."""
+    """Return at most `count` states of a census, which stand for all."""
     inside = census.inside()
     soft_temperature = census.soft_temperature
-    energies = np.array([listed.energies[number] for listed, number in inside])
+    copies, energies = census.spectrum()
     excitations = (energies - census.lowest) / soft_temperature
 
-    copies_in = {}
     features_in = {}
     for listed in dict.fromkeys(listed for listed, _ in inside):
         assert listed.roots is not None
         own_excitations = (listed.energies - census.lowest) / soft_temperature
-        copies_in[listed] = census.equivalence.copies(listed.orbit)
         features_in[listed] = _features(census.equivalence, listed.roots, own_excitations)
-    copies = np.array([copies_in[listed] for listed, _ in inside])
     features = np.array([features_in[listed][number] for listed, number in inside])
 
-    tail_factors = _tail_factors(copies, excitations, census.reach / soft_temperature)
     boltzmann_factors = np.exp(-excitations)
-    weights = thinned(copies * tail_factors * boltzmann_factors, features, count)
+    weights = thinned(copies * boltzmann_factors, features, count)
     kept = np.flatnonzero(weights)
     return Population(
         states=[_listed_state(census, *inside[k]) for k in kept],
         counts=weights[kept] / boltzmann_factors[kept],
         energies=energies[kept],
         earlier_energies=energies[kept],
-        tail_factors=tail_factors[kept],
+        listed_energies=energies[kept],
+        tail_factors=np.ones(len(kept)),
         temperature=temperature,
     )
+
+
+def _with_tail(population: Population, census: Census) -> Population:
+    """Return the population with the states beyond the end of the census.
+
+    Truncation stretches the excitation energies of the census. They are therefore first scaled to the refined ones.
+    """
+    listed = population.listed_energies - census.lowest
+    refined = population.energies - population.energies.min()
+    weights = population.counts * listed
+    if not weights.any() or not weights @ refined > 0:
+        return population
+    unit = population.temperature * (weights @ listed) / (weights @ refined)
+    copies, energies = census.spectrum()
+    factors = tail_factors(copies, (energies - census.lowest) / unit, census.reach / unit, listed / unit)
+    return population._replace(counts=population.counts * factors, tail_factors=factors)
 
 
 def refined_population(census: Census, temperature: float, size: int, effort: float) -> Population:
@@ -320,11 +315,13 @@ def refined_population(census: Census, temperature: float, size: int, effort: fl
     refiner = Refiner(census.hamiltonian, census.equivalence, census.window)
     population = _picked(census, temperature, int(effort * _FIRST_PICKS))
     population = population.refined(refiner)
-    while True:
+    while population.states[0].threshold > _FINEST:
         if population.mean_size > _CHEAP_SIZE:
             population = population.fewer(census.equivalence, int(effort * _PICKS))
         population = population.refined(refiner)
-        is_large = np.sqrt(_FINER) * population.mean_size >= size
-        if is_large or population.states[0].threshold < _FINEST:
+        moved = np.abs(population.ensemble.weights - population.earlier_weights).sum() / 2
+        wanted_size = size * _FINER ** np.searchsorted(_UNSETTLED, moved)
+        if np.sqrt(_FINER) * population.mean_size >= wanted_size:
             break
-    return population.fewer(census.equivalence, int(effort * _PICKS)).solved(refiner)
+    population = population.fewer(census.equivalence, int(effort * _PICKS))
+    return _with_tail(population.solved(refiner), census)

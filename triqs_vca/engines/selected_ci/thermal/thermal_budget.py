@@ -32,8 +32,17 @@ _MOST_KINDS = 6
 _FEWEST_TERMS = 3
 """A level has at least so many terms of each kind, so that their scatter shows."""
 
-_LEVELS = 3
-"""The levels of a population with many terms. One with so few that a further level holds them all gets that too."""
+_LEVELS = 4
+"""The most levels. The last has so few terms that it pays only for a large change, unless they are all there are."""
+
+_CONVERGED = 0.005
+"""At the usual effort, no further level is solved once one has changed g by less than this share."""
+
+_WORTH_THE_LAST = 0.02
+"""What takes the place of `_CONVERGED` before the last level, if that would leave out most of the weight."""
+
+_SMALL_POPULATION = 8
+"""The last level holds most of the weight of a population with up to this multiple of its terms."""
 
 _SECONDS = {True: 12.0, False: 35.0}
 """The usual time of a solve at the usual effort, for up to three orbitals (True) and for more."""
@@ -49,11 +58,13 @@ class LevelSize(NamedTuple):
         size: The determinants of each run.
         states: The most states.
         terms: The most terms of each kind.
+        worthwhile: The level is solved if the one before has changed g by more than this share.
     """
 
     size: int
     states: int
     terms: int
+    worthwhile: float
 
 
 def first_size(reference: Reference, effort: float) -> int:
@@ -70,13 +81,13 @@ def level_sizes(reference: Reference, effort: float, n_terms: int, n_kinds: int,
     states = _FIRST_STATES * np.sqrt(effort)
     terms = _FIRST_TERMS * np.sqrt(effort) / min(n_kinds * block_size, _MOST_KINDS)
     levels = []
-    for number in range(_LEVELS + 1):
+    for number in range(_LEVELS):
         fewer = _THINNING**number
         own_states = max(int(states / fewer), _FEWEST_TERMS)
         own_terms = max(int(terms / fewer), _FEWEST_TERMS)
-        level = LevelSize(int(size * _GROWTH**number), own_states, own_terms)
-        if number < _LEVELS or n_terms <= level.terms * n_kinds:
-            levels.append(level)
+        is_sparse = number == _LEVELS - 1 and n_terms > _SMALL_POPULATION * own_terms * n_kinds
+        worthwhile = (_WORTH_THE_LAST if is_sparse else _CONVERGED) / effort
+        levels.append(LevelSize(int(size * _GROWTH**number), own_states, own_terms, worthwhile))
     return levels
 
 

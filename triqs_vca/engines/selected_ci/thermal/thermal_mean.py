@@ -27,10 +27,6 @@ STATE_SIZE = 3
 """A state is solved with this multiple of the determinants of its runs. In a Hund's metal it, and not they, has the
 larger error."""
 
-_SOURCE_SIZE = 1.5
-"""The runs start from this multiple of their determinants. Then truncation raises the state's energy about as much as
-theirs, and the excitation energies are right."""
-
 _OF_HARTREE = 0.3
 """As a feature of a term, a Hartree term of U counts as much as this change of its occupation."""
 
@@ -104,11 +100,14 @@ def _terms_of(number: int, state: ThermalState, blocks: Sequence[SigmaBlock], ki
 
 
 def _source_spaces(states: dict[int, ThermalState], size: int) -> dict[int, Array]:
-    """Return the heaviest determinants of each state, for runs of this size."""
-    count = int(_SOURCE_SIZE * size)
+    """Return the `size` heaviest determinants of each state.
+
+    A run starts from as many determinants as it has itself. Then truncation raises the state's energy about as much as
+    those of its excitations, and their differences are right.
+    """
     spaces = {}
     for number, state in states.items():
-        spaces[number] = heaviest(state.root.space, np.abs(state.root.vectors[0]), count)
+        spaces[number] = heaviest(state.root.space, np.abs(state.root.vectors[0]), size)
     return spaces
 
 

@@ -26,9 +26,6 @@ from triqs_vca.engines.selected_ci.thermal.thermal_sigma import causal_self_ener
 from triqs_vca.model.fock import FockMatrix, one_body_density, symmetrised_state
 from triqs_vca.numerics.linalg import Array, Samples, diagonal, largest
 
-_CONVERGED = 0.005
-"""No further level is solved once one has changed g by less than this share, at the usual effort."""
-
 _SLOWEST = 0.4
 """In the extrapolation, the change from level to level is taken to fall at least by this factor."""
 
@@ -104,14 +101,14 @@ def _select_afresh(equivalence: Equivalence, request: Request) -> tuple[ThermalS
     first = level = mean.first_level(smallest.size, smallest.terms)
     g = mean.total(first)
     variance = mean.variance(first)
-    changes = []
+    changes: list[Samples] = []
     for extent in larger:
+        if changes and largest(diagonal(changes[-1]) / diagonal(g)) < extent.worthwhile:
+            break
         before = level
         level = mean.next_level(before, extent.size, extent.states, extent.terms)
         changes.append(mean.total(level, before))
         variance += mean.variance(level, before)
-        if largest(diagonal(changes[-1]) / diagonal(g)) < _CONVERGED / effort:
-            break
 
     errors = [diagonal(changes[-1]), np.sqrt(variance), *_errors_of_the_weights(mean, first)]
     selection = ThermalSelection(
