@@ -1,9 +1,7 @@
 """The states beyond the end of the census, for which its highest states stand in.
 
 Energies are in units of T above the lowest state. If the number N of states grows as exp(s E) at the end of the list,
-the tail weighs N s exp(-end) / (1 - s), and has the mean energy end + 1 / (1 - s). The results are about linear in the
-excitations. The highest states lie lower than the tail, so they get as much more weight as makes the mean energy of all
-come out right.
+the tail weighs N s exp(-end) / (1 - s).
 """
 
 import numpy as np
@@ -18,9 +16,6 @@ _TOP_RANGE = 3.0
 
 _STEEPEST = 0.7
 """The logarithm of the number of states is taken to grow by at most this for each T, so that the sum converges."""
-
-_MOST_LEVERAGE = 2.5
-"""The highest states get at most this multiple of the weight of those beyond the list, even if that ends early."""
 
 
 def tail_factors(copies: Array, excitations: Array, end: float, of_picks: Array) -> Array:
@@ -43,7 +38,4 @@ def tail_factors(copies: Array, excitations: Array, end: float, of_picks: Array)
     growth = min(np.log(copies.sum() / copies[is_early].sum()) / counted_range, _STEEPEST)
     tail = copies.sum() * growth / (1 - growth) * np.exp(-end)
 
-    mean_energy = np.average(excitations, weights=weights)
-    high_energy = np.average(excitations[is_high], weights=weights[is_high])
-    leverage = min((end + 1 / (1 - growth) - mean_energy) / (high_energy - mean_energy), _MOST_LEVERAGE)
-    return np.where(of_picks > high_from, 1 + leverage * tail / weights[is_high].sum(), 1.0)
+    return np.where(of_picks > high_from, 1 + tail / weights[is_high].sum(), 1.0)
