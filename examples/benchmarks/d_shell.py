@@ -17,6 +17,7 @@ from pathlib import Path
 import lattices
 import numpy as np
 import shells
+from shells import first
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
@@ -78,10 +79,6 @@ def timed(problem, options=None):
     solution = solve(problem, options)
     seconds = time.process_time() - start
     return solution, f"{seconds:.1f} s, {seconds / unit():.2f} units"
-
-
-def first(blocks):
-    return next(iter(blocks.values()))
 
 
 def listed(values, form=".3f"):

@@ -2,7 +2,7 @@
 
 Their baths have ligand bands, Hubbard bands, gaps and van Hove peaks, and they have one to seven orbitals. Run with a
 seed, and optionally the numbers of some of its models, this adds them to the stored set. That needs CT-HYB and CT-SEG,
-and takes about twenty minutes for a whole seed.
+and takes about half an hour for a whole seed.
 """
 
 import json
@@ -56,6 +56,16 @@ FAMILIES = [
     ("T matrix", 4, "empty band", 1.0, False),
     ("T matrix", 5, "empty band", 1.0, False),
     ("T matrix", 7, "empty band", 1.0, False),
+    ("CT-HYB", 3, "Hubbard bands", 1.0, True),
+    ("CT-HYB", 3, "van Hove", 2.0, True),
+    ("CT-HYB", 3, "gap", 2.0, True),
+    ("CT-SEG", 3, "ligand", 4.0, True),
+    ("CT-SEG", 4, "van Hove", 2.0, True),
+    ("CT-SEG", 5, "ligand", 7.0, True),
+    ("CT-SEG", 5, "Hubbard bands", 5.0, True),
+    ("CT-SEG", 5, "gap", 6.0, True),
+    ("CT-SEG", 6, "van Hove", 1.0, True),
+    ("CT-SEG", 7, "ligand", 1.0, True),
 ]
 
 

@@ -23,13 +23,15 @@ class Loop(NamedTuple):
     seconds: list
 
 
-def dmft(w, levels, hybridization, interaction, G, Sigma, iterations=30, tolerance=3e-4, mixing=1.0, options=None):
+def dmft(
+    w, levels, hybridization, interaction, G, Sigma, iterations=30, tolerance=3e-4, mixing=1.0, options=None, T=0.0
+):
     """Iterate `hybridization(G, Sigma)`. Matrices that are half as large as the interaction stand for both spins."""
     names = ("ud",) if len(levels) == len(interaction.U) else ("up", "down")
     solution, changes, seconds = None, [], []
     while len(changes) < iterations and min(changes, default=1) > tolerance:
         bath, start = Matsubara(w, hybridization(G, Sigma)), time.process_time()
-        problem = Impurity(dict.fromkeys(names, levels), dict.fromkeys(names, bath), interaction)
+        problem = Impurity(dict.fromkeys(names, levels), dict.fromkeys(names, bath), interaction, temperature=T)
         solution = solve(problem, options, previous=solution)
         seconds.append(time.process_time() - start)
         before, G = G, solution.G(1j * w)[names[0]]
@@ -44,6 +46,14 @@ def bethe_bands(orbitals, D, start, **keywords):
     z, mu = 1j * w[:, None, None], U / 2 + (orbitals - 1) * (U - 2.5 * J) + 0.2
     G = unit * (2 / (z + np.sqrt(z - D) * np.sqrt(z + D)) if start == "metal" else z / (z * z - 10))
     return dmft(w, -mu * unit, lambda G, _: D * D / 4 * G, Interaction.kanamori(orbitals, U, J), G, 0, **keywords)
+
+
+def vanadate_band():
+    """Return the density of states of one t2g band of SrVO3 in a tight-binding model, which is 2.4 eV wide."""
+    x, y, z = np.meshgrid(*[np.cos(np.pi * (np.arange(count) + 0.5) / count) for count in (200, 200, 12)])
+    counts, edges = np.histogram(-0.56 * (x + y) - 0.36 * x * y - 0.06 * z, 100, density=True)
+    nodes = np.r_[1.5 * edges[0] - edges[1] / 2, (edges[1:] + edges[:-1]) / 2, 1.5 * edges[-1] - edges[-2] / 2]
+    return Density(nodes, np.r_[0, counts, 0][:, None, None])
 
 
 def semicircle(x, D):

@@ -55,6 +55,23 @@ def _spin_mean(values):
     return np.reshape(values, (2, -1, FREQUENCIES)).mean(axis=0).T
 
 
+def _sample(S, h_int, h_loc0, seconds, run, cycles=10**9, **moves):
+    """Make one of CT-HYB's runs, which measures G in Legendre's basis."""
+    S.solve(
+        h_int=h_int,
+        h_loc0=h_loc0,
+        n_cycles=cycles,
+        n_warmup_cycles=200,
+        length_cycle=100,
+        max_time=round(seconds / RUNS),
+        random_seed=77 * run + 1,
+        measure_G_l=True,
+        measure_G_tau=False,
+        verbosity=0,
+        **moves,
+    )
+
+
 def cthyb(levels, Delta, interaction, beta, seconds, cycles=10**9, runs=RUNS):
     """Run CT-HYB with Legendre's basis. Global flips of the spin keep a local moment ergodic."""
     from triqs.gf import Gf, LegendreToMatsubara, MeshImFreq
@@ -67,20 +84,8 @@ def cthyb(levels, Delta, interaction, beta, seconds, cycles=10**9, runs=RUNS):
     G = Gf(mesh=MeshImFreq(beta, "Fermion", FREQUENCIES), target_shape=[1, 1])
     results = np.zeros((runs, len(blocks), FREQUENCIES), complex)
     for run in range(runs):
-        S.solve(
-            h_int=_operator(interaction, blocks),
-            h_loc0=_level_operator(levels, blocks),
-            n_cycles=cycles,
-            n_warmup_cycles=200,
-            length_cycle=100,
-            max_time=round(seconds / RUNS),
-            random_seed=77 * run + 1,
-            move_global={"spin": flip},
-            move_global_prob=0.01,
-            measure_G_l=True,
-            measure_G_tau=False,
-            verbosity=0,
-        )
+        h_int, h_loc0 = _operator(interaction, blocks), _level_operator(levels, blocks)
+        _sample(S, h_int, h_loc0, seconds, run, cycles, move_global={"spin": flip}, move_global_prob=0.01)
         for k, name in enumerate(blocks):
             G << LegendreToMatsubara(S.G_l[name])
             results[run, k] = G.data[FREQUENCIES:, 0, 0]
@@ -111,3 +116,38 @@ def ctseg(levels, Delta, interaction, beta, seconds):
         )
         runs[run] = [phases @ S.results.G_tau[name].data[:, 0, 0] for name in blocks]
     return np.array([_spin_mean(run) for run in runs])
+
+
+def cthyb_in_blocks(levels, Delta, interaction, beta, seconds, blocks):
+    """Run CT-HYB with real matrices on all spin-orbitals, which connect only the modes within each of the `blocks`.
+
+    Return G with the shape (runs, frequencies, spin-orbitals, spin-orbitals).
+    """
+    from triqs.gf import Fourier, Gf, LegendreToMatsubara, MeshImFreq
+    from triqs.operators import Operator, c, c_dag
+    from triqs_cthyb import Solver
+
+    label = {mode: (f"block_{k}", place) for k, modes in enumerate(blocks) for place, mode in enumerate(modes)}
+    h_int, h_loc0 = Operator(), Operator()
+    for a, b, k, l in np.argwhere(np.abs(interaction.tensor) > 1e-12):
+        term = c_dag(*label[a]) * c_dag(*label[b]) * c(*label[l]) * c(*label[k])
+        h_int += interaction.tensor[a, b, k, l].real / 4 * term
+    for a, b in np.argwhere(np.abs(levels) > 1e-12):
+        h_loc0 += levels[a, b].real * c_dag(*label[a]) * c(*label[b])
+
+    structure = [(f"block_{k}", len(modes)) for k, modes in enumerate(blocks)]
+    S = Solver(beta, structure, n_tau=20001, n_l=_LEGENDRE, delta_interface=True)
+    for (name, size), modes in zip(structure, blocks):
+        on_the_mesh = Gf(mesh=MeshImFreq(beta, "Fermion", 2000), target_shape=[size, size])
+        on_the_mesh.data[:] = Delta(np.array([complex(point) for point in on_the_mesh.mesh]))[:, modes][:, :, modes]
+        S.Delta_tau[name] << Fourier(on_the_mesh)
+        S.Delta_tau[name].data[:] = S.Delta_tau[name].data.real
+
+    results = np.zeros((RUNS, FREQUENCIES, *levels.shape), complex)
+    for run in range(RUNS):
+        _sample(S, h_int, h_loc0, seconds, run)
+        for (name, size), modes in zip(structure, blocks):
+            G = Gf(mesh=MeshImFreq(beta, "Fermion", FREQUENCIES), target_shape=[size, size])
+            G << LegendreToMatsubara(S.G_l[name])
+            results[run][:, np.c_[modes], modes] = G.data[FREQUENCIES:]
+    return results

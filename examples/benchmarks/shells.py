@@ -15,6 +15,10 @@ def matsubara(beta, count):
     return (2 * np.arange(count) + 1) * np.pi / beta
 
 
+def first(blocks):
+    return next(iter(blocks.values()))
+
+
 def diagonal(baths):
     """Return the hybridization with one scalar bath for each orbital."""
     return Sum([bath.transformed(np.eye(len(baths))[:, [k]]) for k, bath in enumerate(baths)])

@@ -81,12 +81,10 @@ def test_response_equals_dense_diagonalisation(engine):
 
 
 @pytest.mark.parametrize("name", ["field", "pairs", "two fillings", "t2g nonet", "Kanamori", "any two-body"])
-def test_a_temperature_gives_the_boltzmann_sum_or_is_refused_at_an_infinite_cost(engine, name):
+def test_a_temperature_gives_the_boltzmann_sum(engine, name):
+    if engine.name == "selected":
+        pytest.skip("It leaves out the states beyond 8 T, and has tests of its own.")
     system, request, z = reference(*SYSTEMS[name]), Request(temperature=0.2), 0.2j * np.pi * np.array([1, 5])
-    if np.isinf(engine.cost(system, np.ones(system.size), request).log_seconds):
-        with pytest.raises(ValueError, match="zero temperature"):
-            engine.solve(system, request)
-        return
     cluster, dense = engine.solve(system, request), Dense(system.one_body, system.atom.U)
     G = np.linalg.inv(z[:, None, None] * np.eye(system.size) - system.levels - system.bath(z) - cluster.self_energy(z))
     _, p, vectors = dense.thermal(5)

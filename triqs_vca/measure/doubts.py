@@ -47,9 +47,6 @@ _POLARISED = 0.1
 _IMPOSSIBLE = 2e-4
 """A double occupancy may leave its bounds by this much, the accuracy that the default has."""
 
-_FAR_BELOW = 0.1
-"""A splitting below this share of 1/beta is one that CT-HYB would average over."""
-
 _RESOLVED_GAP = 10
 """Matsubara values show a superconductor's gap if it is this multiple of 1/beta; at half of that, G can be 1% off."""
 
@@ -65,6 +62,8 @@ _BETWEEN_BLOCKS = 1e-3
 
 def _more_sites(system: Subsystem, plan: Plan) -> str:
     """Return a sentence on how to give the cluster a better bath."""
+    if plan.bath.n_bath is None and plan.colder is not None:
+        return "The bath has few sites. Set n_bath to two more than solution.n_bath, and raise effort."
     if plan.bath.n_bath is None:
         return "The bath is already as fine as it can be made, so check this result with another solver."
     too_few = f"n_bath={plan.bath.n_bath} is too few here"
@@ -231,11 +230,12 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
             break
 
     inverse_beta = system.first_frequency / np.pi
-    if not system.temperature and _is_picked(embedding, plan.scheme.variation.is_exact, _FAR_BELOW * inverse_beta):
+    if not system.temperature and _is_picked(embedding, plan.scheme.variation.is_exact, inverse_beta):
         yield (
-            f"A splitting far less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
+            f"A splitting of less than 1/beta = {inverse_beta:.2g} has picked the ground state; the next lies "
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "
-            "polarised moment or orbital. If they should be degenerate, symmetrise the input or use thermal=True."
+            "polarised moment or orbital. At 1/beta it would be nearly free: use thermal=True. If the states should be "
+            "degenerate, symmetrise the input."
         )
 
 

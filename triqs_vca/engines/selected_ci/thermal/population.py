@@ -48,9 +48,6 @@ _SMOOTH = 1e-4
 """The residual of a state that a Green's function is built on, in units of the hybridization. It is small so that the
 result follows the bath smoothly."""
 
-_FAINT = 0.02
-"""Another root is not avoided if its amplitudes overlap with those of the state by less than this."""
-
 _SLOPES = (1.0, 3.0)
 """The bounds on how many second-order corrections the exact energy lies below the eigenvalue."""
 
@@ -142,7 +139,6 @@ def _listed_state(census: Census, listed: ListedSector, number: int) -> ThermalS
     root = SectorStates(roots.sector, roots.space, roots.vectors[own], roots.energies[own], roots.corrections[own])
 
     others = np.delete(roots.vectors, number, axis=0)
-    others = others[np.abs(others) @ np.abs(root.vectors[0]) > _FAINT]
     lift = census.window + census.model.coupling
     avoided = (roots.space, np.sqrt(lift) * others)
     return ThermalState(listed.orbit, listed.copies, avoided, root, census.threshold)

@@ -17,9 +17,9 @@ from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.reweighting import reweighted, slow_shapes
 from triqs_vca.numerics.self_energy import SelfEnergy, average
 
-_SPACING = 1.7
-"""The ratio of neighbouring frequencies at which Green's functions are computed. Poles that pass through these values
-are right between them to about 1e-5."""
+_SPACING = np.sqrt(3)
+"""The ratio of neighbouring frequencies at which Green's functions are computed. Every other one is then a Matsubara
+frequency, and poles that pass through these values are right at the rest to 1e-4."""
 
 _FEWEST_FREQUENCIES = 10
 """At a high temperature, so many frequencies are spread over at least two decades."""
