@@ -43,15 +43,8 @@ def against_monte_carlo():
             solution, seconds = timed(case.problem)
             whole, beyond_the_bars = case.deviations(solution)
             estimate = f"{solution.error_estimate:.1%}" + ", warns" * bool(solution.doubts)
-            beta = f"{1 / solution.temperature:.0f}"
-            row(
-                f"`{name}`",
-                beta,
-                f"{beyond_the_bars:.1%} ({whole:.1%})",
-                estimate,
-                str(solution.n_bath),
-                f"{seconds:.0f}",
-            )
+            error = f"{beyond_the_bars:.1%} ({whole:.1%})"
+            row(f"`{name}`", f"{1 / solution.temperature:.0f}", error, estimate, str(solution.n_bath), f"{seconds:.0f}")
     print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 
@@ -66,14 +59,13 @@ def _loop(beta, band, interaction, mu, start):
     z = 1j * w
     Sigma = start(z)[:, None, None] * unit
     loop = lattices.dmft(w, -mu * unit, lambda _, S: hybridization(z, S), interaction, 0, Sigma, 25, 1e-3, T=1 / beta)
-    return loop, lambda z: hybridization(z, loop.solution.Sigma(z.real + 1j * np.abs(z.imag))["up"])
 
+    def final_bath(z):
+        upper = 1j * np.abs(z.imag)
+        Delta = hybridization(upper, loop.solution.Sigma(upper)["up"])
+        return np.where((z.imag > 0)[:, None, None], Delta, Delta.conj())
 
-def _both_halves(Delta):
-    """Return a function of the upper half plane, continued to the lower one."""
-    return lambda z: np.where(
-        (z.imag > 0)[:, None, None], Delta(np.abs(z.imag) * 1j), Delta(np.abs(z.imag) * 1j).conj()
-    )
+    return loop, final_bath
 
 
 def loops():
@@ -94,16 +86,13 @@ def loops():
         cells = [f"{6 * solution.occupation['up'][0]:.2f}", str(len(loop.changes)), f"{loop.changes[-1]:.0e}"]
         cells += [f"{loop.seconds[1]:.0f}, {loop.seconds[-1]:.0f}", f"{solution.error_estimate:.1%}"]
         if importlib.util.find_spec("triqs_cthyb"):
-            runs = monte_carlo.cthyb(np.full(3, -mu), _both_halves(Delta), interaction, beta, 96)
+            runs = monte_carlo.cthyb(np.full(3, -mu), Delta, interaction, beta, 96)
             G, error = monte_carlo.mean_and_error(runs[:, :12].mean(axis=2))
             distance = np.abs(loop.G[:12, 0, 0] - G)
-            cells.append(
-                f"{max(np.max((distance - 2 * error) / np.abs(G)), 0):.1%} ({np.max(distance / np.abs(G)):.1%})"
-            )
+            beyond_the_bars = max(np.max((distance - 2 * error) / np.abs(G)), 0)
+            cells.append(f"{beyond_the_bars:.1%} ({np.max(distance / np.abs(G)):.1%})")
         row(f"`{name}`", *cells)
-        print(
-            "  changes", *(f"{change:.0e}" for change in loop.changes), "seconds", *np.round(loop.seconds).astype(int)
-        )
+        print("  changes:", *(f"{change:.0e}" for change in loop.changes))
 
 
 def towards_zero():
@@ -114,9 +103,8 @@ def towards_zero():
         for beta in (50, 100, 200, 400, 800, 3200):
             solution, seconds = timed(replace(problem, temperature=1 / beta))
             z = 1j * shells.matsubara(beta, 50)
-            distance = np.abs(
-                np.einsum("zaa->za", solution.G(z)["up"]) / np.einsum("zaa->za", cold.G(z)["up"]) - 1
-            ).max()
+            G, cold_G = (np.einsum("zaa->za", each.G(z)["up"]) for each in (solution, cold))
+            distance = np.abs(G / cold_G - 1).max()
             estimates = f"{solution.error_estimate:.1%}, {cold.error_estimate:.1%}"
             row(name, str(beta), f"{distance:.1%}", estimates, solution._reason, str(solution.n_bath), f"{seconds:.0f}")
 

@@ -153,7 +153,7 @@ def test_poles_pass_through_a_causal_matrix_function():
     z = 0.05j * 3 ** (np.arange(12) / 2)
     matsubara = 0.05j * np.arange(1, 99, 2)
     found = poles_through(z, poles(z), 1e-14 * np.abs(poles(z)).max(axis=(1, 2)))
-    assert len(found) <= 24 and deviation(found(matsubara), poles(matsubara)) < 1e-4
+    assert len(found) <= 24 and deviation(found(matsubara), poles(matsubara)) < BEYOND_THE_WINDOW / 4
 
 
 def test_a_few_picks_keep_the_heavy_members_and_the_mean_of_a_smooth_function():

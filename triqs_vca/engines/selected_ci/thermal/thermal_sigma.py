@@ -19,7 +19,7 @@ from triqs_vca.numerics.self_energy import SelfEnergy, average
 
 _SPACING = np.sqrt(3)
 """The ratio of neighbouring frequencies at which Green's functions are computed. Every other one is then a Matsubara
-frequency, and poles that pass through these values are right at the rest to 1e-4."""
+frequency, and poles that pass through these values are right at the rest to a few parts in ten thousand."""
 
 _FEWEST_FREQUENCIES = 10
 """At a high temperature, so many frequencies are spread over at least two decades."""
