@@ -170,11 +170,11 @@ def test_sigma_has_as_many_free_elements_as_group_theory_says(levels, interactio
 
 def test_what_it_cannot_do_costs_infinity_and_is_refused():
     system = reference(*SYSTEMS["nearly empty"])
-    assert np.isfinite(SELECTED.cost(system, np.full(6, 9), Request())).all()
-    assert np.isinf(SELECTED.cost(system, np.full(6, 10), Request())).all()
-    assert np.isinf(SELECTED.cost(system, np.full(6, 3), Request(temperature=0.1))).all()
-    with pytest.raises(ValueError, match="zero temperature"):
-        SELECTED.solve(system, Request(temperature=0.1))
+    assert np.isfinite(SELECTED.cost(system, np.full(6, 19), Request())).all()
+    assert np.isinf(SELECTED.cost(system, np.full(6, 20), Request())).all()
+    too_long = reference(system.levels, copies(np.linspace(-1, 1, 20), np.full(20, 0.1), 6), system.atom.U)
+    with pytest.raises(ValueError, match="at most 122 spin-orbitals"):
+        SELECTED.solve(too_long, Request())
 
 
 def random_d_shell(seed):

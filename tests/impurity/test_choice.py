@@ -13,6 +13,7 @@ from triqs_vca.impurity.choice import make_plan, reconsider
 from triqs_vca.method.baths.long_bath import LongFit
 from triqs_vca.method.baths.own_bath import OwnChain, WholeBath
 from triqs_vca.method.baths.short_bath import ShortFit
+from triqs_vca.method.baths.thermal_bath import ThermalFit
 from triqs_vca.method.reuse import Reuse, WarmStart
 from triqs_vca.model.one_body import one_body_of
 from triqs_vca.model.splitting import subsystems
@@ -46,7 +47,9 @@ ONE = Impurity.anderson(2, -1, PAPER_BATH)
         (Impurity.anderson(2, -1, star([-1, 1], [0.3, 0.3])), {}, "exact", WholeBath, "a small discrete bath"),
         (Impurity.anderson(2, -1, Poles.none(1), temperature=0.1), {}, "exact", WholeBath, "no bath in the cluster"),
         (bands(3), {}, "selected", ShortFit, "several orbitals at T = 0"),
-        (replace(bands(3), temperature=0.025), {}, "iterative", LongFit, "T > 0"),
+        (replace(bands(2), temperature=0.025), {}, "iterative", LongFit, "T > 0"),
+        (replace(bands(3), temperature=0.025), {}, "selected", ThermalFit, "a shell at T > 0"),
+        (replace(bands(3), temperature=0.025), {"engine": "iterative"}, "iterative", LongFit, "as asked"),
     ],
 )
 def test_the_table(problem, options, engine, bath, reason):

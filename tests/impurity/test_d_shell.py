@@ -49,8 +49,8 @@ def test_two_bands_reach_the_same_mott_insulator_from_the_metal_and_from_the_ato
 
 
 def test_more_sites_than_a_determinant_holds_are_refused():
-    with pytest.raises(ValueError, match=r"more spin-orbitals than engine='selected'.*n_bath=5"):
-        solve(shells.iron(), Options(n_bath=6))
+    with pytest.raises(ValueError, match=r"more spin-orbitals than engine='selected'.*n_bath=11"):
+        solve(shells.iron(), Options(n_bath=12))
 
 
 def two_bands(baths, U, J, mu):

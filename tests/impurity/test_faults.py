@@ -73,13 +73,13 @@ def test_splitting_in_the_sixth_digit_is_none():
 
 @pytest.mark.parametrize("bath", [TWO_GAPPED, Poles.none(2)], ids=["gapped", "atom"])
 def test_larger_splitting_of_orbitals_far_below_the_temperature_warns(bath):
-    with pytest.warns(VCAWarning, match="far less than 1/beta"):
+    with pytest.warns(VCAWarning, match="less than 1/beta"):
         solution = solve(one_electron_in_two_orbitals(1e-4, bath))
     assert solution.occupation["up"] == approx([0.5, 0], abs=0.02)
 
 
 def test_field_between_the_kondo_scale_and_the_temperature_warns():
-    with pytest.warns(VCAWarning, match="far less than 1/beta"):
+    with pytest.warns(VCAWarning, match="less than 1/beta"):
         solve(Impurity.anderson(3.0, -1.5, sampled(PAPER_BATH), B=1e-4), Options(effort=0.3))
 
 

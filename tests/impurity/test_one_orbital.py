@@ -137,7 +137,7 @@ def test_gapped_bath_leaves_an_averaged_doublet():
 
 def test_a_trace_of_a_field_on_a_free_moment_warns():
     w = matsubara(100, 200)
-    with pytest.warns(VCAWarning, match="far less than 1/beta"):
+    with pytest.warns(VCAWarning, match="less than 1/beta"):
         solution = solve(Impurity.anderson(2, -1, Matsubara(w, GAPPED(1j * w)), B=1e-5))
     assert solution.occupation["up"][0] < 0.1
 

@@ -144,12 +144,12 @@ def test_means_agree_with_the_solutions_own_numbers(options):
         solution.chi([1j])
 
 
-def test_five_orbitals_on_a_continuous_bath_are_refused_with_the_reason():
+def test_nrg_refuses_five_orbitals_on_a_continuous_bath_with_the_reason():
     problem = Impurity(
         -np.eye(10), {"d": Semicircle(0.3 * np.eye(10), 2)}, Interaction.kanamori(5, 2, 0.3), temperature=0.02
     )
-    with pytest.raises(ValueError, match="No engine can solve 5 coupled orbitals"):
-        solve(problem)
+    with pytest.raises(ValueError, match="holds at most 3 orbitals with a continuous bath; got 5"):
+        solve(problem, Options(engine="iterative"))
 
 
 @pytest.mark.filterwarnings("ignore::triqs_vca.VCAWarning")

@@ -51,7 +51,8 @@ _MOST_FOR_NRG = 3
 """With more orbitals at T > 0, NRG keeps too few states for any useful accuracy."""
 
 _BEST_WITH_NRG = 2
-"""Up to so many orbitals, NRG is more accurate at T > 0 than selected CI. With three it drops states that matter."""
+"""Up to so many orbitals, NRG is as accurate at T > 0 as selected CI, reaches any temperature, and has finer spectra.
+With three it drops states that matter."""
 
 _EXACT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
 """The exact engine's default sites per orbital, by the number of orbitals that have a bath. More get one site each."""

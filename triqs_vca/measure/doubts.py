@@ -47,6 +47,9 @@ _POLARISED = 0.1
 _IMPOSSIBLE = 2e-4
 """A double occupancy may leave its bounds by this much, the accuracy that the default has."""
 
+_FAR_BELOW = 0.1
+"""A splitting below this share of 1/beta is one that CT-HYB would average over, whatever it splits."""
+
 _RESOLVED_GAP = 10
 """Matsubara values show a superconductor's gap if it is this multiple of 1/beta; at half of that, G can be 1% off."""
 
@@ -191,17 +194,18 @@ def _near_symmetries(system: Subsystem, tolerance: float) -> list[Symmetry]:
 
 
 def _is_picked(embedding: Embedding, is_exact: bool, window: float) -> bool:
-    """Tell whether a splitting smaller than `window` has picked the ground state out of a local multiplet.
+    """Tell whether a splitting smaller than `window`, which is 1/beta, has picked the ground state out of a multiplet.
 
     `is_exact` says that the cluster is the physical system.
     """
     system = embedding.system
-    has_small_splitting = embedding.cluster.gap < window
-    if not has_small_splitting:
+    gap = embedding.cluster.gap
+    if not gap < window:
         return False
-    if is_exact or not system.is_metallic:
+    if gap < _FAR_BELOW * window and (is_exact or not system.is_metallic):
         return True
-    # A metal's lowest excitations are the bath's. There, look for a symmetry that the input almost has and n has not.
+    # The next state may be the bath's, or have another charge.
+    # So look for a symmetry that the input almost has and n has not.
     polarisation = embedding.density() - np.eye(system.size) / 2
     return not all(symmetry.keeps(polarisation, _POLARISED) for symmetry in _near_symmetries(system, window))
 

@@ -80,7 +80,8 @@ def solves(system: Subsystem, scheme: Scheme, route: Route | None) -> float:
     count = 1.0
     if route is not None:
         count += route.solves
-    if system.is_metallic or system.temperature:
+    is_warm_nrg = system.temperature and not scheme.variation.mends_filling
+    if system.is_metallic or is_warm_nrg:
         return count
     return count * _SHARE_IF_GAPPED
 

@@ -44,7 +44,7 @@ _WORTH_THE_LAST = 0.02
 _SMALL_POPULATION = 8
 """The last level holds most of the weight of a population with up to this multiple of its terms."""
 
-_SECONDS = {True: 12.0, False: 35.0}
+_SECONDS = {True: 12.0, False: 28.0}
 """The usual time of a solve at the usual effort, for up to three orbitals (True) and for more."""
 
 _BYTES = {True: 3e8, False: 1e9}
