@@ -16,7 +16,7 @@ import numpy as np
 
 from triqs_vca.bath.chain import Chain
 from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NARROW_MODES, NRG, SELECTED_CI, Cost, Engine, Request
-from triqs_vca.measure.spectra.routes import Broadened, ComplexLevels, Discrete, Interleaved, Rays
+from triqs_vca.measure.spectra.routes import Broadened, ComplexLevels, Discrete, Interleaved, Rays, TwoBaths
 from triqs_vca.method.baths.chains import whole_bath
 from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.baths.long_bath import LongFit
@@ -222,10 +222,10 @@ def _variation(bath: BathKind, options: Options, engine: Engine) -> Variation:
 def _complex_levels(system: Subsystem) -> ComplexLevels | None:
     """Return the size of a bath with complex levels, if the problem allows one.
 
-    It needs a real Hamiltonian at T = 0, and channels that are metallic or gapped as a whole. Its few poles cannot hold
-    both the Hubbard bands and a superconductor's gap.
+    It needs the ground state of a real Hamiltonian, and channels that are metallic or gapped as a whole. Its few poles
+    cannot hold both the Hubbard bands and a superconductor's gap.
     """
-    if system.temperature or not system.is_real or system.is_nambu:
+    if not system.is_real or system.is_nambu:
         return None
     for channel, modes in enumerate(system.channels):
         if 0 < system.metallic_rank(channel) < len(modes):
@@ -241,10 +241,13 @@ def _route(system: Subsystem, bath: BathKind, engine: Engine) -> Route:
     match bath:
         case WholeBath():
             return Discrete()
+        case ThermalFit():
+            return TwoBaths()
         case LongFit():
             has_hubbard_bands = system.atom.largest_repulsion >= EnergyScales.of(system).local / 2
-            return Interleaved(_complex_levels(system) if has_hubbard_bands else None)
-        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath >= _FEWEST_SITES_FOR_RAYS and not system.temperature:
+            takes_rays = has_hubbard_bands and not system.temperature
+            return Interleaved(_complex_levels(system) if takes_rays else None)
+        case ShortFit(n_bath) if engine is SELECTED_CI and n_bath >= _FEWEST_SITES_FOR_RAYS:
             return Rays(_complex_levels(system))
     return Broadened()
 

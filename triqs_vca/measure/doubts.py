@@ -233,6 +233,12 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
             yield doubt
             break
 
+    if plan.route is not None and system.temperature and not plan.request.temperature:
+        yield (
+            "This Fermi liquid is so far below its own scale that its ground state was solved. G and the spectrum "
+            "hold, but -Im Sigma(w) lacks its part in T^2, so do not take a resistivity from it."
+        )
+
     inverse_beta = system.first_frequency / np.pi
     if not system.temperature and _is_picked(embedding, plan.scheme.variation.is_exact, inverse_beta):
         yield (

@@ -10,8 +10,9 @@ from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.measure.spectra.smoothing import Widths, smooth_response, smooth_self_energy, thermal_response
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.subsystem import Subsystem
-from triqs_vca.numerics.linalg import Array
-from triqs_vca.numerics.self_energy import average
+from triqs_vca.numerics.frequencies import on_the_rays
+from triqs_vca.numerics.linalg import Array, diagonal
+from triqs_vca.numerics.self_energy import average, green
 
 _CLEAR = 10
 """The fit is a standard only above this multiple of its lowest level, where its cut-off no longer shows."""
@@ -21,6 +22,9 @@ _BELOW_THE_LOWEST_LEVEL = 100
 
 _ABOVE_THE_HIGHEST_LEVEL = 30
 """The spectra are matched to the cluster up to this multiple of its largest energy."""
+
+_FOLLOWS_THE_MISFIT = 1.5
+"""Each of the three particles in Sigma feels the bath's misfit. Half of that is left when they share their energy."""
 
 
 def _lowest_level(cluster: Cluster) -> float:
@@ -90,3 +94,25 @@ def smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> 
     response = _response(embedding, grids, widths, unit, z)
     rival = sigma(grids[::2], width_factor=2.0) if is_long else sigma(grids, width_factor=0.5)
     return Spectra(sigma(grids, width_factor=1.0), response, [rival])
+
+
+def misfit_on_the_rays(embedding: Embedding, clusters: Sequence[Cluster], spectra: Spectra) -> tuple[Array, Array]:
+    """Return some w, and the relative error of G at w + i slope |w| that the clusters share through their short baths.
+
+    Write each mode's Sigma - Sigma(inf) as M / (z - Gamma), as in `bath_misfit.py`. Gamma is then off by a multiple of
+    what the mean of the clusters' baths misses of Delta.
+    """
+    system = embedding.system
+    sigma = embedding.cluster.self_energy
+    z = on_the_rays(system.w[system.w > np.pi * system.temperature / 2])
+    z = z[np.argsort(z.real)]
+    Delta = system.bath(z)
+    smooth = spectra.sigma(z)
+    G = diagonal(green(z, system.levels + Delta, sigma.static + smooth))
+
+    missing = diagonal(Delta - np.mean([cluster.reference.bath(z) for cluster in clusters], axis=0))
+    M = np.diag(sigma.poles.moment(0)).real.clip(np.finfo(float).tiny)
+    dynamic = np.abs(diagonal(smooth))
+    relative_change = _FOLLOWS_THE_MISFIT * np.abs(missing) * dynamic / M
+    errors = np.abs(G) * dynamic * relative_change / (1 + relative_change)
+    return z.real, errors.max(axis=1)

@@ -1,4 +1,4 @@
-"""The four routes from a solved cluster to continuous spectra. The plan holds one of them.
+"""The five routes from a solved cluster to continuous spectra. The plan holds one of them.
 
 Poles on the real axis can be smoothed, which is accurate at low energy if the bath is long. Hubbard bands and
 multiplets need a bath that holds Delta close to the real axis, and a causal fit to the self-energy that it gives there.
@@ -12,14 +12,16 @@ from typing import ClassVar
 import numpy as np
 
 from triqs_vca.engines import ComplexBathEngine
-from triqs_vca.measure.spectra.from_poles import smoothed
+from triqs_vca.measure.spectra.from_poles import misfit_on_the_rays, smoothed
 from triqs_vca.measure.spectra.from_rays import fitted_to_rays
 from triqs_vca.measure.spectra.interleaved import interleaved
 from triqs_vca.measure.spectra.ray_baths import RaySigma, with_complex_bath, with_real_baths
 from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.measure.spectra.support import support_of
 from triqs_vca.method.baths.fitting import FittedBath
+from triqs_vca.method.baths.thermal_bath import second_bath
 from triqs_vca.method.embedding import Embedding
+from triqs_vca.method.parameters import reference_at
 from triqs_vca.method.plan import Plan, Report
 from triqs_vca.method.reuse import Reuse, SpectraStart
 from triqs_vca.numerics.frequencies import on_the_rays
@@ -28,6 +30,12 @@ from triqs_vca.numerics.self_energy import green
 
 _WIDTH_IF_SHORT = 0.5
 """The Gaussian's width for a short bath, whose poles come from one cluster."""
+
+_WIDTH_IF_WARM = 0.15
+"""The Gaussian's width for two short baths at T > 0. Their many thermal states leave few gaps between the poles."""
+
+_SECOND_EFFORT = 0.3
+"""The second bath only refines the spectrum, so it is solved with this share of the effort."""
 
 _RESOLVED = 0.025
 """If half of the grids give a G that differs by less on the rays, a complex bath would do no better."""
@@ -101,6 +109,33 @@ class Broadened:
     ) -> Spectra:
         """Return the cluster's Sigma and susceptibility, broadened."""
         return _broadened(embedding)
+
+
+class TwoBaths:
+    """A warm shell is solved once more with two more sites, and the poles of both clusters are smoothed together.
+
+    One short bath leaves its own levels' mark on the real axis, and nothing in its result would show that.
+    """
+
+    solves: ClassVar[float] = 0.5
+    is_broadened: ClassVar[bool] = False
+
+    def spectra(
+        self, embedding: Embedding, plan: Plan, bath: FittedBath | None, reuse: Reuse, report: Report
+    ) -> Spectra:
+        """Return the smoothed mean of the two self-energies. A susceptibility comes from the first cluster."""
+        assert bath is not None
+        system = embedding.system
+        start = reuse.spectra(plan.key, embedding)
+        report("spectra from a second bath")
+        reference = reference_at(system, second_bath(system, bath).chains, {})
+        request = replace(plan.request, pair=None, effort=_SECOND_EFFORT * plan.request.effort)
+        second = plan.engine.solve(reference, request, start.grids[0] if start.grids else None)
+
+        clusters = [embedding.cluster, second]
+        spectra = smoothed(embedding, clusters, lambda energies: np.full(len(energies), _WIDTH_IF_WARM))
+        leftover = misfit_on_the_rays(embedding, clusters, spectra)
+        return replace(spectra, leftover=leftover, restart=SpectraStart(start.self_energy, [second.restart]))
 
 
 @dataclass(frozen=True)

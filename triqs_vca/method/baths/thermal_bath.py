@@ -151,6 +151,14 @@ def _fitted(system: Subsystem, fitter: Fitter, n_bath: int) -> ClusterBath:
     return ClusterBath(chains, fit)
 
 
+def second_bath(system: Subsystem, first: FittedBath) -> ClusterBath:
+    """Return a bath of the same kind with two more sites, or with two fewer if the engine cannot hold those."""
+    fitter = Fitter(system, None, system.temperature)
+    fitter.set_zero_levels(first.zero_levels)
+    can_grow = system.size * (first.sites + 3) <= MOST_MODES
+    return _fitted(system, fitter, first.sites + 2 if can_grow else first.sites - 2)
+
+
 @dataclass
 class ThermalFit(BathKind):
     """A fit for the thermal states of selected CI, with `n_bath` sites per orbital or else with as few as fit well."""

@@ -1,4 +1,4 @@
-"""The Green's function of one thermal state, for one block of modes, on the imaginary axis.
+"""The Green's function of one thermal state, for one block of modes, at frequencies off the real axis.
 
     g_m(z) = <m|c (z - H + E_m)^-1 c+|m> + <m|c+ (z + H - E_m)^-1 c|m>
 
@@ -22,6 +22,9 @@ from triqs_vca.numerics.self_energy import green
 
 _RESIDUAL = 0.03
 """The residual of each seed at the first frequency at which a Lanczos run ends. The error is about its square."""
+
+_FEWEST_STEPS = 16
+"""A run of the first level takes at least so many steps, which resolve the Hubbard bands above the real axis."""
 
 
 class Source(NamedTuple):
@@ -86,7 +89,7 @@ def _target(block: SigmaBlock, source: Source, adding: bool, before: StateGreen 
 def state_green(
     hamiltonian: Hamiltonian, block: SigmaBlock, source: Source, z: Array, sizes: list[int], before: StateGreen | None
 ) -> StateGreen:
-    """Return one block of a state's Green's function at the imaginary frequencies z, of which the first is the lowest.
+    """Return one block of a state's Green's function at the frequencies z, of which the first is i pi T.
 
     Args:
         hamiltonian: The system.
@@ -107,14 +110,16 @@ def state_green(
     for adding in (True, False):
         excitations = block.excitations(hamiltonian, source.root, 0, source.static, adding)
         space = None if before is None else before.spaces[adding]
-        least_steps = 0 if before is None or sizes else before.steps[adding]
+        least_steps = _FEWEST_STEPS if before is None else 0
         if sizes:
             space = excitations.select(space, _target(block, source, adding, before), sizes)
+        elif before is not None:
+            least_steps = before.steps[adding]
         assert space is not None
         run, steps[adding] = block_lanczos(*excitations.within(space), z[0].imag, checks, least_steps)
         spaces[adding] = space
         if run is not None:
-            joint += run(z) if adding else -run(z).conj()  # Holes give -G(-z)^T, and -z = z* here.
+            joint += run(z) if adding else -run(-z.conj()).conj()  # Holes give -G(-z)^T.
             converged = converged and run.converged
 
     # Sigma_m = Hartree + G_qq - G_qa G_aa^-1 G_aq, where a runs over c and the bath.

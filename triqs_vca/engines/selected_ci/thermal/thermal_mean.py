@@ -77,7 +77,7 @@ class Level(NamedTuple):
 
 
 def symmetric_mean(model: AndersonModel, samples: Samples) -> Samples:
-    """Return a Green's function on the imaginary axis, averaged over all symmetries that keep the particle number."""
+    """Return a Green's function, averaged over all symmetries that keep the particle number."""
     project = model.invariants.project
     return project(hermitian_part(samples)) - 1j * project(damping(samples))
 
@@ -117,7 +117,8 @@ class ThermalMean:
     Attributes:
         refiner: What solves the states, in the system's orbitals.
         population: The states and their weights.
-        z: The imaginary frequencies, from i pi T up.
+        z: The frequencies. The imaginary ones come first, from i pi T up.
+        is_imaginary: Which of them are imaginary.
         blocks: All blocks of modes.
         terms: All terms of the population.
     """
@@ -128,6 +129,7 @@ class ThermalMean:
         self.model = refiner.hamiltonian.model
         self.population = population
         self.z = z
+        self.is_imaginary = z.real == 0
 
         self.blocks = [SigmaBlock(self.model, group) for group in self.model.invariants.groups]
         kinds = _kinds(self.blocks, refiner.equivalence.symmetries)

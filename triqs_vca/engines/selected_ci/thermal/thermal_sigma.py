@@ -1,4 +1,4 @@
-"""From the mean Green's function on the imaginary axis to a causal self-energy with exact moments, and its error.
+"""From the mean Green's function at some frequencies to a causal self-energy with exact moments, and its error.
 
 The first level's g has positive weights, so its Sigma is causal, and poles are laid through it. The changes that the
 further levels add need not be causal. They are taken up by slowly varying factors on the weights of those poles, which
@@ -27,6 +27,12 @@ _FEWEST_FREQUENCIES = 10
 _ABOVE_THE_SCALE = 2
 """The frequencies end at this multiple of the largest energy of the atom or of its bath."""
 
+_SLOPE = 0.3
+"""The slope of the rays. The values on them give Sigma's poles the shape of the Hubbard bands."""
+
+_POINTS_ON_A_RAY = 12
+"""The points on each ray, which are about as far apart as they are from the real axis."""
+
 _PRECISION = 1e-14
 """The round-off of Sigma, relative to the 1/g that it is taken from."""
 
@@ -34,13 +40,21 @@ _SLOW = 0.7
 """The factors on the weights of the poles vary on this scale in ln(energy)."""
 
 
-def frequencies(model: AndersonModel, temperature: float) -> Array:
-    """Return the imaginary frequencies at which Green's functions are computed, from the first Matsubara one up."""
+def imaginary_frequencies(model: AndersonModel, temperature: float) -> Array:
+    """Return points iw, from the first Matsubara frequency up to beyond all of the system's energies."""
     reference = model.reference
     lowest = np.pi * temperature
     scale = max(reference.scale, np.abs(reference.bath.energies).max(initial=0))
     steps = np.log(_ABOVE_THE_SCALE * scale / lowest) / np.log(_SPACING)
     return 1j * lowest * _SPACING ** np.arange(max(steps + 1, _FEWEST_FREQUENCIES))
+
+
+def frequencies(model: AndersonModel, temperature: float) -> Array:
+    """Return where Green's functions are computed: on the imaginary axis, and then on two rays above the real one."""
+    lowest = 2 * np.pi * temperature
+    highest = 2 * max(model.reference.atom.largest_repulsion, lowest)
+    w = np.geomspace(lowest, highest, _POINTS_ON_A_RAY)
+    return np.r_[imaginary_frequencies(model, temperature), w * (_SLOPE * 1j + 1), w * (_SLOPE * 1j - 1)]
 
 
 def sigma_of(model: AndersonModel, z: Array, g: Samples) -> Samples:
@@ -94,7 +108,9 @@ def causal_self_energy(
 
     shapes = partial(slow_shapes, unit=z[0].imag, width=_SLOW)
     target = sigma_of(model, z, g) - static
-    poles = reweighted(poles, shapes, z, target, g, _total_weight(model, density_matrix, static))
+    total_weight = _total_weight(model, density_matrix, static)
+    is_fitted = z.real == 0  # On the rays, the few terms of the further levels scatter too much.
+    poles = reweighted(poles, shapes, z[is_fitted], target[is_fitted], g[is_fitted], total_weight)
 
     exchanges = [symmetry for symmetry in reference.symmetries if symmetry.particle_hole]
     dynamic = SelfEnergy(0 * static, poles)

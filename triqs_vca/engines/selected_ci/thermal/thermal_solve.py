@@ -66,14 +66,19 @@ def _structure(model: AndersonModel, request: Request) -> Hashable:
     return structure_of(model), request.temperature, request.effort
 
 
-def _extrapolation(changes: Sequence[Samples], g: Samples) -> Samples:
+def _relative(mean: ThermalMean, change: Samples, g: Samples) -> Array:
+    """Return the relative change of the diagonal of g on the imaginary axis."""
+    return (diagonal(change) / diagonal(g))[mean.is_imaginary]
+
+
+def _extrapolation(mean: ThermalMean, changes: Sequence[Samples], g: Samples) -> Samples:
     """Return what all further levels would add to g, if each changed it by r times as much as the one before.
 
     The ratio r is fitted to the last two changes. It is zero if these are not alike, as when they are only noise.
     """
     if len(changes) < 2:
         return np.zeros_like(g)
-    earlier, last = (diagonal(change) / diagonal(g) for change in changes[-2:])
+    earlier, last = (_relative(mean, change, g) for change in changes[-2:])
     r = np.clip(np.vdot(earlier, last).real / np.vdot(earlier, earlier).real, 0, _SLOWEST)
     return changes[-1] * r / (1 - r)
 
@@ -103,7 +108,7 @@ def _select_afresh(equivalence: Equivalence, request: Request) -> tuple[ThermalS
     variance = mean.variance(first)
     changes: list[Samples] = []
     for extent in larger:
-        if changes and largest(diagonal(changes[-1]) / diagonal(g)) < extent.worthwhile:
+        if changes and largest(_relative(mean, changes[-1], g)) < extent.worthwhile:
             break
         before = level
         level = mean.next_level(before, extent.size, extent.states, extent.terms)
@@ -120,7 +125,7 @@ def _select_afresh(equivalence: Equivalence, request: Request) -> tuple[ThermalS
         population=population,
         z=mean.z,
         first=first,
-        correction=sum(changes) + _extrapolation(changes, g),
+        correction=sum(changes) + _extrapolation(mean, changes, g),
         error=np.linalg.norm(errors, axis=0),
     )
     return selection, mean
@@ -158,13 +163,14 @@ def _response(mean: ThermalMean, density_matrix: FockMatrix, request: Request) -
     """Return the response, if one is wanted. Operators that break a symmetry need a population that does not use it."""
     if request.pair is None:
         return None
+    z = mean.z[mean.is_imaginary]
     equivalence = mean.refiner.equivalence.keeping(request.pair)
     if equivalence is mean.refiner.equivalence:
-        return thermal_response(mean.hamiltonian, mean.population, request.pair, density_matrix, mean.z)
+        return thermal_response(mean.hamiltonian, mean.population, request.pair, density_matrix, z)
     census = take_census(equivalence, request.temperature, request.effort)
     size = STATE_SIZE * first_size(mean.model.reference, request.effort)
     population = refined_population(census, request.temperature, size, request.effort)
-    return thermal_response(census.hamiltonian, population, request.pair, density_matrix, mean.z)
+    return thermal_response(census.hamiltonian, population, request.pair, density_matrix, z)
 
 
 def solve_thermal(model: AndersonModel, request: Request, restart: Any) -> Cluster:
@@ -195,7 +201,7 @@ def solve_thermal(model: AndersonModel, request: Request, restart: Any) -> Clust
         reference=model.reference,
         grand_potential=float(population.energies.min() + population.ensemble.free_energy),
         self_energy=sigma,
-        sigma_error=SigmaError(z.imag, error),
+        sigma_error=SigmaError(z.imag[mean.is_imaginary], error[mean.is_imaginary]),
         density_matrix=density_matrix,
         symmetric_density=density,
         response=_response(mean, density_matrix, request),
