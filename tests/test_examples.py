@@ -130,3 +130,15 @@ def test_code_samples(page, tmp_path, monkeypatch):
     for sample in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(sample, str(page), "exec"), names)
     assert len(names) > 1
+
+
+@pytest.mark.validation
+def test_antiferromagnet_has_the_spin_one_of_two_holes_and_loses_it_when_hot(run):
+    cold, hot = run("antiferromagnet").moments
+    assert 1.8 < cold < 2 and abs(hot) < 0.2
+
+
+@pytest.mark.validation
+def test_cerium_nearly_has_the_susceptibility_of_the_free_ion(run):
+    found = run("cerium")
+    assert found.chi == approx([found.free_ion(T) for T in found.temperatures], rel=0.05)

@@ -99,13 +99,17 @@ def _own_case(name, entry):
         levels, bath, interaction = _slater_shell()
         problem = shells.both_spins(np.diag(levels), bath, interaction)
         sizes, measure = np.abs(G), _group_means([[0, 1, 2], [3, 4]])
-    else:  # Every element counts, relative to the geometric mean of the diagonal ones in its row and its column.
+    else:
+        # CT-HYB cannot measure an element of G between modes that Delta does not connect. Each of the others counts
+        # relative to the geometric mean of the diagonal ones in its row and its column.
         problem = shells.one_block(*_orthorhombic_t2g())
+        rows, columns = np.nonzero(errors[0].reshape(6, 6))
         diagonal = np.abs(G[:, ::7])
-        sizes = np.sqrt(diagonal[:, :, None] * diagonal[:, None]).reshape(G.shape)
+        sizes = np.sqrt(diagonal[:, rows] * diagonal[:, columns])
+        G, errors = G[:, 6 * rows + columns], errors[:, 6 * rows + columns]
 
         def measure(found):
-            return (TO_HARMONICS.conj().T @ found @ TO_HARMONICS).reshape(len(found), -1)
+            return (TO_HARMONICS.conj().T @ found @ TO_HARMONICS)[:, rows, columns]
 
     return Case(replace(problem, temperature=1 / BETAS[name]), G, errors, sizes, measure)
 

@@ -24,7 +24,7 @@ _PARTICLES = 3
 _UNCANCELLED = 0.4
 """A fit's mismatch oscillates in ln(w), so only this share of it is left when three particles divide their energy. A
 few sites for one orbital have too few oscillations, and no larger error hides what is left. The same holds at T > 0,
-and for a warm moment, whose Kondo correlations amplify any mismatch."""
+and for a moment near its Kondo temperature, which amplifies any mismatch."""
 
 
 def _error_of_a_mode(sampled: SampledFunctions, mode: int, M: float) -> Array:
@@ -57,7 +57,7 @@ def decay_errors(system: Subsystem, sampled: SampledFunctions, bath: FittedBath 
         errors[:, mode] = _error_of_a_mode(sampled, mode, weights[mode])
 
     is_long_and_cold = variation.relies_on_the_fit and not system.temperature
-    if bath is not None and (is_long_and_cold or system.coupled_orbitals > 1) and not bath.leaves_a_moment:
+    if bath is not None and (is_long_and_cold or system.coupled_orbitals > 1) and not bath.is_near_kondo:
         return errors * _UNCANCELLED
     return errors
 

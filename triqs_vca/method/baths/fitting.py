@@ -52,7 +52,7 @@ class FittedBath:
         error_of_Z: For a short bath, about how far that puts Z off: by the error times (1 - Z)^2.
         sites: For a thermal fit, the most sites per orbital.
         follows_kondo_scale: Whether w_min was chosen for the ground state of a short bath, whatever the temperature.
-        leaves_a_moment: Whether a warm metal has no levels at zero, because it hardly screens its moment at this T.
+        is_near_kondo: Whether a thermal fit serves a moment that is not far above its Kondo temperature.
         layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had.
     """
 
@@ -68,7 +68,7 @@ class FittedBath:
     error_of_Z: float = 0.0
     sites: int = 0
     follows_kondo_scale: bool = False
-    leaves_a_moment: bool = False
+    is_near_kondo: bool = False
     layouts: History = field(default_factory=History)
 
 

@@ -134,7 +134,7 @@ def _lowest_frequency(system: Subsystem, fitter: Fitter) -> float:
     return max(first_frequency, OF_THE_GAP * min(gap(system, channel) for channel in fitter.metallic))
 
 
-def _fitted(system: Subsystem, fitter: Fitter, n_bath: int) -> ClusterBath:
+def _fitted(system: Subsystem, fitter: Fitter, n_bath: int, is_near_kondo: bool) -> ClusterBath:
     """Return the bath with so many sites, and with the fitter's levels at zero."""
     w_min = _lowest_frequency(system, fitter)
     chains = fitter.chains(w_min, lambda _: n_bath)
@@ -146,7 +146,7 @@ def _fitted(system: Subsystem, fitter: Fitter, n_bath: int) -> ClusterBath:
         resolved=True,
         error=fitter.error,
         sites=n_bath,
-        leaves_a_moment=system.is_metallic and not any(fitter.zero_levels.values()),
+        is_near_kondo=is_near_kondo,
     )
     return ClusterBath(chains, fit)
 
@@ -156,7 +156,7 @@ def second_bath(system: Subsystem, first: FittedBath) -> ClusterBath:
     fitter = Fitter(system, None, system.temperature)
     fitter.set_zero_levels(first.zero_levels)
     can_grow = system.size * (first.sites + 3) <= MOST_MODES
-    return _fitted(system, fitter, first.sites + 2 if can_grow else first.sites - 2)
+    return _fitted(system, fitter, first.sites + 2 if can_grow else first.sites - 2, first.is_near_kondo)
 
 
 @dataclass
@@ -185,7 +185,7 @@ class ThermalFit(BathKind):
         for n_bath in self._candidates(system, is_odd):
             fitter = Fitter(system, last if last is not None and last.sites == n_bath else None, system.temperature)
             fitter.set_zero_levels(zero_levels)
-            bath = _fitted(system, fitter, n_bath)
+            bath = _fitted(system, fitter, n_bath, is_near_kondo=not is_odd and regime.warmth < _FREE)
             was_good = None if last is None else last.sites <= n_bath
             if fitter.error < _with_inertia(good, was_good):
                 break
@@ -197,8 +197,9 @@ class ThermalFit(BathKind):
 
     def resume(self, system: Subsystem, plan: Plan, before: WarmStart) -> tuple[Embedding, WarmStart] | None:
         """Continue the last fit without a new draft, and solve once; return None if there are parameters to vary."""
-        assert before.bath is not None
-        bath = _fitted(system, Fitter(system, before.bath, system.temperature), before.bath.sites)
+        last = before.bath
+        assert last is not None
+        bath = _fitted(system, Fitter(system, last, system.temperature), last.sites, last.is_near_kondo)
         space = search_space(system, bath.chains, plan.scheme, plan.engine, plan.request, None)
         if before.point is None or len(space.parameters) > 0:
             return None

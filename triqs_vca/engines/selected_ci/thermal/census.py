@@ -1,6 +1,6 @@
 """A rough list of all the cluster's states within some T of the lowest.
 
-The walk starts from the atom's low configurations beside the bath's Fermi sea. Each state that it finds well inside the
+The walk starts from the atom's low states beside the bath's Fermi sea. Each state that it finds well inside the
 window proposes its leading determinants, with one particle more or less, to the neighbouring sectors. There the roots
 are found from the lowest up, until one lies beyond the window.
 
@@ -8,24 +8,21 @@ One sector stands for all that symmetry makes equal to it. If the total spin is 
 the member with S_z = S of each multiplet in the window. Truncation would otherwise split the multiplets.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from triqs_vca.engines.selected_ci.bits import packed, unpacked
 from triqs_vca.engines.selected_ci.davidson import noise
 from triqs_vca.engines.selected_ci.determinants import union_of
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
 from triqs_vca.engines.selected_ci.orbitals import first_orbitals, natural_orbitals
 from triqs_vca.engines.selected_ci.sectors import (
-    fermi_sea,
-    guessed_fillings,
     low_energy_guess,
-    with_fullest_bath_orbitals,
 )
-from triqs_vca.engines.selected_ci.states import SectorStates, heaviest, onto_all
+from triqs_vca.engines.selected_ci.states import SectorStates, onto_all
 from triqs_vca.engines.selected_ci.thermal.equivalence import Equivalence
+from triqs_vca.engines.selected_ci.thermal.proposals import neighbours, origins
 from triqs_vca.engines.selected_ci.thermal.sector_orbits import Orbit
 from triqs_vca.engines.selected_ci.thermal.thresholds import above, perturbed, solved_apart
 from triqs_vca.engines.selected_ci.workers import spread
@@ -59,21 +56,6 @@ _MISSING = 2.0
 
 _HOPELESS = 4.0
 """A sector is given up if its lowest state stays beyond the window with this many second-order corrections."""
-
-_ATOMIC_RANGE = 2.0
-"""The bath may reorder the atom's configurations over this many hybridizations, so the walk starts from all those."""
-
-_MOST_ORIGINS = 400
-"""The walk starts from at most so many configurations of the atom."""
-
-_FIRST_SPACE = 40
-"""The sector of such a configuration starts with so many determinants."""
-
-_LEADING = 10
-"""A sector proposes so many of its leading determinants, and `_LEADING_PER_ROOT` more for each root."""
-
-_LEADING_PER_ROOT = 6
-"""The further leading determinants that a sector proposes for each of its roots."""
 
 _CHEAPEST_STEP = 0.25
 """A particle more or less costs at least this share of the window, so states nearer to its end propose nothing."""
@@ -229,46 +211,6 @@ class Census:
         """Tell whether all known roots of a sector lie inside the window, and there may be more."""
         return not listed.is_exhausted and listed.energies.max(initial=-np.inf) <= self.limit
 
-    def _propose_origins(self) -> None:
-        """Start from the Fermi liquid, and from the atom's low configurations beside the Fermi sea."""
-        model = self.model
-        excitation_energies = model.local_energies - model.local_energies.min()
-        low = np.argsort(excitation_energies, kind="stable")[:_MOST_ORIGINS]
-        low = low[excitation_energies[low] <= self.window + _ATOMIC_RANGE * model.coupling]
-
-        for filling in [*guessed_fillings(model), *(model.local_counts[low] + fermi_sea(model))]:
-            sector = model.charges.sector(filling)
-            listed = self._listed_for.get(sector)
-            if listed is not None and listed.orbit.sector != sector:
-                continue
-            space = with_fullest_bath_orbitals(model, filling)
-            if len(space) > 0:
-                self._propose(sector, heaviest(space, -self.hamiltonian.diagonal(space), _FIRST_SPACE))
-
-    def _neighbours(self, roots: SectorStates, chosen: Array) -> Iterator[tuple[Sector, Array]]:
-        """Yield each sector that is one particle away, with the determinants that promise most for the chosen roots.
-
-        A leading determinant of weight p gives one of energy E the score p / (E - min E + hybridization / 2)^2.
-        """
-        model = self.model
-        weights = np.max(np.abs(roots.vectors[chosen]) ** 2, axis=0)
-        count = _LEADING + _LEADING_PER_ROOT * len(chosen)
-        leading = np.argsort(-weights)[:count]
-        occupied = unpacked(roots.space[leading], model.n_modes)
-        determinants = packed(occupied[:, None] ^ np.eye(model.n_modes, dtype=int))
-        energies = self.hamiltonian.diagonal(determinants.ravel()).reshape(determinants.shape)
-
-        one_particle = np.eye(len(model.baths), dtype=int)
-        for species, modes in enumerate(model.charges.members):
-            for change in (1, -1):
-                rows, columns = np.nonzero(occupied[:, modes] == (change < 0))
-                if len(rows) == 0:
-                    continue
-                own_energies = energies[rows, modes[columns]]
-                scores = weights[leading[rows]] / (own_energies - own_energies.min() + model.coupling / 2) ** 2
-                sector = model.charges.sector(roots.sector + change * one_particle[species])
-                yield sector, heaviest(determinants[rows, modes[columns]], scores, count)
-
     def _selected(self, hamiltonian: Hamiltonian, guesses: SectorStates) -> SectorStates:
         """Return as many roots as there are guesses, in the determinants that they need."""
         for round_number in range(_MOST_ROUNDS):
@@ -328,12 +270,13 @@ class Census:
             if len(chosen) > listed.proposers:
                 assert listed.roots is not None
                 listed.proposers = len(chosen)
-                for sector, determinants in self._neighbours(listed.roots, chosen):
+                for sector, determinants in neighbours(self.hamiltonian, listed.roots, chosen):
                     self._propose(sector, determinants)
 
     def _walk(self) -> None:
         """Visit sectors and let them propose others, until nothing is left to do."""
-        self._propose_origins()
+        for sector, determinants in origins(self.hamiltonian, self.window):
+            self._propose(sector, determinants)
         first, *pending = self.sectors
         self._visit_all([first])  # Its energy lets most of the others be given up early.
         while True:

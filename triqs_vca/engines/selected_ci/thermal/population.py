@@ -115,8 +115,12 @@ class Refiner:
         return state
 
     def solved(self, state: ThermalState) -> ThermalState:
-        """Return a state that is solved precisely in the determinants that it has."""
-        return state._replace(root=solved_apart(self._penalised(state), state.root, _SMOOTH, state.avoided))
+        """Return a state that is solved precisely in the determinants that it has.
+
+        It stays converged even if the last digits are not reached, as when it mixes with a nearly degenerate one.
+        """
+        root = solved_apart(self._penalised(state), state.root, _SMOOTH, state.avoided)
+        return state._replace(root=root._replace(corrections=state.root.corrections, converged=state.root.converged))
 
 
 def in_parallel(function: Callable[[ThermalState], ThermalState], states: Sequence[ThermalState]) -> list[ThermalState]:
