@@ -64,7 +64,7 @@ class ThermalState(NamedTuple):
     Attributes:
         orbit: Its sector, and those that it stands for.
         copies: How many states of the cluster are its images under the symmetries, itself included.
-        avoided: The other roots of its sector, roughly. Their squared norm is the energy by which they are lifted.
+        avoided: The lower roots of its sector, roughly. Their squared norm is the energy by which they are lifted.
         root: The state itself.
         threshold: The smallest amplitude that it was selected for.
     """
@@ -136,15 +136,18 @@ def in_parallel(function: Callable[[ThermalState], ThermalState], states: Sequen
 
 
 def _listed_state(census: Census, listed: ListedSector, number: int) -> ThermalState:
-    """Return one root of the census as a state of its own, without the determinants that only the others need."""
+    """Return one root of the census as a state of its own.
+
+    It avoids the lower roots only. They are rough, so each that it avoids keeps it a little from the true eigenstate,
+    however large its space.
+    """
     roots = listed.roots
     assert roots is not None
     own = slice(number, number + 1)
     root = SectorStates(roots.sector, roots.space, roots.vectors[own], roots.energies[own], roots.corrections[own])
 
-    others = np.delete(roots.vectors, number, axis=0)
     lift = census.window + census.model.coupling
-    avoided = (roots.space, np.sqrt(lift) * others)
+    avoided = (roots.space, np.sqrt(lift) * roots.vectors[:number])
     return ThermalState(listed.orbit, listed.copies, avoided, root, census.threshold)
 
 
