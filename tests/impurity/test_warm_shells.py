@@ -109,6 +109,9 @@ def test_a_loop_keeps_its_states_and_so_moves_smoothly():
 
 @pytest.mark.validation
 def test_a_fermi_liquid_far_below_its_scale_joins_the_ground_state():
-    problem, z = shells.kanamori_metal(-1.0), 1j * shells.matsubara(2000, 300)
-    warm, cold = solve(replace(problem, temperature=1 / 2000)), solve(problem)
-    assert warm.temperature == 1 / 2000 and deviation(warm.G(z)["up"], cold.G(z)["up"]) < cold.error_estimate
+    """The cluster's levels near zero must not add their own entropy, of T ln 2 each, or their thermal filling."""
+    problem, z = shells.kanamori_metal(-1.0), 1j * shells.matsubara(400, 300)
+    warm, cold = solve(replace(problem, temperature=1 / 400)), solve(problem)
+    assert warm.temperature == 1 / 400 and deviation(warm.G(z)["up"], cold.G(z)["up"]) < cold.error_estimate
+    assert warm.grand_potential == approx(cold.grand_potential, abs=1e-3)
+    assert warm.occupation["up"] == approx(cold.occupation["up"], abs=5e-4)

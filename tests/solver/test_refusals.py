@@ -51,7 +51,6 @@ def on(mesh, structure=SPINS):
         ({"measure_O_tau": n("up", 0)}, TypeError, "pair of Operators"),
         ({"measure_O_tau": (c("up", 0), c_dag("up", 0))}, ValueError, "conserve the particle number"),
         ({"engine": "nrg"}, ValueError, "engine must be one of"),
-        ({"engine": "selected", "thermal": True}, ValueError, "zero temperature only"),
         ({"effort": 0}, ValueError, "effort must be"),
         ({"thermal": 0.01}, TypeError, "True or False"),
         ({"loc_n_max": 1}, ValueError, "cannot be restricted"),

@@ -20,6 +20,7 @@ from triqs_vca.measure.doubts import (
     gap_doubts,
     input_doubts,
     occupancy_doubts,
+    scattering_doubts,
     spectral_doubts,
     subsystem_doubts,
 )
@@ -210,7 +211,9 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         doubts += block_doubts(_output_blocks(problem), propagators.sigma)
     if error_of_spectra is not None:
         is_continued = any(part.system.is_continued for part in parts)
-        doubts += spectral_doubts(error_of_spectra, [part.plan for part in parts], is_continued)
+        plans = [part.plan for part in parts]
+        doubts += spectral_doubts(error_of_spectra, plans, is_continued)
+        doubts += scattering_doubts(problem.temperature, plans)
     distinct_doubts = tuple(dict.fromkeys(doubts))
 
     main = max(parts, key=_importance)  # A solution names one engine and one reference: those of this part.

@@ -106,16 +106,15 @@ def _grand_potential_at(part: SolvedSubsystem, temperature: float) -> float:
     if part.plan.scheme.variation.relies_on_the_fit:
         # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
         cluster = replace(cluster, self_energy=part.cluster.self_energy)
-    system = replace(part.system, temperature=temperature)
+    system = part.system.at_temperature(temperature)
     return Embedding(system, cluster, part.embedding.shifts).grand_potential()
 
 
-def _entropy_of_part(part: SolvedSubsystem) -> float:
+def _entropy_of_part(part: SolvedSubsystem, T: float) -> float:
     """Return S = -dOmega/dT for one part, by a central difference at a fixed reference system.
 
     At T = 0, S is the logarithm of the degeneracy of the cluster's ground state.
     """
-    T = part.system.temperature
     if not T:
         return float(np.log(part.cluster.degeneracy))
     colder = _grand_potential_at(part, (1 - _TEMPERATURE_STEP) * T)
@@ -138,4 +137,4 @@ def entropy(problem: Impurity, options: Options | None = None) -> float:
     with serial_blas():
         # A solution keeps no clusters, so they are solved again, starting from it.
         parts, _ = solve_parts(problem, options, previous=solution)
-        return sum(_entropy_of_part(part) for part in parts)
+        return sum(_entropy_of_part(part, problem.temperature) for part in parts)

@@ -191,7 +191,9 @@ def solve_parts(
 
     parts = []
     for system, plan, bath, reuse in zip(systems, plans, baths, reuses):
-        parts.append(solve_subsystem(system, plan, bath, reuse, progress.step))
+        # A plan for the ground state embeds it at T = 0 too. Matsubara sums would fill the cluster's lowest levels.
+        as_planned = system.at_temperature(plan.request.temperature)
+        parts.append(solve_subsystem(as_planned, plan, bath, reuse, progress.step))
     return parts, form
 
 

@@ -233,12 +233,6 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
             yield doubt
             break
 
-    if plan.route is not None and system.temperature and not plan.request.temperature:
-        yield (
-            "This Fermi liquid is so far below its own scale that its ground state was solved. G and the spectrum "
-            "hold, but -Im Sigma(w) lacks its part in T^2, so do not take a resistivity from it."
-        )
-
     inverse_beta = system.first_frequency / np.pi
     if not system.temperature and _is_picked(embedding, plan.scheme.variation.is_exact, inverse_beta):
         yield (
@@ -246,6 +240,15 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "
             "polarised moment or orbital. At 1/beta it would be nearly free: use thermal=True. If the states should be "
             "degenerate, symmetrise the input."
+        )
+
+
+def scattering_doubts(temperature: float, plans: Sequence[Plan]) -> Iterator[str]:
+    """Warn if the spectra of a problem at this temperature are those of a ground state."""
+    if any(plan.route is not None and plan.request.temperature < temperature for plan in plans):
+        yield (
+            "This Fermi liquid is so far below its own scale that its ground state was solved. G and the spectrum "
+            "hold, but -Im Sigma(w) lacks its part in T^2, so do not take a resistivity from it."
         )
 
 

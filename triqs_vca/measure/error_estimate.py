@@ -88,7 +88,7 @@ def _errors_by_cause(
         G_by_gap, level = gap_errors(embedding, sampled)
     of_G[Cause.BATH] = np.sqrt(G_by_decay**2 + G_by_filling**2 + G_by_gap**2)
 
-    is_cold = not system.temperature or (bath is not None and bath.follows_kondo_scale)
+    is_cold = not system.temperature
     if not variation.is_exact and is_cold:
         kondo = kondo_errors(embedding, sampled, bath)
         of_Z[Cause.BATH] = np.sqrt(kondo.mismatch**2 + kondo.cutoff**2 + Z_by_filling**2)

@@ -202,7 +202,7 @@ class Reuse:
         if last is None or last.spectra is None:
             return afresh
         z = embedding.integrate.z
-        one_body = self._system.levels + self._system.Delta_at_nodes
+        one_body = embedding.system.levels + embedding.system.Delta_at_nodes
         G_with_last_Sigma = green(z, one_body, last.spectra.self_energy(z))
         if largest(G_with_last_Sigma - embedding.G) > _ALWAYS_NEAR * largest(embedding.G):
             return afresh

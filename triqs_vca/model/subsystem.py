@@ -131,6 +131,10 @@ class Subsystem:
             scale = 1.0
         return scale, max(scale, coupling, band_edge)
 
+    def at_temperature(self, temperature: float) -> "Subsystem":
+        """Return the same problem at this temperature."""
+        return self if temperature == self.temperature else replace(self, temperature=temperature)
+
     @cached_property
     def integrate(self) -> FrequencyIntegral:
         """The rule for Matsubara sums at the problem's temperature, which at T = 0 are integrals."""

@@ -1,4 +1,4 @@
-"""Selected configuration interaction (CI) in the bath's natural orbitals, for up to seven orbitals at T = 0.
+"""Selected configuration interaction (CI) in the bath's natural orbitals, for up to seven orbitals.
 
 The Hamiltonian is diagonalised in a *space*: a list of the Slater determinants that matter most. The ground states and
 their excitations each have spaces of their own, which grow in *stages* until the self-energy has converged.

@@ -51,7 +51,6 @@ class FittedBath:
         error: The largest relative error of a channel's fit.
         error_of_Z: For a short bath, about how far that puts Z off: by the error times (1 - Z)^2.
         sites: For a thermal fit, the most sites per orbital.
-        follows_kondo_scale: Whether w_min was chosen for the ground state of a short bath, whatever the temperature.
         is_near_kondo: Whether a thermal fit serves a moment that is not far above its Kondo temperature.
         layouts: For a long bath, the depths and numbers of levels that nearly equal problems have had.
     """
@@ -67,7 +66,6 @@ class FittedBath:
     error: float
     error_of_Z: float = 0.0
     sites: int = 0
-    follows_kondo_scale: bool = False
     is_near_kondo: bool = False
     layouts: History = field(default_factory=History)
 

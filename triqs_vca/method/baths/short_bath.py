@@ -260,7 +260,6 @@ class KondoFit:
             kondo_scale=np.exp(cutoff.u - cutoff.deficit) if cutoff.deficit else np.inf,
             error=self.fitter.error,
             error_of_Z=self.fitter.error * (1 - Z) ** 2,
-            follows_kondo_scale=not self.plan.request.temperature,
         )
         return ClusterBath(chains, fit, self.solves, sigma, self.restart)
 
