@@ -11,7 +11,7 @@ from pytest import approx
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Poles, Semicircle
-from triqs_vca.impurity import Impurity, Interaction, Options, solve
+from triqs_vca.impurity import Impurity, Interaction, Options, entropy, solve, susceptibility
 
 CASES = warm_set.cases()
 
@@ -57,6 +57,19 @@ def spin_three_halves(field, T):
 
 def moment(solution):
     return np.sum(solution.occupation["up"] - solution.occupation["down"]) / 2
+
+
+def test_susceptibility_of_a_warm_shell_is_the_exact_engines():
+    bath = Poles(np.full(3, 0.2), 0.4 * np.eye(3))
+    levels = dict.fromkeys(("up", "down"), -np.eye(3))
+    problem = Impurity(levels, dict.fromkeys(levels, bath), Interaction.kanamori(3, 2.0, 0.3), temperature=0.2)
+    by_a_field = susceptibility(problem, Options(engine="exact"))
+    assert susceptibility(problem, Options(engine="selected")) == approx(by_a_field, rel=0.02)
+
+
+def test_a_warm_d_shell_has_no_entropy_and_says_why():
+    with pytest.raises(ValueError, match="samples the thermal states"):
+        entropy(CASES["iron_40"].problem)
 
 
 def test_a_moment_in_a_field_follows_brillouin():

@@ -47,7 +47,7 @@ _WHOLE_MODES = 24
 _MOST_SITES = 1000
 """The largest n_bath. Forty sites per orbital already span all the scales that double precision can tell apart."""
 
-_MOST_FOR_NRG = 3
+MOST_FOR_NRG = 3
 """With more orbitals at T > 0, NRG keeps too few states for any useful accuracy."""
 
 _BEST_WITH_NRG = 2
@@ -131,7 +131,7 @@ def _is_warm_shell(system: Subsystem, options: Options, wants_shifts: bool) -> b
     if not system.atom.is_interacting or system.coupled_orbitals <= _BEST_WITH_NRG:
         return False
     suits_nrg = wants_shifts or options.reference == "chain" or system.is_nambu
-    return system.coupled_orbitals > _MOST_FOR_NRG or not suits_nrg
+    return system.coupled_orbitals > MOST_FOR_NRG or not suits_nrg
 
 
 def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bool) -> tuple[Engine, str]:
@@ -310,9 +310,9 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
     if not system.temperature or not system.atom.is_interacting:
         return
     is_continuous = not isinstance(plan.bath, WholeBath)
-    if plan.engine is NRG and is_continuous and system.coupled_orbitals > _MOST_FOR_NRG:
+    if plan.engine is NRG and is_continuous and system.coupled_orbitals > MOST_FOR_NRG:
         raise ValueError(
-            f"At T > 0, engine='iterative' holds at most {_MOST_FOR_NRG} orbitals with a continuous bath; got "
+            f"At T > 0, engine='iterative' holds at most {MOST_FOR_NRG} orbitals with a continuous bath; got "
             f"{system.coupled_orbitals}. Leave the engine to 'auto'."
         )
 
@@ -350,7 +350,7 @@ def _can_grow(system: Subsystem, bath: BathKind) -> bool:
     """Tell whether some engine holds two more sites per orbital. NRG holds any number, for up to three orbitals."""
     if bath.n_bath is None:
         return False
-    if system.temperature and system.coupled_orbitals <= _MOST_FOR_NRG:
+    if system.temperature and system.coupled_orbitals <= MOST_FOR_NRG:
         return True
     grown_n_bath = bath.n_bath + 2
     grown_modes = system.size * (1 + grown_n_bath)

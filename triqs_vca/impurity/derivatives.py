@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.engines import Change
+from triqs_vca.impurity.choice import MOST_FOR_NRG
 from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
-from triqs_vca.impurity.solving import serial_blas, solve_parts, solve_quietly, warn
+from triqs_vca.impurity.solving import sampled_orbitals, serial_blas, solve_parts, solve_quietly, warn
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.spins import spin_pairs
+from triqs_vca.model.terms import terms_of
 from triqs_vca.numerics.linalg import Array, damping, largest
 from triqs_vca.options import Options
 
@@ -67,15 +69,22 @@ def susceptibility(problem: Impurity, options: Options | None = None) -> float:
 
     The field shifts the levels by +-B/2 in both the physical and the reference system. It is a
     hundredth of the resonance's width. At T = 0 a free moment has an infinite susceptibility.
+    For a shell at T > 0 no field is applied: the result is half the static response of n_up - n_down to itself.
     """
     options = _options_without_spectra(options)
+    spin = _spin_signs(problem)
+    if sampled_orbitals(problem, options):
+        moment = terms_of(np.diag(spin), creators=1)
+        solution = solve_quietly(problem, options, pair=(moment, moment))
+        warn(solution.doubts)
+        return float(solution.chi(0)[0].real / 2)
+
     without_field = solve_quietly(problem, options)
     Z = 1 / without_field._propagators.mass().max()
     if not Z:
         warn(without_field.doubts)
         return np.inf
     field = _probing_field(problem, without_field, Z)
-    spin = _spin_signs(problem)
 
     def solve_in_field(B: float, engine: str) -> Solution:
         return solve_quietly(problem, replace(options, engine=engine), field=np.diag(B * spin / 2))
@@ -110,11 +119,12 @@ def _grand_potential_at(part: SolvedSubsystem, temperature: float) -> float:
     return Embedding(system, cluster, part.embedding.shifts).grand_potential()
 
 
-def _entropy_of_part(part: SolvedSubsystem, T: float) -> float:
+def _entropy_of_part(part: SolvedSubsystem) -> float:
     """Return S = -dOmega/dT for one part, by a central difference at a fixed reference system.
 
     At T = 0, S is the logarithm of the degeneracy of the cluster's ground state.
     """
+    T = part.system.temperature
     if not T:
         return float(np.log(part.cluster.degeneracy))
     colder = _grand_potential_at(part, (1 - _TEMPERATURE_STEP) * T)
@@ -122,19 +132,34 @@ def _entropy_of_part(part: SolvedSubsystem, T: float) -> float:
     return (colder - warmer) / (2 * _TEMPERATURE_STEP * T)
 
 
+def _options_without_sampling(problem: Impurity, options: Options) -> Options:
+    """Return options whose engine sums over all thermal states, or raise a ValueError if there are none."""
+    orbitals = sampled_orbitals(problem, options)
+    if not orbitals:
+        return options
+    if options.engine == "auto" and orbitals <= MOST_FOR_NRG:
+        return replace(options, engine="iterative")
+    raise ValueError(
+        "The selected engine samples the thermal states, which gives no entropy. The iterative engine does, "
+        f"for up to {MOST_FOR_NRG} orbitals; this problem has {orbitals}."
+    )
+
+
 def entropy(problem: Impurity, options: Options | None = None) -> float:
     """Return the impurity's entropy -dOmega/dT at the problem's temperature: that of everything, less the bath's alone.
 
     It is in units of Boltzmann's constant. At T = 0 it is the logarithm of the ground state's degeneracy.
+    At T > 0 it needs all the thermal states, and so the iterative or the exact engine: that is three orbitals at most,
+    unless the bath is small and discrete.
 
     >>> from triqs_vca.bath import Poles
     >>> round(entropy(Impurity.anderson(U=2, eps_f=-1, bath=Poles.none(1), temperature=0.01)) / np.log(2).item(), 4)
     1.0
     """
-    options = _options_without_spectra(options)
+    options = _options_without_sampling(problem, _options_without_spectra(options))
     solution = solve_quietly(problem, options)
     warn(solution.doubts)
     with serial_blas():
         # A solution keeps no clusters, so they are solved again, starting from it.
         parts, _ = solve_parts(problem, options, previous=solution)
-        return sum(_entropy_of_part(part, problem.temperature) for part in parts)
+        return sum(_entropy_of_part(part) for part in parts)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from triqs_vca.engines import SELECTED_CI
 from triqs_vca.errors import VCAWarning
 from triqs_vca.impurity.assembly import assemble
 from triqs_vca.impurity.choice import make_plan, reconsider
@@ -140,6 +141,19 @@ def _independent_parts(problem: Impurity, form: NormalForm, options: Options) ->
     return subsystems(
         form.one_body, form.interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired, options.spectra
     )
+
+
+def sampled_orbitals(problem: Impurity, options: Options) -> int:
+    """Return the orbitals of the largest part that selected CI would solve at T > 0, or zero if there is none.
+
+    That engine samples the thermal states. Two of its solves pick different ones, so their difference is no derivative.
+    """
+    _check(problem, options)
+    if not problem.temperature:
+        return 0
+    systems = _independent_parts(problem, normal_form(problem, None), options)
+    sampled = [system for system in systems if make_plan(system, options).engine is SELECTED_CI]
+    return max((system.coupled_orbitals for system in sampled), default=0)
 
 
 def _reuses(systems: Sequence[Subsystem], previous: Solution | None) -> list[Reuse]:
