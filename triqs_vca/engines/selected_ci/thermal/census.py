@@ -14,12 +14,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from triqs_vca.engines.selected_ci.davidson import noise
-from triqs_vca.engines.selected_ci.determinants import union_of
+from triqs_vca.engines.selected_ci.determinants import SparseVector, union_of
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
 from triqs_vca.engines.selected_ci.orbitals import first_orbitals, natural_orbitals
-from triqs_vca.engines.selected_ci.sectors import (
-    low_energy_guess,
-)
+from triqs_vca.engines.selected_ci.sectors import low_energy_guess
 from triqs_vca.engines.selected_ci.states import SectorStates, onto_all
 from triqs_vca.engines.selected_ci.thermal.equivalence import Equivalence
 from triqs_vca.engines.selected_ci.thermal.proposals import neighbours, origins
@@ -223,23 +221,57 @@ class Census:
                 break
         return roots
 
-    def _visit(self, listed: ListedSector) -> SectorStates:
-        """Return a sector's roots inside the window and a few more, which are sought from noise."""
-        sector = listed.orbit.sector
-        hamiltonian = self.equivalence.penalised(self.hamiltonian, sector, self.window)
-        spaces = list(listed.proposed)
-        known = []
-        if listed.roots is not None:
-            spaces.append(listed.roots.space)
-            known = [(listed.roots.space, vector) for vector in listed.roots.vectors[listed.energies <= self.limit]]
+    def _from_noise(
+        self, hamiltonian: Hamiltonian, sector: Sector, spaces: Sequence[Array], known: list[SparseVector], n_new: int
+    ) -> SectorStates:
+        """Return some `known` roots and up to `n_new` more, which start as noise in the union of some spaces."""
         space = np.sort(union_of(spaces))
-
-        n_new = 1 + len(known) // (_MORE_ROOTS if self._is_unfinished(listed) else _MORE_IN_A_CHECK)
         n_new = min(n_new, len(space) - len(known))
         new = low_energy_guess(hamiltonian, space, noise(len(known) + n_new, len(space))[:n_new])
         vectors = onto_all(space, [*known, (space, new)])
         unknown = np.zeros(len(vectors))
         return self._selected(hamiltonian, SectorStates(sector, space, vectors, unknown, unknown))
+
+    def _vectors_inside(self, roots: SectorStates) -> list[SparseVector]:
+        """Return those of some roots that lie inside the window."""
+        return [(roots.space, vector) for vector in roots.vectors[rough_energies(roots) <= self.limit]]
+
+    def _stranger(self, hamiltonian: Hamiltonian, roots: SectorStates, proposed: Array) -> SectorStates | None:
+        """Return a state inside the window that has little in common with a sector's roots, if one is found.
+
+        An Ising moment that points the other way is one. Beside the roots it would lose, since the space holds their
+        correlations and not its own. So it is grown alone, from the proposed determinants that the roots do not need.
+        """
+        unused = proposed[~np.isin(proposed, roots.space)]
+        if len(unused) == 0:
+            return None
+        lowest_diagonal = hamiltonian.diagonal(roots.space).min()
+        if hamiltonian.diagonal(unused).min() > lowest_diagonal + self.window:
+            return None
+        state = self._from_noise(hamiltonian, roots.sector, [unused], [], 1)
+        weight_outside = np.abs(state.vectors[0]) ** 2 @ ~np.isin(state.space, roots.space)
+        return state if weight_outside > 1 / 2 and rough_energies(state)[0] <= self.limit else None
+
+    def _visit(self, listed: ListedSector) -> SectorStates:
+        """Return a sector's roots inside the window and a few more, which are sought from noise."""
+        sector = listed.orbit.sector
+        hamiltonian = self.equivalence.penalised(self.hamiltonian, sector, self.window)
+        proposed = union_of(listed.proposed)
+        spaces = [proposed]
+        known = []
+        if listed.roots is not None:
+            spaces.append(listed.roots.space)
+            known = self._vectors_inside(listed.roots)
+        n_new = 1 + len(known) // (_MORE_ROOTS if self._is_unfinished(listed) else _MORE_IN_A_CHECK)
+        roots = self._from_noise(hamiltonian, sector, spaces, known, n_new)
+        if rough_energies(roots).max() <= self.limit:
+            return roots
+
+        stranger = self._stranger(hamiltonian, roots, proposed)
+        if stranger is None:
+            return roots
+        known = self._vectors_inside(roots) + self._vectors_inside(stranger)
+        return self._from_noise(hamiltonian, sector, [roots.space, stranger.space], known, 0)
 
     def _visit_all(self, pending: Sequence[ListedSector]) -> None:
         """Search some sectors, and note the lowest energy."""
