@@ -41,9 +41,10 @@ def _imported_files(source: str) -> Iterator[Path]:
     for origin, names in _IMPORT.findall(source):
         submodules = [f"{origin}.{name}" for name in re.findall(r"\w+", names)]  # Each name may be a module itself.
         for module in (origin, *submodules):
-            file = root / f"{module.replace('.', '/')}.py"
-            if file.is_file():
-                yield file
+            place = root / module.replace(".", "/")
+            for file in (place.with_suffix(".py"), place / "__init__.py"):
+                if file.is_file():
+                    yield file
 
 
 @cache
