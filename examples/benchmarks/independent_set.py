@@ -20,6 +20,9 @@ from triqs_vca.impurity import Impurity, Interaction
 
 STORE = Path(__file__).parents[1] / "reference" / "independent.jsonl"
 
+NEAR_KONDO = STORE.with_name("near_kondo.jsonl")
+"""Shells whose temperature is near their Kondo scale, where the choice of the cluster's bath matters most."""
+
 FREQUENCIES = 12
 """G is stored on this many Matsubara frequencies, the first included."""
 
@@ -45,7 +48,7 @@ FAMILIES = [
     ("CT-SEG", 5, "ligand", 9.1, False),
     ("CT-SEG", 5, "gap", 8.0, False),
     ("CT-SEG", 6, "Hubbard bands", 0.8, False),
-    ("CT-SEG", 7, "gap", 1.0, False),
+    ("CT-SEG", 7, "gap", 1.0, True),
     ("Falicov-Kimball", 1, "ligand", 1.0, True),
     ("Falicov-Kimball", 1, "Hubbard bands", 1.0, True),
     ("Falicov-Kimball", 1, "van Hove", 1.0, True),
@@ -179,8 +182,8 @@ class Case(NamedTuple):
     error: np.ndarray
 
 
-def stored():
-    for row in map(json.loads, STORE.read_text().splitlines()):
+def stored(file=STORE):
+    for row in map(json.loads, file.read_text().splitlines()):
         yield Case(Model(**row["model"]), np.array(row["G"]) @ [1, 1j], np.array(row["error"]))
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import calibration
+import independent_set
 import numpy as np
 import pytest
 import shells
@@ -46,6 +48,22 @@ def test_a_cold_and_strongly_hybridized_shell_is_warned_of():
     with pytest.warns(VCAWarning, match="estimated error of G"):
         solution = solve(CASES["iron_40"].problem)
     assert CASES["iron_40"].deviations(solution)[1] < 2 * solution.error_estimate
+
+
+NEAR_KONDO = {case.model.name: case for case in independent_set.stored(independent_set.NEAR_KONDO)}
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(
+    "name",
+    [
+        "5 orbitals, 7 electrons, Hubbard bands, beta 40, first",  # A sector holds the Ising moment in both directions.
+        "3 orbitals, 3 electrons, Hubbard bands, beta 80",  # The hybridization is strong, but has not yet screened.
+    ],
+)
+def test_a_moment_near_its_kondo_scale_is_within_the_estimate(name):
+    verdict = calibration.verdict(NEAR_KONDO[name])
+    assert verdict.error < verdict.estimate and not verdict.warned
 
 
 def spin_three_halves(field, T):

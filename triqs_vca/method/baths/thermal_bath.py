@@ -24,8 +24,8 @@ from triqs_vca.numerics.linalg import diagonal
 from triqs_vca.numerics.self_energy import green
 
 _STRONG = 0.35
-"""The bath is odd if |Delta G| at the first frequency exceeds this. It is one at the top of a resonance, and falls to
-zero for a free moment."""
+"""The bath can be odd if |Delta G| at the first frequency exceeds this. It is one at the top of a resonance, and falls
+to zero for a free moment."""
 
 _COLD = 0.1
 """A Fermi liquid whose quasiparticle scale is this far above pi T is in its ground state to about 1%, the square."""
@@ -68,12 +68,25 @@ class Regime(NamedTuple):
     Attributes:
         strength: The mean of |Delta G| at the first Matsubara frequency, over the modes with a metallic bath.
         warmth: pi T over the lowest quasiparticle scale, or infinity if the ground state is no Fermi liquid.
+        moment: Above one, the impurity has an unscreened moment. It is the smaller of pi T over the lowest
+            quasiparticle scale, and of the mean |Im Sigma(i pi T)| / pi T, which is small where correlations are weak.
         zero_levels: The levels at zero that close the cluster's shell.
     """
 
     strength: float
     warmth: float
+    moment: float
     zero_levels: ZeroLevels
+
+    def is_screened(self, was_screened: bool | None) -> bool:
+        """Tell whether a level at zero binds with the impurity, given whether it did in any last solve.
+
+        It also binds with a moment that a strong hybridization would screen at a lower temperature. But the cluster's
+        Kondo scale is then too coarse, and G is several times worse than with an even bath.
+        """
+        was_weak = None if was_screened is None else not was_screened
+        is_strong = self.strength > _with_inertia(_STRONG, was_below=was_weak)
+        return is_strong and self.moment < _with_inertia(1.0, was_below=was_screened)
 
     def is_cold(self, was_cold: bool | None) -> bool:
         """Tell whether the ground state alone will do, given whether it did in the last solve if there was one."""
@@ -92,7 +105,7 @@ def regime_of(system: Subsystem, plan: Plan, report: Report) -> Regime:
     fitter = Fitter(system, None)
     metals = [channel for channel, rank in fitter.metallic.items() if rank]
     if not metals:
-        return Regime(0.0, np.inf, fitter.zero_levels)
+        return Regime(0.0, np.inf, np.inf, fitter.zero_levels)
 
     report("a draft of the ground state")
     first_frequency = np.pi * system.temperature
@@ -108,13 +121,18 @@ def regime_of(system: Subsystem, plan: Plan, report: Report) -> Regime:
 
     z = np.array([1j * first_frequency])
     Delta = system.bath(z)
-    G = green(z, system.levels + Delta, cluster.self_energy(z))
+    Sigma = cluster.self_energy(z)
+    G = green(z, system.levels + Delta, Sigma)
     modes = np.concatenate([system.channels[channel] for channel in metals])
     strength = float(np.abs(diagonal(Delta @ G))[0, modes].mean())
-    if cluster.has_free_moment or len(metals) < len(system.channels):
-        return Regime(strength, np.inf, fitter.zero_levels)
+    scattering = float(-diagonal(Sigma).imag[0, modes].mean() / first_frequency)
+    if cluster.has_free_moment:
+        return Regime(strength, np.inf, scattering, fitter.zero_levels)
+
     scale = min(quasiparticle_scale(system, channel, cluster.self_energy) for channel in metals)
-    return Regime(strength, first_frequency / scale, fitter.zero_levels)
+    warmth = first_frequency / scale
+    is_fermi_liquid = len(metals) == len(system.channels)
+    return Regime(strength, warmth if is_fermi_liquid else np.inf, min(warmth, scattering), fitter.zero_levels)
 
 
 def _good_fit(system: Subsystem, regime: Regime, is_odd: bool) -> float:
@@ -175,8 +193,8 @@ class ThermalFit(BathKind):
     def in_regime(self, system: Subsystem, regime: Regime, before: WarmStart | None) -> ClusterBath:
         """Return the bath for a known regime. The solve `before` is the first guess, and its choices tend to stay."""
         last = None if before is None else before.bath
-        was_even = None if last is None else not any(last.zero_levels.values())
-        is_odd = regime.strength > _with_inertia(_STRONG, was_even) or (self.n_bath == 1 and system.is_metallic)
+        was_odd = None if last is None else any(last.zero_levels.values())
+        is_odd = regime.is_screened(was_odd) or (self.n_bath == 1 and system.is_metallic)
         zero_levels = regime.zero_levels if is_odd else dict.fromkeys(regime.zero_levels, 0)
         if last is not None and last.zero_levels != zero_levels:
             last = None
