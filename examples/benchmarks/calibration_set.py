@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
+import monte_carlo
 import numpy as np
 from scipy.optimize import brentq
 from shells import matsubara
@@ -154,24 +155,13 @@ def _far_larger(problem, ratio=None, **options):
 
 
 def _monte_carlo(model, problem):
-    """Return G on the first three frequencies and Z, from four runs of CT-HYB that take 50 s each."""
-    from triqs.gf import LegendreToMatsubara
-    from triqs.operators.util import U_matrix_kanamori, h_int_kanamori
-    from triqs_cthyb import Solver
-
-    size, inputs, runs = problem.sizes["up"], solve(problem, Options(n_bath=0)), []
-    S = Solver(beta=model.beta, gf_struct=list(problem.sizes.items()), n_l=50)
-    z = np.array([complex(point) for point in S.G0_iw.mesh])
-    for name, g0 in S.G0_iw:
-        g0.data[:] = np.linalg.inv((z[:, None, None] - inputs.levels[name].real - inputs.Delta(z)[name]) * np.eye(size))
-    h_int = h_int_kanamori(["up", "down"], size, *U_matrix_kanamori(size, model.U, model.J), model.J, True)
-    for run in range(4):
-        S.solve(h_int=h_int, n_cycles=10**9, max_time=50, length_cycle=100, random_seed=77 * run + 1, measure_G_l=True)
-        for name, g in S.G_iw:
-            g << LegendreToMatsubara(S.G_l[name])
-        runs.append(diagonals({name: g.data[z.imag > 0][:3] for name, g in S.G_iw}))
-    alike = (model.widths.ravel() == model.widths.reshape(-1, 1)) * 1.0
-    G = (np.mean(runs, axis=0).reshape(3, -1) @ (alike / alike.sum(axis=0))).reshape(3, 2, size)
+    """Return G on the first three frequencies and Z, from 400 s of CT-HYB."""
+    inputs = solve(problem, Options(n_bath=0))
+    levels = np.diag(inputs.levels["up"]).real
+    runs = monte_carlo.cthyb(levels, lambda z: inputs.Delta(z)["up"], problem.interaction, model.beta, 400)
+    alike = (model.widths[0] == model.widths[0, :, None]) * 1.0
+    of_one_spin = runs[:, :3].mean(axis=0) @ (alike / alike.sum(axis=0))
+    G = np.stack([of_one_spin, of_one_spin], axis=1)
     w = np.pi / model.beta
     return G, w / (diagonals(inputs.Delta(1j * w))[0] + 1 / G[0]).imag
 
