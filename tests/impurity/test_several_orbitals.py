@@ -86,7 +86,16 @@ def test_su4_occupation_agrees_with_nrg():
     bath = flat_band(1, 0.1)
     solution = solve(both_spins(-0.4 * np.eye(2), diagonal(bath, bath), Interaction.kanamori(2, 1.0)))
     assert 2 * solution.occupation["up"] == approx(0.4853, abs=0.01)
-    assert np.array_equal(solution.Sigma(Z)["up"][:, 0, 0], solution.Sigma(Z)["down"][:, 1, 1])
+    assert deviation(solution.Sigma(Z)["up"][:, 0, 0], solution.Sigma(Z)["down"][:, 1, 1]) < 1e-14
+
+
+@pytest.mark.validation
+def test_a_band_that_scatters_on_a_free_moment_has_no_reliable_Z():
+    """Hund's coupling to a localised orbital makes a singular Fermi liquid, whose mass grows without end."""
+    bath = diagonal(Semicircle(0.25, 1), Sum([Semicircle(0.005, 0.5, centre) for centre in (-2, 2)]))
+    with pytest.warns(VCAWarning, match="estimated error"):
+        solution = solve(both_spins(-2.2 * np.eye(2), bath, Interaction.kanamori(2, 2.0, 0.3)))
+    assert solution.Z_error["up"][0] > 0.2
 
 
 def test_an_empty_orbital_without_a_bath_changes_nothing():

@@ -20,9 +20,6 @@ _GRID_POINTS = 48
 _POINTS_PER_SITE = 3
 """A long bath's grid has this many points for each site, because its error oscillates once for each pair of levels."""
 
-_MOST_UNEVEN = 6
-"""The two sides of the Fermi level are tried with numbers of levels that differ from even shares by up to this."""
-
 _MANY = 8
 """With this many levels, trying every share would take as long as solving the cluster."""
 
@@ -331,9 +328,9 @@ class LeastSquares:
             return min(fits, key=lambda fit: fit.error)
 
         if shells < _MANY or self.target.at_zero:
-            return best_within(_MOST_UNEVEN)
+            return best_within(shells)
         unevenness = 1
-        while unevenness < _MOST_UNEVEN and best_within(unevenness).error < best_within(unevenness - 1).error / 2:
+        while best_within(unevenness).error < best_within(unevenness - 1).error / 2:
             unevenness += 1
         return best_within(unevenness)
 

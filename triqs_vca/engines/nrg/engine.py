@@ -39,13 +39,6 @@ _FEW_POLES = 100
 _DEGENERATE = 1e-7
 """States of the last shell are degenerate if they are this close, relative to the chain's lowest scale."""
 
-_ROUND_OFF = 2e-15
-"""The round-off of the first steps, relative to the impurity's energy. States of the last shell that are this close
-are degenerate too, if the chain ends above that."""
-
-_ABOVE_ROUND_OFF = 100
-"""The splitting that is put down to round-off is at most the chain's lowest scale over this number."""
-
 
 class _Restart(NamedTuple):
     """The discrete choices of a sweep, which a sweep on a very similar chain can repeat.
@@ -78,8 +71,7 @@ def _reach(reference: Reference, request: Request) -> float:
 def _degenerate_within(reference: Reference, lowest_scale: float) -> float:
     """Return the energy within which states of the last shell count as degenerate."""
     unresolved = _DEGENERATE * min(lowest_scale, reference.scale)
-    round_off = min(_ROUND_OFF * reference.scale, lowest_scale / _ABOVE_ROUND_OFF)
-    return max(unresolved, round_off, reference.atom.precision)
+    return max(unresolved, reference.atom.precision)
 
 
 def _ground_multiplets(shell: Shell, margin: float) -> Counts:
