@@ -17,6 +17,7 @@ import calibration_set
 import independent_set
 import numpy as np
 import shells
+import warm_set
 
 import triqs_vca
 from triqs_vca.bath import BCS, Poles, Semicircle
@@ -25,6 +26,9 @@ from triqs_vca.impurity import Impurity, Interaction, Options, solve
 
 LAYERS = ("bath", "model", "engines", "method", "measure", "impurity.choice")
 PACKAGE = str(Path(triqs_vca.__file__).parent)
+
+TUNED = (1e-5, 1e4)
+"""A constant outside this range is a limit of round-off or of memory, which a factor of two should not show."""
 
 SECONDS_PER_TRIAL = 5
 """The quickest problems that read a constant are solved until this is spent."""
@@ -55,6 +59,7 @@ def problems():
     """Return a function that solves each problem: those of the calibrations, DMFT loops, and the other routes."""
     dmft = {case.name[:7]: case.problem for case in calibration_set.stored()}
     models = {case.model.name[:4]: case.model.problem() for case in independent_set.stored()}
+    warm = warm_set.cases()
     metal = Impurity.anderson(2, -0.8, Semicircle(0.25, 1))
     dot = Impurity.anderson(0.5, -0.2, BCS.lead(0.1, 0.1), superconducting=True)
     return [
@@ -65,6 +70,8 @@ def problems():
         single(dmft["2026 22"], (S_Z, S_Z), effort=0.2),
         single(shells.spin_orbit_metal(), engine="selected", n_bath=3, effort=0.1),
         single(shells.nickel_oxide(), engine="selected", n_bath=2, effort=0.2),
+        single(warm["t2g_insulator"].problem, effort=0.3),
+        single(warm["hund_kanamori"].problem, effort=0.1),
         single(Impurity.anderson(1, -0.4, Poles([-0.5, 0.1, 0.4], [[0.3, 0.2, 0.4]]))),
         single(metal, n_bath=5, reference="chain", spectra=True),
         single(metal, spectra=True, effort=0.2),
@@ -115,7 +122,7 @@ def constants(words):
             continue
         targets = [target for line in tree.body if isinstance(line, ast.Assign) for target in ast.walk(line.targets[0])]
         for name in (target.id for target in targets if isinstance(target, ast.Name)):
-            if type(value := getattr(module, name)) in (int, float):
+            if type(value := getattr(module, name)) in (int, float) and TUNED[0] < abs(value) < TUNED[1]:
                 holders = [module] if name[0] == "_" else [m for m in modules if getattr(m, name, None) is value]
                 uses = ((m, node) for m in holders for node in ast.walk(trees[m]) if getattr(node, "id", "") == name)
                 yield path, name, holders, {(m.__file__, node.lineno) for m, node in uses}
