@@ -45,7 +45,7 @@ for label, sweep, style in (("rising U", couplings, "o-"), ("falling U", couplin
     rows = []
     for U in sweep:
         h_int = U * (n("up", 0) - 0.5) * (n("down", 0) - 0.5)  # In this form half filling is at mu = 0.
-        converged = bethe_dmft(S, h_int, 0.0, iterations=2 if arguments.quick else 60, tolerance=1e-3)
+        converged = bethe_dmft(S, h_int, 0.0, iterations=4 if arguments.quick else 60, tolerance=1e-3)
         rows.append((U, S.solution.Z["up"][0], S.solution.double_occupancy[0]))
         mpi.report(
             "{}: U = {:.2f}, Z = {:.4f}, double occupancy {:.4f}".format(label, *rows[-1])
