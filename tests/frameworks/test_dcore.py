@@ -138,6 +138,13 @@ def test_each_shell_gets_its_own_self_energy(tmp_path):
     assert real["data2"] == approx(real["data3"]) and real["data2"].imag.min() < -0.01
 
 
+def test_a_d_shell_is_solved_at_the_temperature_of_the_loop(tmp_path):
+    model = "norb = 5\nkanamori = [(4.0, 2.6, 0.7)]"
+    result = run_dcore(tmp_path, model=model, solver="thermal = true\neffort{float} = 0.1", mu=1.0)
+    assert result.returncode == 0, result.stderr
+    assert "selected engine" in result.stdout and f"T = {1 / BETA:g}" in result.stdout
+
+
 def test_warnings_reach_the_user(tmp_path):
     result = run_dcore(tmp_path, solver="n_bath{int} = 0", mu=1.0)
     assert result.returncode == 0 and "VCAWarning" in result.stderr
