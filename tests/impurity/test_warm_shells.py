@@ -45,14 +45,15 @@ def test_G_agrees_with_monte_carlo_and_gets_no_warning(name):
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", ["iron_10", "iron_20"])
-def test_warm_iron_meets_its_target_or_is_warned_of(name):
-    """Its last correction rests on few terms, so round-off moves both the error and the estimate by about 3%."""
+def test_warm_iron_agrees_with_monte_carlo(name):
+    """Its last correction rests on few terms, so its estimate can exceed 5% and raise a warning."""
     case = CASES[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", VCAWarning)
         solution = solve(case.problem)
     _, error = case.deviations(solution)
-    assert error < 2 * solution.error_estimate and (error < 0.04 or solution.doubts)
+    assert solution.engine == "selected" and solution.converged
+    assert error < 0.04 and error < 2 * solution.error_estimate
 
 
 @pytest.mark.validation
