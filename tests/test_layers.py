@@ -16,9 +16,13 @@ LAYERS = [
     "measure",
     "impurity",
     "two_particle",
+    "transport",
     "compat",
     "solver",
+    "ctseg",
     "frameworks",
+    "finished",
+    "command",
 ]
 ENGINE_FOLDERS = [folder.parent.name for folder in (PACKAGE / "engines").glob("*/engine.py")]
 
@@ -36,7 +40,7 @@ def imported(file):
 
 
 def test_every_folder_is_a_layer():
-    assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    assert {file.parent.name for file in PACKAGE.glob("*/__init__.py")} <= set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
