@@ -114,7 +114,7 @@ def test_format_3_opens_whole(writer):
 
 
 def newer(group):
-    group["format_version"][()] = 4
+    group["format_version"][()] = 5
 
 
 def truncated(group):
@@ -126,7 +126,7 @@ def altered(group):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"), [(newer, "format version 4.*Upgrade"), (truncated, "damaged"), (altered, "damaged")]
+    ("change", "message"), [(newer, "format version 5.*Upgrade"), (truncated, "damaged"), (altered, "damaged")]
 )
 def test_newer_and_damaged_archives_are_named(tmp_path, change, message):
     path = tmp_path / "S.h5"

@@ -10,6 +10,7 @@ from triqs_vca.bath.fit.complex_levels import ComplexBath
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
 from triqs_vca.model.fock import FockMatrix, one_body_density
+from triqs_vca.model.polarons import PolaronState
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.numerics.poles import Poles
@@ -73,7 +74,8 @@ class Cluster:
         sigma_error: If the states were sampled, the error of Sigma from that and from truncation.
         measured_green: If states were dropped, the G that was measured beside Sigma, on the modes that interact.
         density_matrix: The impurity's many-body state, with the bath traced out; None for a draft.
-        symmetric_density: Its one-body part, if sampling has left `density_matrix` without some of the symmetries.
+        with_bosons: If the atom has bosons, its state before they were traced out too. It need not be symmetric.
+        symmetric_density: The one-body density matrix, if sampling has cost `density_matrix` some symmetries.
         response: The susceptibility of the requested pair of operators, if any.
         degeneracy: The number of ground states.
         gap: The distance to the next state that the engine met, or infinity.
@@ -89,6 +91,7 @@ class Cluster:
     sigma_error: SigmaError | None = None
     measured_green: Poles | None = None
     density_matrix: FockMatrix | None
+    with_bosons: PolaronState | None = None
     symmetric_density: Array | None = None
     response: Response | None = None
     degeneracy: int

@@ -14,9 +14,11 @@ from triqs_vca.impurity.problem import Impurity, Interaction
 from triqs_vca.impurity.scans import grand_potential_grid, scan
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.solving import solve
+from triqs_vca.model.bosons import Boson
 from triqs_vca.options import Options
 
 __all__ = [
+    "Boson",
     "Impurity",
     "Interaction",
     "Options",

@@ -171,9 +171,9 @@ def _grand_potentials(
     """Return Omega of the physical system, and Omega of the reference cluster.
 
     Each is the sum over the parts, plus the constants that no part has: the interaction's, and with pairing the one
-    from turning electrons into holes.
+    from turning electrons into holes. The free bosons' own grand potential is left out of both.
     """
-    constant = form.interaction.constant
+    constant = form.interaction.constant - form.interaction.retarded.free_energy(parts[0].system.temperature)
     physical_offset = constant + form.spinors.filled_energy(propagators.levels)
     cluster_offset = constant + form.spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)
     physical = sum(part.embedding.grand_potential() for part in parts) + physical_offset

@@ -140,6 +140,8 @@ def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bo
     `is_discrete` says that the bath is discrete, and that the cluster can hold it whole.
     """
     is_warm = bool(system.temperature)
+    bosons = system.atom.bosons
+    needs_all_states = is_warm or len(bosons) > 0
     has_n_bath = options.n_bath is not None
     wants_shifts = options.method == "sc" or bool(options.vary) or bool(options.shifts)
     exact_seconds = np.inf
@@ -149,8 +151,10 @@ def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bo
     rows = [
         (options.engine != "auto", ENGINES.get(options.engine, EXACT), "as asked"),
         (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
-        (is_discrete and (not is_warm or exact_seconds < _PATIENT), EXACT, "a small discrete bath"),
+        (is_discrete and (not needs_all_states or exact_seconds < _PATIENT), EXACT, "a small discrete bath"),
         (has_n_bath and exact_seconds < _QUICK, EXACT, "a small cluster"),
+        (len(bosons) and system.coupled_orbitals == 1, NRG, "one orbital with bosons"),
+        (not bosons.feel_only_the_charge, NRG, "bosons that tell the orbitals or spins apart"),
         (is_warm and _is_warm_shell(system, options, wants_shifts), SELECTED_CI, "a shell at T > 0"),
         (is_warm, NRG, "T > 0"),
         (options.reference == "chain", EXACT, "the paper's chain"),
@@ -225,7 +229,7 @@ def _complex_levels(system: Subsystem) -> ComplexLevels | None:
     It needs the ground state of a real Hamiltonian, and channels that are metallic or gapped as a whole. Its few poles
     cannot hold both the Hubbard bands and a superconductor's gap.
     """
-    if not system.is_real or system.is_nambu:
+    if not system.is_real or system.is_nambu or not system.atom.bosons.feel_only_the_charge:
         return None
     for channel, modes in enumerate(system.channels):
         if 0 < system.metallic_rank(channel) < len(modes):
@@ -314,6 +318,20 @@ def _check_temperature(system: Subsystem, plan: Plan) -> None:
         raise ValueError(
             f"At T > 0, engine='iterative' holds at most {MOST_FOR_NRG} orbitals with a continuous bath; got "
             f"{system.coupled_orbitals}. Leave the engine to 'auto'."
+        )
+
+
+def _check_bosons(system: Subsystem, plan: Plan) -> None:
+    """Refuse bosons that tell the spin-orbitals apart, unless the exact engine or NRG can hold them."""
+    if system.atom.bosons.feel_only_the_charge:
+        return
+    is_continuous = not isinstance(plan.bath, WholeBath)
+    is_beyond_nrg = is_continuous and system.coupled_orbitals > _BEST_WITH_NRG
+    if plan.engine is SELECTED_CI or (plan.engine is NRG and is_beyond_nrg):
+        raise ValueError(
+            "This retarded interaction differs between the spin-orbitals. That is supported for up to "
+            f"{_BEST_WITH_NRG} orbitals, and not by engine='selected'. For a larger shell all elements of D0 must be "
+            "equal: take their mean, and add the rest of D0(0) to h_int and the levels."
         )
 
 
@@ -416,6 +434,7 @@ def _plan(system: Subsystem, options: Options, is_cold: bool = False) -> Plan:
         longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
         colder=_colder(system, options) if isinstance(bath, ThermalFit) else None,
     )
+    _check_bosons(system, plan)
     _check_temperature(system, plan)
     return plan
 

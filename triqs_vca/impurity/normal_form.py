@@ -1,7 +1,7 @@
 """A problem in the form in which it is solved: with a conserved particle number.
 
 A problem with singlet pairing conserves the number of Nambu's spinors psi = (d_up, d_down^dagger), so it is rewritten
-for those. Any other problem stays as it is.
+for those. A problem with bosons gets the interaction that these have screened.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.impurity.problem import Impurity, Interaction
 from triqs_vca.model.nambu import Spinors, spin_down, spinor_modes
 from triqs_vca.model.one_body import OneBody, one_body_of
-from triqs_vca.model.terms import Terms, terms_of
+from triqs_vca.model.terms import Terms, density_tensor, terms_of
 from triqs_vca.numerics.linalg import block_slices, dagger, largest
 
 
@@ -24,7 +24,7 @@ class NormalForm:
     Attributes:
         spinors: Which of the modes are holes.
         one_body: The levels and the bath.
-        interaction: The interaction.
+        interaction: The interaction. If it has bosons, its static terms are the screened ones.
         pair: Two operators whose response is wanted, if any.
         doubts: The warnings that arose while the levels and the bath were read.
     """
@@ -99,9 +99,19 @@ def _spinor_one_body(problem: Impurity, spinors: Spinors, interaction: Interacti
     return one_body.reordered(np.argsort(order)), doubts
 
 
+def _screened(interaction: Interaction) -> Interaction:
+    """Return the interaction plus (1/2) sum_ab D0_ab(0) n_a n_b. The terms with a = b are one-body ones."""
+    bosons = interaction.retarded
+    if not len(bosons):
+        return interaction
+    U = (interaction.tensor + density_tensor(bosons.screening)) / 2  # An Interaction has the prefactor 1/2.
+    one_body = interaction.static - np.diag(bosons.binding_energies)
+    return Interaction(U, one_body, interaction.constant, bosons=bosons)
+
+
 def _for_electrons(problem: Impurity, pair: tuple[Terms, Terms] | None) -> NormalForm:
-    """Return a problem without pairing as it is: no mode is a hole."""
-    interaction = problem.interaction
+    """Return a problem without pairing: no mode is a hole."""
+    interaction = _screened(problem.interaction)
     levels = problem.level_matrix + interaction.static
     baths = {name: problem.baths[name] for name in problem.sizes}
     one_body, doubts = one_body_of(levels, baths, largest(interaction.tensor))

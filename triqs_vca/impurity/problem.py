@@ -1,6 +1,6 @@
 """The impurity problem, as arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from triqs_vca.bath.hybridization import Hybridization, check_bath, leads_in
 from triqs_vca.bath.input.samples import Matsubara
+from triqs_vca.model.bosons import Boson, Bosons
 from triqs_vca.model.nambu import paired_blocks, spinor_modes
 from triqs_vca.numerics.linalg import Array, chop, hermitian_matrix, largest
 
@@ -37,6 +38,22 @@ def _checked_mesh(mesh: ArrayLike) -> Array:
     return w.astype(float)
 
 
+def _checked_boson(boson: Any, size: int) -> Boson:
+    """Return a boson with a plain float as its frequency, and a coupling for each of `size` spin-orbitals."""
+    if not isinstance(boson, tuple | list) or len(boson) != 2:
+        raise TypeError(f"Each of the bosons must be a Boson(frequency, coupling); got {boson!r}.")
+    frequency, coupling = boson
+    if not isinstance(frequency, Real) or not 0 < float(frequency) < np.inf:
+        raise ValueError(f"A boson's frequency must be a positive, finite number; got {frequency!r}.")
+    g = np.asarray(coupling)
+    if g.shape not in ((), (size,)) or g.dtype.kind not in "iuf" or not np.isfinite(g).all():
+        raise ValueError(
+            f"A boson's coupling must be one real, finite number, or one for each of the {size} spin-orbitals; "
+            f"got {coupling!r}."
+        )
+    return Boson(float(frequency), g * np.ones(size))
+
+
 @dataclass(frozen=True, eq=False)
 class Interaction:
     """H_int = (1/2) sum U_abcd c+_a c+_b c_d c_c + sum one_body_ab c+_a c_b + constant.
@@ -48,12 +65,14 @@ class Interaction:
         one_body: Acts as a level, but is reported as part of Sigma. Shape (N, N).
         constant: Shifts the energies only.
         pairing: Adds sum pairing_ab c+_a c+_b + h.c. to a superconducting problem, as part of Sigma. Shape (N, N).
+        bosons: Phonons or plasmons, as a list of `Boson`. They add a retarded interaction to the bare `U`.
     """
 
     U: Array
     one_body: Array | None = None
     constant: float = 0.0
     pairing: Array | None = field(default=None, kw_only=True)
+    bosons: Sequence[Boson] | Bosons = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         """Refuse an interaction that has the wrong shape, is not finite, or is not Hermitian."""
@@ -71,9 +90,10 @@ class Interaction:
             raise ValueError(f"The interaction's one-body part has the shape {self.static.shape}, not {square}.")
         if self.pairing is not None and (np.shape(self.pairing) != square or not np.isfinite(self.pairing).all()):
             raise ValueError(f"The interaction's pairing must be a finite matrix of the shape {square}.")
+        self.retarded  # noqa: B018  Reading it checks it.
 
     @staticmethod
-    def kanamori(orbitals: int, U: float, J: float = 0.0) -> "Interaction":
+    def kanamori(orbitals: int, U: float, J: float = 0.0, *, bosons: Sequence[Boson] = ()) -> "Interaction":
         """Return the rotationally invariant interaction with U' = U - 2J, for the energies U and J.
 
         It acts on 2 `orbitals` spin-orbitals, of which all with spin up come first. For orbitals a and b that differ,
@@ -89,7 +109,7 @@ class Interaction:
                     tensor[a + s, b + t, a + s, b + t] = U - 2 * J
                     tensor[a + s, b + t, b + s, a + t] = J  # Exchange.
                     tensor[a + s, a + t, b + s, b + t] = J  # Pair hopping.
-        return Interaction(tensor)
+        return Interaction(tensor, bosons=bosons)
 
     def _antisymmetrised(self) -> Array:
         """Return (U_abcd - U_bacd - U_abdc + U_badc) / 2, which changes sign with the order of a, b or of c, d."""
@@ -109,6 +129,19 @@ class Interaction:
         if self.one_body is None:
             return np.zeros(np.shape(self.U)[:2])
         return hermitian_matrix(self.one_body, "The interaction's one-body part")
+
+    @cached_property
+    def retarded(self) -> Bosons:
+        """The bosons as arrays, without any that couple to nothing."""
+        if isinstance(self.bosons, Bosons):
+            return self.bosons
+        size = len(self.U)
+        if isinstance(self.bosons, Boson) or not isinstance(self.bosons, Sequence):
+            raise TypeError(f"bosons must be a list of Boson(frequency, coupling); got {self.bosons!r}.")
+        checked = [_checked_boson(boson, size) for boson in self.bosons]
+        frequencies = np.array([boson.frequency for boson in checked])
+        couplings = np.array([boson.coupling for boson in checked]).reshape(-1, size)
+        return Bosons(frequencies, couplings).of_modes(np.arange(size))
 
     @cached_property
     def pair_potential(self) -> Array:
@@ -173,6 +206,8 @@ class Impurity:
                 raise ValueError("Pairing terms and BCS leads need superconducting=True.")
             return
 
+        if len(self.interaction.retarded):
+            raise ValueError("A retarded interaction (D0, or bosons) is not supported with superconducting=True.")
         if not isinstance(self.levels, Mapping):
             raise TypeError("With superconducting=True, levels must be a dict that names the spin blocks.")
         expected = self._expected_bath_sizes(blocks_with_leads)
@@ -206,16 +241,17 @@ class Impurity:
         *,
         temperature: float = 0.0,
         superconducting: bool = False,
+        bosons: Sequence[Boson] = (),
     ) -> "Impurity":
         """Return the one-orbital model with blocks "up" and "down", whose levels are eps_f +- B/2.
 
         U, eps_f, B and the temperature are energies. The bath is 1 x 1 and serves both spins; if the problem is
-        `superconducting`, a 2 x 2 bath is the Nambu matrix.
+        `superconducting`, a 2 x 2 bath is the Nambu matrix. `bosons` are those of `Interaction`.
         """
         levels = {"up": eps_f + B / 2, "down": eps_f - B / 2}
         is_nambu = superconducting and getattr(bath, "size", 1) > 1
         baths = {"up_down": bath} if is_nambu else {"up": bath, "down": bath}
-        interaction = Interaction.kanamori(1, U)
+        interaction = Interaction.kanamori(1, U, bosons=bosons)
         return Impurity(levels, baths, interaction, temperature=temperature, superconducting=superconducting)
 
     @property

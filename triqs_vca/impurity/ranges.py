@@ -5,6 +5,9 @@ import numpy as np
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.impurity.problem import Impurity
+from triqs_vca.model.bosons import Bosons
+from triqs_vca.model.oscillator import MOST_QUANTA, oscillator_states
+from triqs_vca.model.polarons import COARSEST, MOST_STATES
 from triqs_vca.numerics.linalg import largest
 from triqs_vca.options import Options
 
@@ -93,9 +96,28 @@ def _check_lowest_frequency(problem: Impurity, atom: float) -> None:
         )
 
 
+def _check_quanta(bosons: Bosons, temperature: float) -> None:
+    """Refuse bosons that need too many states, because they are slow for their coupling or for the temperature."""
+    if oscillator_states(bosons, temperature, COARSEST, MOST_STATES) is not None:
+        return
+    huang_rhys = np.max(bosons.displacements**2, axis=1)
+    thermal_quanta = temperature / bosons.frequencies
+    worst = np.argmax(huang_rhys + thermal_quanta)
+    raise ValueError(
+        f"The retarded interaction needs too many quanta: its {len(bosons)} boson(s) would have more than "
+        f"{MOST_STATES} states, or one of them {MOST_QUANTA}. The most are in that of frequency "
+        f"w = {bosons.frequencies[worst]:.3g}, with (g / w)^2 = {huang_rhys[worst]:.3g} and "
+        f"T / w = {thermal_quanta[worst]:.3g}. So slow a boson acts as a static field; average over that instead."
+    )
+
+
 def check_ranges(problem: Impurity, options: Options) -> None:
     """Refuse a problem that has a number outside its range, with a message that names the number."""
-    U = largest(problem.interaction.tensor)
+    bosons = problem.interaction.retarded
+    _check_absolute({"A boson": max(largest(bosons.frequencies), largest(bosons.couplings), 1.0)})
+    _check_quanta(bosons, problem.temperature)
+
+    U = max(largest(problem.interaction.tensor), largest(bosons.binding_energies))
     levels = max(largest(problem.level_matrix), largest(problem.interaction.static), largest(problem.pair_potential))
     atom = max(U, levels)
     baths = {f"The bath of block {name!r}": bath for name, bath in problem.baths.items()}

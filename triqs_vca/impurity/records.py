@@ -27,7 +27,7 @@ from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
 from triqs_vca.version import version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The format that this release writes, and the newest that it reads. doc/architecture.md lists what each one added."""
 
 _SEAL_KEYS = ("format_version", "written_by", "checksum")
@@ -146,6 +146,8 @@ def problem_record(problem: Impurity) -> Record:
     record["levels"] = problem.level_matrix
     record["baths"] = numbered({"name": name, **bath_record(bath)} for name, bath in problem.baths.items())
     record["interaction"] = numbered([interaction.tensor, interaction.static, interaction.constant])
+    if len(interaction.retarded):
+        record["bosons"] = numbered([interaction.retarded.frequencies, interaction.retarded.couplings])
     record["temperature"] = problem.temperature
     record["mesh"] = () if problem.mesh is None else np.asarray(problem.mesh)
     return record

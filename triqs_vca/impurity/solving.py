@@ -121,12 +121,12 @@ def _announce_if_long(plans: Sequence[Plan], limit: float, progress: Progress) -
         )
 
 
-def _spin_flip(problem: Impurity, form: NormalForm, options: Options) -> Array:
+def _spin_flip(problem: Impurity, options: Options) -> Array:
     """Return the matrix of sum (c+_up c_down + h.c.) over orbitals, which B_x multiplies; or zero without B_x."""
     size = len(problem.level_matrix)
     flip = np.zeros((size, size))
     if options.flips_spin:
-        pairs = spin_pairs(problem.sizes, form.interaction.tensor)
+        pairs = spin_pairs(problem.sizes, problem.interaction.tensor)
         flip[pairs[:, 0], pairs[:, 1]] = 1
     return flip + flip.T
 
@@ -136,10 +136,18 @@ def _independent_parts(problem: Impurity, form: NormalForm, options: Options) ->
     mesh = problem.mesh
     if mesh is None and form.one_body.given is not None:
         mesh = form.one_body.given.w
-    flip = _spin_flip(problem, form, options)
+    flip = _spin_flip(problem, options)
     is_paired = bool(form.spinors.holes.any())
     return subsystems(
-        form.one_body, form.interaction.tensor, flip, mesh, problem.temperature, form.pair, is_paired, options.spectra
+        form.one_body,
+        form.interaction.tensor,
+        flip,
+        mesh,
+        problem.temperature,
+        form.pair,
+        is_paired,
+        options.spectra,
+        form.interaction.retarded,
     )
 
 

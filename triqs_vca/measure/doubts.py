@@ -89,6 +89,8 @@ def _remedy(system: Subsystem, plan: Plan, cause: Cause) -> str:
             )
         case Cause.SPECTRA:
             return "Making Sigma continuous has moved it. For the Matsubara axis, solve with spectra=False."
+        case Cause.BOSONS:
+            return "A few bosons fit D0 poorly. Check that it is smooth, and that it is negative at all frequencies."
         case Cause.BATH:
             return _more_sites(system, plan)
 

@@ -1,11 +1,12 @@
 """How far G and Z would move if the cluster had the whole bath, and the engine all its states.
 
-Four things are estimated, each in a file of `error_causes`, and added in squares:
+Five things are estimated, each in a file of `error_causes`, and added in squares:
 
 - `bath_misfit`: the direct effect of the cluster's bath on Sigma's poles and on its Hartree term.
 - `kondo_scale`: the bath's effect on the Kondo scale.
 - `in_gap_levels`: the bath's effect on the levels in a gap.
 - `dropped_states`: the engine's truncation.
+- `retarded`: what the bosons miss of a retarded interaction.
 
 A Sigma that was made continuous for the real axis adds its own difference from the cluster's.
 """
@@ -19,6 +20,7 @@ from triqs_vca.measure.error_causes.bath_misfit import decay_errors, departure_f
 from triqs_vca.measure.error_causes.dropped_states import _UNNOTICED, truncation_errors
 from triqs_vca.measure.error_causes.in_gap_levels import InGapLevel, gap_errors
 from triqs_vca.measure.error_causes.kondo_scale import kondo_errors
+from triqs_vca.measure.error_causes.retarded import boson_errors
 from triqs_vca.measure.error_causes.sampled_functions import SampledFunctions
 from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.method.baths.fitting import FittedBath
@@ -46,6 +48,7 @@ class Cause(Enum):
     TRUNCATION = "the states that the engine drops"
     MESH = "the bath below the first Matsubara frequency"
     SPECTRA = "making Sigma continuous"
+    BOSONS = "the few bosons that stand for a retarded interaction"
 
 
 class Errors(NamedTuple):
@@ -102,6 +105,10 @@ def _errors_by_cause(
 
     if cluster.rough_self_energy or cluster.sigma_error or cluster.measured_green:
         of_G[Cause.TRUNCATION], of_Z[Cause.TRUNCATION] = truncation_errors(embedding, sampled)
+
+    of_G[Cause.BOSONS] = boson_errors(embedding, sampled)
+    if len(system.atom.bosons):
+        of_Z[Cause.BOSONS] = sampled.error_of_Z(of_G[Cause.BOSONS])
 
     if not is_cold:
         of_Z[Cause.BATH] = sampled.error_of_Z(np.hypot(of_G[Cause.BATH], of_G[Cause.SPECTRA]))

@@ -49,7 +49,10 @@ def _energy_factor(embedding: Embedding, density: Array) -> float:
     atom = embedding.system.atom
     cluster = embedding.cluster
     static = cluster.self_energy.static
-    interaction_energy = mean(cluster.density_matrix, atom.matrix(atom.interaction_terms)).real
+    if cluster.with_bosons is None:
+        interaction_energy = mean(cluster.density_matrix, atom.matrix(atom.interaction_terms)).real
+    else:
+        interaction_energy = cluster.with_bosons.interaction_energy()
     hartree_fock_energy = np.trace(static @ density).real / 2
     from_sigma = embedding.integrate.trace(embedding.Sigma - static, embedding.g) / 2
     excess = interaction_energy - hartree_fock_energy - from_sigma

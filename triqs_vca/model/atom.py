@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
+from triqs_vca.model.bosons import Bosons
 from triqs_vca.model.fock import FockMatrix, fock_matrix
 from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree
-from triqs_vca.model.terms import Terms, pairs_by_interaction, terms_of
+from triqs_vca.model.terms import Terms, density_tensor, pairs_by_interaction, terms_of
 from triqs_vca.numerics.linalg import Array, Samples, largest
 
 
@@ -18,17 +19,27 @@ from triqs_vca.numerics.linalg import Array, Samples, largest
 class Atom:
     """The impurity without its bath: H = sum h_ab c+_a c_b + H_int, with H_int = (1/4) sum U_abcd c+_a c+_b c_d c_c.
 
+    If it has bosons, h and U are the screened ones, which hold once these have adjusted to the electrons. The matrices
+    of such an atom are in `polarons.py`.
+
     Attributes:
         levels: The one-body matrix h.
         U: The two-body tensor, which is antisymmetric in (a, b) and in (c, d).
         symmetries: Exact symmetries of the atom together with its bath. They save work, and need not be complete.
         precision: The uncertainty of the input's energies. States closer than this are degenerate.
+        coupled_to: Its bosons, or None; `bosons` reads that as an empty set.
     """
 
     levels: Array
     U: Array
     symmetries: tuple[Symmetry, ...] = ()
     precision: float = 0.0
+    coupled_to: Bosons | None = None
+
+    @cached_property
+    def bosons(self) -> Bosons:
+        """The phonons and plasmons that couple to the densities."""
+        return Bosons.none(self.size) if self.coupled_to is None else self.coupled_to
 
     @property
     def size(self) -> int:
@@ -52,8 +63,8 @@ class Atom:
 
     @cached_property
     def strengths(self) -> Array:
-        """For each mode, the largest coefficient of H_int that it takes part in."""
-        return np.abs(self.U).max(axis=(1, 2, 3))
+        """For each mode, the largest coefficient of H_int that it takes part in, or its binding to the bosons."""
+        return np.maximum(np.abs(self.U).max(axis=(1, 2, 3)), self.bosons.binding_energies)
 
     @property
     def scale(self) -> float:
@@ -62,9 +73,13 @@ class Atom:
 
     @cached_property
     def largest_repulsion(self) -> float:
-        """The largest interaction energy of two electrons, which is a U that does not depend on the basis."""
+        """The largest interaction energy of two electrons, which is a U that does not depend on the basis.
+
+        Screening may cancel U, so it is at least the energy with which the bosons bind an electron.
+        """
         between_pairs = self.U.reshape(self.size**2, -1)  # It lists each pair in both orders, hence the half.
-        return float(np.linalg.norm(between_pairs, 2)) / 2
+        of_two_electrons = float(np.linalg.norm(between_pairs, 2)) / 2
+        return max(of_two_electrons, largest(self.bosons.binding_energies))
 
     @cached_property
     def repulsion(self) -> Array:
@@ -74,7 +89,7 @@ class Atom:
     @cached_property
     def spin_pairs(self) -> list[tuple[int, int]]:
         """The modes that are presumably the two spins of one orbital, because they repel each other most."""
-        return pairs_by_interaction(self.U)
+        return pairs_by_interaction(self.U - density_tensor(self.bosons.screening))
 
     @cached_property
     def interaction_terms(self) -> Terms:
@@ -124,7 +139,8 @@ class Atom:
         Differences up to the `tolerance` at each frequency count as equality.
         """
         one_body = self.levels + self.half_filled_hartree + Delta
-        return find_symmetries(one_body, self.U, tolerance)
+        of_electrons = find_symmetries(one_body, self.U, tolerance)
+        return [symmetry for symmetry in of_electrons if self.bosons.keep(symmetry)]
 
     def shifted(self, one_body: Array) -> "Atom":
         """Return the atom with a one-body term added, which must keep its symmetries."""
@@ -132,4 +148,4 @@ class Atom:
 
     def change_of_interaction(self, other: "Atom") -> float:
         """Return the largest energy by which H_int differs from that of another atom with the same modes."""
-        return largest(self.U - other.U)
+        return max(largest(self.U - other.U), self.bosons.distance_from(other.bosons))

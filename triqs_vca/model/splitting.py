@@ -7,6 +7,7 @@ import numpy as np
 from triqs_vca.bath.hybridization import Hybridization, Semicircle
 from triqs_vca.bath.input.samples import below_the_mesh, represent
 from triqs_vca.model.atom import Atom
+from triqs_vca.model.bosons import Bosons
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.precision import input_precision
 from triqs_vca.model.rotated_operators import links, restricted, rotated_terms
@@ -93,6 +94,19 @@ def _levels_and_baths(
     return _symmetrised_levels(levels, hartree, symmetries), baths_in_order, left_open
 
 
+def _basis(one_body: OneBody, interaction: Array, bosons: Bosons) -> tuple[Array, list[Array], Bosons]:
+    """Return the basis in which the problem is solved, its channels, and the bosons for its modes.
+
+    That is the basis adapted to the bath if the bosons couple to densities there, and otherwise the caller's.
+    """
+    basis, channels = adapted_basis(one_body, interaction)
+    rotated_bosons = bosons.in_basis(basis)
+    if rotated_bosons is not None:
+        return basis, channels, rotated_bosons
+    is_hopping = np.abs(one_body.values) > one_body.tolerance[:, None, None]
+    return np.eye(len(basis)), connected_groups(is_hopping.sum(axis=0) > 0), bosons
+
+
 def _same_channel(channels: Sequence[Array], size: int) -> Array:
     """Return a matrix over `size` modes that is true for each pair of modes that lie in one channel."""
     same = np.zeros((size, size), bool)
@@ -136,6 +150,7 @@ def subsystems(
     pair: tuple[Terms, Terms] | None,
     is_nambu: bool = False,
     spectra: bool = False,
+    bosons: Bosons | None = None,
 ) -> list[Subsystem]:
     """Split a problem into parts that can be solved one at a time.
 
@@ -148,19 +163,20 @@ def subsystems(
         pair: Two operators whose response is wanted. Parts that one of their terms connects stay together.
         is_nambu: Whether the modes are Nambu's spinors.
         spectra: Whether the real axis is wanted.
+        bosons: The impurity's bosons, if any. The levels and the interaction are then the screened ones.
     """
     # At the mesh's own temperature, only spectra depend on Delta between the Matsubara frequencies.
     on_the_mesh_only = not spectra and bool(np.isclose(np.pi * temperature / one_body.w[0], 1))
     precision = input_precision(one_body, interaction, mesh)
     resolution = one_body.w[0] if one_body.bath is None else 0.0
 
-    basis, channels = adapted_basis(one_body, interaction)
+    basis, channels, rotated_bosons = _basis(one_body, interaction, bosons or Bosons.none(len(interaction)))
     interaction = rotated(interaction, basis)
     spin_flip = chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR)
     operators = [] if pair is None else [rotated_terms(operator, basis) for operator in pair]
 
     same_channel = _same_channel(channels, len(basis))
-    linked = same_channel | _linked_by_terms(one_body, basis, interaction, spin_flip, operators)
+    linked = same_channel | rotated_bosons.links | _linked_by_terms(one_body, basis, interaction, spin_flip, operators)
 
     def subsystem_of(modes: Array) -> Subsystem:
         block = np.ix_(modes, modes)
@@ -170,7 +186,9 @@ def subsystems(
 
         hartree = half_filled_hartree(own_interaction)
         centred = dagger(own_basis) @ one_body.values @ own_basis + hartree
-        symmetries = find_symmetries(centred, own_interaction, one_body.tolerance)
+        own_bosons = rotated_bosons.of_modes(modes)
+        of_electrons = find_symmetries(centred, own_interaction, one_body.tolerance)
+        symmetries = [symmetry for symmetry in of_electrons if own_bosons.keep(symmetry)]
         levels, baths, left_open = _levels_and_baths(
             one_body, own_basis, hartree, own_channels, symmetries, on_the_mesh_only
         )
@@ -181,7 +199,7 @@ def subsystems(
         return Subsystem(
             modes=modes,
             basis=own_basis,
-            atom=Atom(levels, own_interaction, tuple(symmetries), precision),
+            atom=Atom(levels, own_interaction, tuple(symmetries), precision, own_bosons),
             spin_flip=spin_flip[block],
             channels=own_channels,
             baths=baths,

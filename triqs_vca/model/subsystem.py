@@ -129,7 +129,7 @@ class Subsystem:
             scale = coupling
         else:
             scale = 1.0
-        return scale, max(scale, coupling, band_edge)
+        return scale, max(scale, coupling, band_edge, self.atom.bosons.reach)
 
     def at_temperature(self, temperature: float) -> "Subsystem":
         """Return the same problem at this temperature."""

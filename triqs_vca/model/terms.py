@@ -58,6 +58,13 @@ def terms_of(tensor: Array, creators: int) -> Terms:
     return Terms(monomials, tensor[tuple(indices.T)])
 
 
+def density_tensor(repulsion: Array) -> Array:
+    """Return the antisymmetric two-body tensor of sum_(a < b) repulsion_ab n_a n_b, for a symmetric matrix."""
+    unit = np.eye(len(repulsion))
+    direct = np.einsum("ab,ac,bd->abcd", repulsion, unit, unit)
+    return direct - direct.swapaxes(2, 3)
+
+
 def pairs_by_interaction(interaction: Array) -> list[tuple[int, int]]:
     """Pair the spin-orbitals that repel each other most, by |U_abab|: presumably the two spins of each orbital.
 

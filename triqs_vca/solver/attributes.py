@@ -15,6 +15,7 @@ from triqs_vca.solver.density_matrix import density_matrix_blocks
 from triqs_vca.solver.gf_arrays import filled, mesh_points, scalar, zeros
 from triqs_vca.solver.keywords import Parameters
 from triqs_vca.solver.operator_arrays import labels_in_use, one_body_operator, pairing_operator
+from triqs_vca.solver.retarded_input import pair_function
 from triqs_vca.solver.sampling import WithoutSampling
 from triqs_vca.solver.structure import Structure
 
@@ -25,6 +26,7 @@ LAZY = (
     "G_w_error",
     "Sigma_w",
     "O_tau",
+    "chi_iw",
     "chi_w",
     "G_iw_raw",
     "Sigma_iw_raw",
@@ -41,6 +43,7 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     beta: float
     n_iw: int
     n_tau: int
+    n_tau_bosonic: int
     n_l: int
     delta_interface: bool
     solution: Solution | None
@@ -58,6 +61,9 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
 
     def _mesh_iw(self) -> Any:
         return MeshImFreq(beta=self.beta, statistic="Fermion", n_iw=self.n_iw)
+
+    def _bosonic_mesh_iw(self) -> Any:
+        return MeshImFreq(beta=self.beta, statistic="Boson", n_iw=self.n_iw)
 
     def _mesh_tau(self) -> Any:
         return MeshImTime(beta=self.beta, statistic="Fermion", n_tau=self.n_tau)
@@ -135,6 +141,22 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
         if self.delta_interface:
             return zeros(self._mesh_tau(), self._sizes)
         return self._in_time("Delta")
+
+    @cached_property
+    def D0_iw(self) -> Any:
+        """Input: a retarded interaction, which adds (1/2) sum_ab n_a D0_ab n_b to the action, with the terms a = b.
+
+        It is a Block2Gf on the bosonic mesh, and zero at first. The block [A, B] has the shape (2 n_iw - 1, n_A, n_B),
+        in energy. `h_int` then holds the bare interaction. A boson w b+b + g N (b + b+) is D0 = -2 g^2 w / (v^2 + w^2)
+        in every element.
+        """
+        return pair_function(self._bosonic_mesh_iw(), self._sizes)
+
+    @cached_property
+    def D0_tau(self) -> Any:
+        """Input: the Fourier transform of `D0_iw`, to be filled in its place. Shape (n_tau_bosonic, n_A, n_B)."""
+        mesh = MeshImTime(beta=self.beta, statistic="Boson", n_tau=self.n_tau_bosonic)
+        return pair_function(mesh, self._sizes)
 
     @cached_property
     def G_w(self) -> Any:
@@ -227,6 +249,17 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
             return None
         mesh = MeshImTime(beta=self.beta, statistic="Boson", n_tau=self.n_tau)
         return scalar(mesh, views.correlation_in_time(self.solution, pair, self.beta, self.n_tau))
+
+    @cached_property
+    def chi_iw(self) -> Any:
+        """The connected susceptibility for `measure_O_tau=(A, B)` on the mesh of `D0_iw`; otherwise None.
+
+        A Gf of shape (2 n_iw - 1,), in the unit of A B over an energy. With A = B = N it closes an extended DMFT loop.
+        """
+        if self.solution is None or not self._requested("measure_O_tau"):
+            return None
+        mesh = self._bosonic_mesh_iw()
+        return scalar(mesh, self.solution.chi(1j * mesh_points(mesh)))
 
     @cached_property
     def chi_w(self) -> Any:

@@ -12,6 +12,7 @@ from triqs_vca.bath.input.axes import from_imaginary_time, from_real_axis
 from triqs_vca.bath.input.samples import Matsubara, checked_values, represent
 from triqs_vca.bath.input.weiss import from_weiss_field
 from triqs_vca.impurity.problem import Impurity
+from triqs_vca.model.bosons import Bosons
 from triqs_vca.model.nambu import Spinors, spin_down, spinor_modes
 from triqs_vca.numerics.linalg import Array, Samples, block_slices, largest
 from triqs_vca.solver.anomalous import nambu_matrices
@@ -175,6 +176,7 @@ def build_problem(
     thermal: bool,
     superconducting: bool = False,
     anomalous: Any = None,
+    bosons: Bosons | tuple[()] = (),
 ) -> tuple[Impurity, list[str]]:
     """Return the impurity problem that a solver's inputs pose, and any doubts about them.
 
@@ -190,13 +192,14 @@ def build_problem(
         thermal: Whether the temperature is 1/beta, not zero.
         superconducting: Whether `h_int` and `h_loc0` may have pairing terms.
         anomalous: The function that completes the input to a Nambu matrix, or None if that is zero.
+        bosons: Those of the retarded interaction.
     """
     sizes = sizes_of(structure)
     interaction = interaction_of(h_int, structure, pairing=superconducting)
     scale = max(largest(interaction.tensor), w[0])
     levels, pair_potentials, constant = levels_of(0 if h_loc0 is None else h_loc0, structure, scale, superconducting)
     baths = _read_baths(source, function, anomalous, sizes, beta, w, thresholds)
-    interaction = replace(interaction, constant=interaction.constant + constant)
+    interaction = replace(interaction, constant=interaction.constant + constant, bosons=bosons)
 
     levels = levels + 0j
     levels += baths.offsets

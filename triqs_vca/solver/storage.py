@@ -1,4 +1,4 @@
-"""A solver as nested dicts for an HDF5 archive: format 3. The keys here are part of the format."""
+"""A solver as nested dicts for an HDF5 archive: format 4. The keys here are part of the format."""
 
 import json
 from dataclasses import asdict
@@ -13,6 +13,7 @@ from triqs_vca.impurity.records import Record, in_order, numbered, sealed, solut
 from triqs_vca.solver import anomalous
 from triqs_vca.solver.gf_arrays import data_of, filled, matrix_shape, mesh_of, mesh_points
 from triqs_vca.solver.outputs import DefaultCount
+from triqs_vca.solver.retarded_input import RETARDED, is_filled, mesh_and_matrices, pair_function
 from triqs_vca.two_particle.stored import two_particle_from, two_particle_record
 
 _FUNCTIONS = ("G0_iw", "Delta_iw", "Delta_tau", "Delta_w", "G_iw", "Sigma_iw", "G_tau", "G_l", "G_w", "Sigma_w")
@@ -127,6 +128,7 @@ def solver_record(solver: Any) -> Record:
     """Return what an archive holds of a solver, with the format's version and a checksum."""
     arguments = dict(solver.last_constr_parameters)
     arguments |= asdict(solver._real_axis)
+    arguments["n_tau_bosonic"] = solver.n_tau_bosonic
     arguments["gf_struct"] = list(solver._structure.items())  # With the orbitals' labels, not only their number.
     functions = {name: getattr(solver, name) for name in _function_names(solver)}
     record = {
@@ -134,6 +136,10 @@ def solver_record(solver: Any) -> Record:
         "last_solve_parameters": _to_json(solver.last_solve_parameters),
         "functions": {name: _function_record(g, name) for name, g in functions.items() if g is not None},
     }
+    for name in RETARDED:
+        if is_filled(vars(solver).get(name), name):
+            mesh, values = mesh_and_matrices(getattr(solver, name), name, solver._sizes)
+            record[name] = {"mesh": mesh, "data": values}
     if solver.two_particle is not None:
         record["two_particle"] = two_particle_record(solver.two_particle)
     if solver.solution is not None:
@@ -153,6 +159,9 @@ def _rebuilt_solver(solver_class: Any, record: Record) -> Any:
         solver._adopt(solution, _from_json(record["last_solve_parameters"]))
     if "two_particle" in record:
         solver.two_particle = two_particle_from(record["two_particle"], solver.solution)
+    for name in RETARDED:
+        if name in record:
+            setattr(solver, name, pair_function(record[name]["mesh"], solver._sizes, record[name]["data"]))
 
     functions = record["functions"]
     for name in _function_names(solver):

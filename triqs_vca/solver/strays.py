@@ -7,6 +7,7 @@ from typing import Any
 
 from triqs_vca.solver import anomalous
 from triqs_vca.solver.inputs import INPUTS
+from triqs_vca.solver.retarded_input import RETARDED
 
 _LIKE_AN_INPUT = re.compile(r"(G0|Delta|D0|Jperp|Dperp)(_an)?(_(iw|iwn|w|tau|l|dlr|freq|time))?", re.IGNORECASE)
 """The names that impurity solvers give their inputs. A copy that a script keeps, such as G0_iw_old, does not match."""
@@ -17,7 +18,7 @@ _OF_THE_CONSTRUCTOR = ("n_w", "w_min", "w_max", "idelta")
 
 def refuse_stray_inputs(attributes: Mapping[str, Any]) -> None:
     """Refuse a function with the name of an input that this solver does not have."""
-    known = (*INPUTS, *anomalous.INPUTS.values())
+    known = (*INPUTS, *RETARDED, *anomalous.INPUTS.values())
     for name, value in attributes.items():
         if name in known or isinstance(value, Number | None):
             continue

@@ -23,6 +23,7 @@ from triqs_vca.solver.gf_arrays import mesh_of, mesh_points, zeros
 from triqs_vca.solver.inputs import INPUTS, Thresholds, build_problem, choose_input
 from triqs_vca.solver.keywords import check_keywords, with_defaults
 from triqs_vca.solver.report import Report
+from triqs_vca.solver.retarded_input import read_bosons
 from triqs_vca.solver.strays import refuse_stray_inputs, stray_settings
 from triqs_vca.solver.structure import parse_structure, sizes_of
 from triqs_vca.two_particle import TwoParticle
@@ -70,6 +71,7 @@ class VCASolver(Attributes):
 
     Fill `G0_iw`; or, with `delta_interface=True`, one of `Delta_iw`, `Delta_tau` and `Delta_w`.
     Each can also be assigned a BlockGf on a mesh of your own, or a pair (points, dict of arrays).
+    For a retarded interaction, also fill `D0_iw` or `D0_tau`.
 
     All energies share one unit of your choice. A Green's function is a BlockGf unless it says otherwise, and the shape
     given is that of `data` in a block of size n.
@@ -88,6 +90,7 @@ class VCASolver(Attributes):
         superconducting: Allows singlet pairing in `h_int` and `h_loc0`, and adds the anomalous functions: the inputs
             `G0_an_iw` and `Delta_an_iw`, and the outputs `G_an_iw`, `Sigma_an_iw`, `G_an_w` and `Sigma_an_w`. Each is
             element 12 of the Nambu matrix on (d_up, d_down^dagger), in a block with a name such as "up_down".
+        n_tau_bosonic: The number of imaginary times of `D0_tau`.
 
     Attributes:
         G0_iw: Input: the Weiss field, with the chemical potential. Shape (2 n_iw, n, n), in 1/energy.
@@ -125,6 +128,7 @@ class VCASolver(Attributes):
         w_max: float | None = None,
         idelta: float | None = None,
         superconducting: bool = False,
+        n_tau_bosonic: int = 10001,
     ) -> None:
         if not _is_positive(beta):
             raise ValueError(f"beta must be a positive, finite number; got {beta!r}.")
@@ -132,6 +136,7 @@ class VCASolver(Attributes):
         self.delta_interface = bool(delta_interface)
         self.n_iw = _count("n_iw", n_iw, least=1)
         self.n_tau = _count("n_tau", n_tau, least=2)
+        self.n_tau_bosonic = _count("n_tau_bosonic", n_tau_bosonic, least=2)
         self.n_l = _count("n_l", n_l, least=1)
         self._structure = parse_structure(gf_struct)
         self._sizes = sizes_of(self._structure)
@@ -264,6 +269,7 @@ class VCASolver(Attributes):
         """Refuse a mesh whose functions could not be held, before any time goes into them."""
         bytes_per_point = _BYTES_PER_ELEMENT * sum(self._sizes.values()) ** 2
         mesh_sizes = {"n_iw": 2 * self.n_iw, "n_tau": self.n_tau, "n_l": self.n_l, "n_w": self._real_axis.n_w}
+        mesh_sizes["n_tau_bosonic"] = self.n_tau_bosonic
         for name, points in mesh_sizes.items():
             needed = points * bytes_per_point
             if needed > machine.memory():
@@ -298,6 +304,7 @@ class VCASolver(Attributes):
             thermal=thermal,
             superconducting=self.superconducting,
             anomalous=anomalous.anomalous_input(vars(self), source),
+            bosons=read_bosons(vars(self), self._sizes, self.beta),
         )
 
     def _adopt(self, solution: Solution, parameters: dict[str, Any]) -> None:

@@ -257,6 +257,8 @@ def plan_clusters(problem: Impurity, n_bath: int | None, keyword: str = "n_bath"
     """Return the clusters for each part of a problem that interacts. Errors call `n_bath` by its `keyword`."""
     if problem.superconducting:
         raise ValueError("Two-particle functions (measure_G2_*) are not available with superconducting=True.")
+    if len(problem.interaction.retarded):
+        raise ValueError("Two-particle functions (measure_G2_*) are not available with a retarded interaction.")
     if not problem.temperature:
         raise ValueError("Two-particle functions on Matsubara frequencies need a temperature; the problem's is zero.")
     if n_bath is not None:

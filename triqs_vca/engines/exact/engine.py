@@ -147,10 +147,15 @@ def _ground_multiplet(hamiltonian: Hamiltonian, restart: Any, change: Change) ->
     return states, np.inf
 
 
+def _needs_all_states(reference: Reference, request: Request) -> bool:
+    """Tell whether the Lanczos method cannot serve: it finds only ground states, and its kernel holds only fermions."""
+    return bool(request.temperature or len(reference.atom.bosons))
+
+
 class ExactEngine:
     """Exact diagonalisation of the whole cluster, which limits it to about 16 sites.
 
-    At T = 0 it uses the Lanczos method. At T > 0 all states are needed, and an NRG sweep that drops none finds them.
+    At T = 0 it uses the Lanczos method. At T > 0 or with bosons, an NRG sweep that drops no state finds them all.
     `Engine` describes the attributes and the arguments.
     """
 
@@ -162,7 +167,7 @@ class ExactEngine:
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
         """Estimate the memory and the time of a solve."""
-        if request.temperature:
+        if _needs_all_states(outline, request):
             return sweep_cost(outline, bath_modes, request, states=np.inf)
         return exact_cost(outline, bath_modes)
 
@@ -170,7 +175,7 @@ class ExactEngine:
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
         """Solve a reference system. A negative excitation energy restarts the search for its ground states."""
-        if request.temperature:
+        if _needs_all_states(reference, request):
             return sweep_cluster(reference, request, states=np.inf, restart=None, change=Change.LARGE)
 
         hamiltonian = Hamiltonian(reference)

@@ -9,6 +9,7 @@ from triqs_vca.engines.nrg.truncation import WITHOUT_SPIN_SYMMETRY
 from triqs_vca.engines.nrg.wilson_chain import wilson_chain
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.charges import Charges
+from triqs_vca.model.polarons import Polarons
 from triqs_vca.numerics.linalg import Array
 
 _EXCITED_SITES = 3
@@ -45,10 +46,30 @@ _ATOM_ARRAYS = 16
 _HISTOGRAM_NUMBERS = 2e6
 """An atom's fine histogram takes about so many numbers for each element of the largest block of Sigma."""
 
+_LEFT_OUT = 1e-6
+"""The probability that a truncated sweep leaves out of the bosons' states. Times the energy of the first state that is
+missing, it is the error of Sigma(inf)."""
 
-def _atom_cost(outline: Reference, temperature: float) -> Cost:
+_LEFT_OUT_IF_EXACT = 1e-12
+"""The probability that is left out of the bosons' states if no other state is dropped."""
+
+_AFFORDABLE = 60
+"""More states of the bosons than this are taken only as far as G needs them. The sweep would drop most at once."""
+
+_AFFORDABLE_IF_EXACT = 200
+"""What takes the place of `_AFFORDABLE` if no other state is dropped."""
+
+
+def polarons_for(reference: Reference, temperature: float, states: float) -> Polarons:
+    """Return the atom's basis for a sweep that keeps about `states` multiplets, which may be infinitely many."""
+    if np.isinf(states):
+        return Polarons(reference.atom, temperature, _LEFT_OUT_IF_EXACT, _AFFORDABLE_IF_EXACT)
+    return Polarons(reference.atom, temperature, _LEFT_OUT, _AFFORDABLE)
+
+
+def _atom_cost(outline: Reference, polarons: Polarons, temperature: float) -> Cost:
     """Estimate the solve of an impurity without a bath, from the sectors that the temperature reaches."""
-    H, groups = sectors_in_reach(outline, temperature)
+    H, groups = sectors_in_reach(polarons, temperature)
     squares = 0.0
     cubes = 0.0
     for sectors in groups:
@@ -65,10 +86,10 @@ def _atom_cost(outline: Reference, temperature: float) -> Cost:
     return Cost(log_bytes=np.log(numbers * H.dtype.itemsize), log_seconds=np.log(seconds))
 
 
-def _log_shell_sizes(outline: Reference, bath_modes: Array, states: float) -> Array:
+def _log_shell_sizes(outline: Reference, n_boson_states: int, bath_modes: Array, states: float) -> Array:
     """Return ln(dimension) of each shell, if each step adds two modes and keeps about `states` multiplets."""
     modes_so_far = np.arange(outline.size, outline.size + bath_modes.sum() + 1.5, 2)
-    log_sizes = np.log(2) * modes_so_far
+    log_sizes = np.log(2) * modes_so_far + np.log(n_boson_states)
     if is_spin_symmetric(outline, wilson_chain(outline)):
         log_sizes -= np.log(_FEWER_IF_SYMMETRIC)
     else:
@@ -94,10 +115,11 @@ def sweep_cost(outline: Reference, bath_modes: Array, request: Request, states: 
         request: Only its temperature counts.
         states: About how many multiplets each shell keeps; infinity if none is dropped.
     """
+    polarons = polarons_for(outline, request.temperature, states)
     if request.temperature and not bath_modes.any():
-        return _atom_cost(outline, request.temperature)
+        return _atom_cost(outline, polarons, request.temperature)
     itemsize = np.result_type(outline.moves.coefficients, float).itemsize
-    log_shells = _log_shell_sizes(outline, bath_modes, states)
+    log_shells = _log_shell_sizes(outline, len(polarons), bath_modes, states)
     log_share = _log_largest_share(outline, bath_modes, truncated=np.isfinite(states))
 
     # Summed over sectors, size^2 is about half of (all states) x (largest sector), and size^3 about a third of

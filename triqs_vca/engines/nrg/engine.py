@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triqs_vca.engines.interface import Change, Cluster, Cost, Request
-from triqs_vca.engines.nrg.cost import sweep_cost
+from triqs_vca.engines.nrg.cost import polarons_for, sweep_cost
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.measurements import Measurements
 from triqs_vca.engines.nrg.multiplets import QuantumNumbers
@@ -21,11 +21,15 @@ from triqs_vca.engines.nrg.truncation import MOST, WITHOUT_SPIN_SYMMETRY, Trunca
 from triqs_vca.engines.nrg.wilson_chain import wilson_chain
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.fock import symmetrised_state
+from triqs_vca.model.polarons import Polarons
 from triqs_vca.numerics.linalg import Array
 
 _STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below
 a given energy by about five; the last number is what half a minute and a gigabyte allow."""
+
+_MORE_PER_BOSON = 0.3
+"""Each boson's quanta take up some of the room, so it adds this share to the multiplets that are kept."""
 
 _REACH = 24
 """A shell's states are wanted up to this multiple of the largest energy that is still to come along the chain."""
@@ -54,11 +58,11 @@ class _Restart(NamedTuple):
     ground: Counts
 
 
-def _multiplets_to_keep(coupled: Array, effort: float) -> float:
+def _multiplets_to_keep(reference: Reference, coupled: Array, effort: float) -> float:
     """Return the usual number of multiplets in a shell; `coupled` is True for each impurity mode that has a bath."""
     n_orbitals = (coupled.sum() + 1) // 2
     index = int(np.clip(n_orbitals, 1, len(_STATES))) - 1
-    return effort * _STATES[index]
+    return effort * _STATES[index] * (1 + _MORE_PER_BOSON * len(reference.atom.bosons))
 
 
 def _reach(reference: Reference, request: Request) -> float:
@@ -108,8 +112,11 @@ def _measured_cluster(
     rho = measurements.rho
     self_energy, green = measurements.self_energy_and_green(request.real_axis_poles)
     density_matrix = None
+    with_bosons = None
     if not request.draft:
-        density_matrix = symmetrised_state(rho.impurity, reference.symmetries)
+        state = rho.impurity
+        density_matrix = symmetrised_state(state.basis.traced(state.rho), reference.symmetries)
+        with_bosons = state if len(reference.atom.bosons) else None
     response = None
     if request.pair is not None:
         response = measurements.response(request.pair, request.real_axis_poles)
@@ -119,6 +126,7 @@ def _measured_cluster(
         self_energy=self_energy,
         measured_green=green if measurements.truncated else None,
         density_matrix=density_matrix,
+        with_bosons=with_bosons,
         response=response,
         degeneracy=degeneracy,
         gap=gap,
@@ -127,9 +135,9 @@ def _measured_cluster(
     )
 
 
-def _thermal_atom(reference: Reference, request: Request) -> Cluster:
+def _thermal_atom(reference: Reference, polarons: Polarons, request: Request) -> Cluster:
     """Solve an impurity without a bath at T > 0, which needs no sweep."""
-    atom = ThermalAtom(reference, request.temperature)
+    atom = ThermalAtom(polarons, request.temperature)
     margin = max(_DEGENERATE * reference.scale, reference.atom.precision)
     return _measured_cluster(
         Measurements(reference, atom, lowest=reference.scale, degenerate=margin, truncated=False),
@@ -153,12 +161,13 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
             from flipping between two. After an infinitesimal one they are repeated, and so is the ground multiplet.
     """
     temperature = request.temperature
+    polarons = polarons_for(reference, temperature, states)
     if temperature and not len(reference.bath):
-        return _thermal_atom(reference, request)
+        return _thermal_atom(reference, polarons, request)
 
     chain = wilson_chain(reference)
-    numbers = QuantumNumbers(reference, chain)
-    layout = (numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps)
+    numbers = QuantumNumbers(reference, chain, polarons)
+    layout = (numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps, polarons.quanta.tolist())
     similar = isinstance(restart, _Restart) and restart.layout == layout and change is not Change.LARGE
     frozen = similar and change is Change.INFINITESIMAL
 
@@ -206,7 +215,7 @@ class NRGEngine:
 
     def cost(self, outline: Reference, bath_modes: Array, request: Request) -> Cost:
         """Estimate the memory and the time of a solve."""
-        states = _multiplets_to_keep(bath_modes > 0, request.effort)
+        states = _multiplets_to_keep(outline, bath_modes > 0, request.effort)
         if np.count_nonzero(bath_modes) > 2:  # Several orbitals use all the room that the truncation has.
             states *= MOST
         return sweep_cost(outline, bath_modes, request, states)
@@ -216,5 +225,5 @@ class NRGEngine:
     ) -> Cluster:
         """Solve a reference system, with as many multiplets as its orbitals and the request's effort call for."""
         coupled = np.abs(reference.bath.amplitudes).sum(axis=1) > 0
-        states = _multiplets_to_keep(coupled, request.effort)
+        states = _multiplets_to_keep(reference, coupled, request.effort)
         return sweep_cluster(reference, request, states, restart, change)

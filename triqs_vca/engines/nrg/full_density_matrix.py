@@ -14,7 +14,7 @@ import numpy as np
 
 from triqs_vca.engines.nrg.multiplets import Label, Operator
 from triqs_vca.engines.nrg.shells import Counts, Shell, Sweep, applied
-from triqs_vca.model.fock import FockMatrix
+from triqs_vca.model.polarons import PolaronState
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import Array
 
@@ -234,25 +234,25 @@ class FullDensityMatrix:
         self._impurity = kept
 
     @cached_property
-    def impurity(self) -> FockMatrix:
-        """The density matrix with the whole bath traced out, in Fock space."""
-        return self.numbers.in_fock_space(self._impurity)
+    def impurity(self) -> PolaronState:
+        """The density matrix with the whole bath traced out."""
+        return PolaronState(self.numbers.polarons, self.numbers.density_matrix(self._impurity))
 
     @property
     def highest_energy(self) -> float:
         """The largest excitation energy in any shell, which no transition exceeds."""
         return max(energies[-1] for shell in self.shells for energies in shell.energies.values())
 
-    def transitions(self, operators: Sequence[Terms], odd: bool) -> Iterator[Transitions]:
-        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for operators A_i on the impurity.
+    def electron_transitions(self, modes: Array) -> Iterator[Transitions]:
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for the c and the q = [c, H_int] of some modes."""
+        matrices = self.numbers.polarons.with_commutators(modes)
+        first_annihilator = (-int(modes[0]) - 1,)
+        return self._transitions(self.numbers.reduced_matrices(matrices, first_annihilator, self.numbers.rank))
 
-        They remove one particle if `odd` is set, and otherwise conserve the particle number.
-        """
-        if odd:
-            yield from self._transitions(self.numbers.reduced(operators, self.numbers.rank))
-        else:
-            for component in self.numbers.components(*operators):
-                yield from self._transitions(component)
+    def transitions(self, operators: Sequence[Terms]) -> Iterator[Transitions]:
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for operators that conserve the particle number."""
+        for component in self.numbers.components(*operators):
+            yield from self._transitions(component)
 
     def _transitions(self, operator: Operator) -> Iterator[Transitions]:
         """Yield the terms of operators with one spin rank, shell by shell, while carrying them along the chain.

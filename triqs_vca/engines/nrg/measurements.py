@@ -1,18 +1,18 @@
 """The self-energy and the susceptibility of a Wilson chain, from the transitions in its full density matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from triqs_vca.engines.estimator import Blocks, annihilators
-from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
+from triqs_vca.engines.estimator import Blocks
+from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix, Transitions
 from triqs_vca.engines.nrg.histogram import Histogram
 from triqs_vca.engines.nrg.sigma import causal_self_energy
 from triqs_vca.engines.nrg.thermal_atom import ThermalAtom
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
-from triqs_vca.model.fock import fock_matrix, mean
+from triqs_vca.model.fock import mean
 from triqs_vca.model.symmetry import Symmetry
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics import parallel
@@ -86,14 +86,14 @@ class Measurements:
     degenerate: float
     truncated: bool
 
-    def _histogram(self, operators: Sequence[Terms], odd: bool) -> Histogram:
-        """Return the spectral weights of <{A_i(t), A_j^dagger}>. `odd` operators remove a particle, the others none."""
+    def _histogram(self, transitions: Iterable[Transitions], n_operators: int) -> Histogram:
+        """Return the spectral weights of <{A_i(t), A_j^dagger}>, from the transitions of so many operators."""
         temperature = self.rho.temperature
         resolution = np.pi * temperature if temperature else min(self.lowest, self.reference.scale)
-        widening = max(1, len(operators) // _MANY_OPERATORS)
+        widening = max(1, n_operators // _MANY_OPERATORS)
         spacing = _SPACING if self.truncated else _SPACING_IF_EXACT * widening
-        empty = Histogram.empty(len(operators), _LINEAR_BELOW * resolution, self.rho.highest_energy, spacing)
-        return empty.filled(self.rho.transitions(operators, odd), self.degenerate)
+        empty = Histogram.empty(n_operators, _LINEAR_BELOW * resolution, self.rho.highest_energy, spacing)
+        return empty.filled(transitions, self.degenerate)
 
     def _averaged(self, block: Array, images: Sequence[Symmetry]) -> Histogram:
         """Return the weights of a block's c and q, averaged over the blocks onto which the symmetries `images` map it.
@@ -104,7 +104,7 @@ class Measurements:
 
         def measure(symmetry: Symmetry) -> Histogram:
             modes = np.sort(symmetry.image[block])
-            histogram = self._histogram(annihilators(self.reference, modes), odd=True)
+            histogram = self._histogram(self.rho.electron_transitions(modes), 2 * len(modes))
             back_to_block = symmetry.matrix(block).T
             return histogram.symmetry_image(back_to_block, symmetry.particle_hole)
 
@@ -164,9 +164,11 @@ class Measurements:
         e_n, and resolves about `real_axis_poles` excitations.
         """
         A, B = pair
-        mean_A = mean(self.rho.impurity, fock_matrix(A, self.reference.size))
-        mean_B = mean(self.rho.impurity, fock_matrix(B, self.reference.size))
-        histogram = self._histogram([_fluctuation(A, mean_A), _fluctuation(B, mean_B).adjoint()], odd=False)
+        basis, rho = self.rho.impurity
+        mean_A = mean(rho, basis.matrix(A))
+        mean_B = mean(rho, basis.matrix(B))
+        fluctuations = [_fluctuation(A, mean_A), _fluctuation(B, mean_B).adjoint()]
+        histogram = self._histogram(self.rho.transitions(fluctuations), 2)
         energies = histogram.nodes
         weights_AB = histogram.weights[:, 0, 1]
 

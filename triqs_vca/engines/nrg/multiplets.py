@@ -20,6 +20,7 @@ from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import split
 from triqs_vca.model.charges import Charges, Sector
 from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
+from triqs_vca.model.polarons import Polarons
 from triqs_vca.model.terms import Monomial, Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
@@ -107,7 +108,9 @@ def _one_body_is_spin_symmetric(reference: Reference, chain: WilsonChain, pairs:
 
 
 def _interaction_is_spin_symmetric(reference: Reference, pairs: Array) -> bool:
-    """Tell whether [H_int, S+] vanishes, within round-off or the precision of the input."""
+    """Tell whether [H_int, S+] vanishes, within round-off or the precision of the input, and no boson feels a spin."""
+    if not reference.atom.bosons.treat_alike(pairs[:, 0], pairs[:, 1]):
+        return False
     interaction = reference.atom.matrix(reference.atom.interaction_terms)
     raising = _spin_raising(pairs)
     commutator = interaction @ raising - raising @ interaction
@@ -187,14 +190,16 @@ class QuantumNumbers:
     Attributes:
         size: The number of impurity modes.
         chain: The chain.
+        polarons: The impurity's basis states, which include those of any bosons.
         charges: The additive quantum numbers. With spin symmetry they do not tell up from down.
         rank: The doubled rank of an annihilator: one with spin symmetry, and zero without.
         independent: True for the modes of the chain whose operators are needed: with spin symmetry, those of spin up.
         added: Returns the sum of two sets of charges, and caches it.
-        members: For each label of the impurity and each projection, its multiplets as columns in Fock space.
+        members: For each label of the impurity and each projection, its multiplets as columns in that basis.
     """
 
-    def __init__(self, reference: Reference, chain: WilsonChain) -> None:
+    def __init__(self, reference: Reference, chain: WilsonChain, polarons: Polarons) -> None:
+        self.polarons = polarons
         self.size = reference.size
         self.chain = chain
         self._projections = np.zeros(self.size, int)  # Twice the S_z of each impurity mode.
@@ -252,7 +257,7 @@ class QuantumNumbers:
                 raised = (raising[raised_states] @ highest).toarray()
                 highest = highest @ sparse.csc_array(null_space(raised))
             if highest.shape[1]:
-                members[label] = _ladder(highest, label.spin, raising)
+                members[label] = [self.polarons.for_each_state(kets) for kets in _ladder(highest, label.spin, raising)]
         return members
 
     def projection(self, monomial: Monomial) -> int:
@@ -266,8 +271,12 @@ class QuantumNumbers:
 
     def reduced(self, operators: Sequence[Terms], rank: int) -> Operator:
         """Return the part with this rank of impurity operators that all add the same charges and S_z."""
-        matrices = [fock_matrix(operator, self.size) for operator in operators]
+        matrices = [self.polarons.matrix(operator) for operator in operators]
         example = next(operator.monomials[0] for operator in operators if operator.monomials)
+        return self.reduced_matrices(matrices, example, rank)
+
+    def reduced_matrices(self, matrices: Sequence[FockMatrix], example: Monomial, rank: int) -> Operator:
+        """Return `reduced` for operators that are given as matrices, and add what the product `example` adds."""
         added_charges = tuple(self.charges.change(example).tolist())
         q = (rank - self.projection(example)) // 2  # The index of the projection, counted from the highest.
         blocks = {}
@@ -294,7 +303,7 @@ class QuantumNumbers:
                 if _all_above_round_off(component, common):
                     yield component
 
-    def in_fock_space(self, blocks: dict[Label, Array]) -> FockMatrix:
+    def density_matrix(self, blocks: dict[Label, Array]) -> FockMatrix:
         """Return the impurity's density matrix from its `blocks` on whole multiplets, whose members share equally."""
         total = 0
         for label, rho in blocks.items():

@@ -325,7 +325,7 @@ class Sweep:
 
     def _impurity_hamiltonian(self) -> dict[Label, Array]:
         """Return the matrix of the isolated impurity in each of its sectors."""
-        H = self.numbers.reduced([self.reference.atom.terms], rank=0)
+        H = self.numbers.reduced_matrices([self.numbers.polarons.hamiltonian], example=(), rank=0)
         return {label: block[:, 0] for (label, _), block in H.blocks.items()}
 
     def _modes_from(self, first: int) -> list[int]:

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.nrg.full_density_matrix import IMPROBABLE, Transitions
-from triqs_vca.engines.reference import Reference
-from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
+from triqs_vca.model.fock import FockMatrix, occupations
+from triqs_vca.model.polarons import Polarons, PolaronState
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import Array
 
@@ -22,7 +22,7 @@ def _thermal_reach(temperature: float) -> float:
     return -temperature * np.log(IMPROBABLE)
 
 
-def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatrix, list[Array]]:
+def sectors_in_reach(polarons: Polarons, temperature: float) -> tuple[FockMatrix, list[Array]]:
     """Return the atom's Hamiltonian H, and its sectors that may be populated or are one particle away from such.
 
     The ground state lies below the least diagonal element, and the states of a particle number lie above the least of
@@ -31,8 +31,8 @@ def sectors_in_reach(reference: Reference, temperature: float) -> tuple[FockMatr
     Returns:
         H, and an array for each size of sector, in which each row lists the Fock states of one sector.
     """
-    H = reference.atom.matrix(reference.atom.terms)
-    particles = occupations(reference.size).sum(axis=1)
+    H = polarons.hamiltonian
+    particles = np.tile(occupations(polarons.atom.size).sum(axis=1), len(polarons))
     diagonal = H.diagonal().real
     bounds = diagonal + np.abs(diagonal) - abs(H).sum(axis=1)
     populated = particles[bounds < diagonal.min() + _thermal_reach(temperature)]
@@ -63,9 +63,9 @@ def _diagonalise(H: FockMatrix, sectors: Array) -> tuple[Array, FockMatrix]:
     return energies.ravel(), sparse.csc_array((amplitudes, rows, column_starts), (H.shape[0], len(states)))
 
 
-def _eigenstates(reference: Reference, temperature: float) -> tuple[Array, FockMatrix]:
+def _eigenstates(polarons: Polarons, temperature: float) -> tuple[Array, FockMatrix]:
     """Return the ascending energies of all sectors in reach, and their eigenvectors as sparse columns."""
-    H, groups = sectors_in_reach(reference, temperature)
+    H, groups = sectors_in_reach(polarons, temperature)
     solved = [_diagonalise(H, sectors) for sectors in groups]
     energies = np.concatenate([values for values, _ in solved])
     vectors = sparse.hstack([columns for _, columns in solved], format="csc")
@@ -77,17 +77,17 @@ class ThermalAtom:
     """The state rho = exp(-H / T) / Z of an isolated impurity, to be measured like a `FullDensityMatrix`.
 
     Attributes:
-        size: The number of modes.
+        polarons: Its basis states.
         temperature: T, which is positive.
         grand_potential: Omega = -T ln Z.
         energies: The energies of the states that were found, ascending from zero.
-        impurity: The density matrix in Fock space.
+        impurity: The density matrix.
     """
 
-    def __init__(self, reference: Reference, temperature: float) -> None:
-        self.size = reference.size
+    def __init__(self, polarons: Polarons, temperature: float) -> None:
+        self.polarons = polarons
         self.temperature = temperature
-        energies, states = _eigenstates(reference, temperature)
+        energies, states = _eigenstates(polarons, temperature)
         ground_energy = energies.min()
         self.energies = energies - ground_energy
 
@@ -97,19 +97,23 @@ class ThermalAtom:
         self._bras = states.conj().T
         # The populated states, each times the root of its Boltzmann weight.
         self._initial = sparse.csr_array(states[:, :n_populated] @ sparse.diags(ensemble.amplitudes))
-        self.impurity = sparse.csr_array(self._initial @ self._initial.conj().T)
+        self.impurity = PolaronState(polarons, sparse.csr_array(self._initial @ self._initial.conj().T))
 
     @property
     def highest_energy(self) -> float:
         """The largest excitation energy, which no transition exceeds."""
         return float(self.energies[-1])
 
-    def transitions(self, operators: Sequence[Terms], odd: bool) -> Iterator[Transitions]:
-        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}>: first with A acting on a populated state, then A^dagger.
+    def electron_transitions(self, modes: Array) -> Iterator[Transitions]:
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for the c and the q = [c, H_int] of some modes."""
+        return self._transitions(self.polarons.with_commutators(modes))
 
-        Whether the operators A are `odd`, that is fermionic, makes no difference here.
-        """
-        matrices = [fock_matrix(operator, self.size) for operator in operators]
+    def transitions(self, operators: Sequence[Terms]) -> Iterator[Transitions]:
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for operators that conserve the particle number."""
+        return self._transitions([self.polarons.matrix(operator) for operator in operators])
+
+    def _transitions(self, matrices: Sequence[FockMatrix]) -> Iterator[Transitions]:
+        """Yield the terms of some operators A: first with A acting on a populated state, then with A^dagger."""
         yield from self._lines(matrices)
         for lines in self._lines([matrix.conj().T for matrix in matrices]):
             yield lines.reversed()

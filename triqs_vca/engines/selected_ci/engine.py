@@ -301,6 +301,8 @@ class SelectedCIEngine:
             raise ValueError(
                 f"The selected engine holds at most {MOST_MODES} spin-orbitals; got {len(reference.one_body)}."
             )
+        if len(reference.atom.bosons):
+            raise ValueError("The selected engine does not hold bosons.")
         model = AndersonModel(reference)
         if request.temperature > 0:
             return solve_thermal(model, request, restart)

@@ -1,0 +1,145 @@
+"""Retarded interactions: the error against CT-SEG, and the time beside that of the static problem.
+
+With the argument `truths` it runs CT-SEG, which must be installed, for the cases of `MORE` that are not stored yet.
+"""
+
+import json
+import sys
+import time
+import warnings
+
+import monte_carlo
+import numpy as np
+import retarded_set
+
+from triqs_vca import Solver
+from triqs_vca.compat import Operator, n
+
+BETHE = [[0.25, 1, 0]]
+HUBBARD_BANDS = [[0.05, 0.3, 0], [0.1, 0.7, -1.3], [0.1, 0.7, 1.2]]
+T2G = [[0.45, 1.6, 0.5]]
+
+
+def case(name, beta, orbitals, U, J, screened_level, semicircles, modes=(), ohmic=None, spin_modes=(), seconds=24):
+    """Return a case whose U and level are given as they are after screening."""
+    entry = {"name": name, "beta": beta, "orbitals": orbitals, "J": J, "semicircles": semicircles}
+    entry |= {"modes": list(modes), "ohmic": ohmic, "spin_modes": list(spin_modes), "cpu_seconds": seconds}
+    screening = retarded_set.D0(entry, np.zeros(1))[0]
+    return entry | {"U": round(U - screening[0, -1], 6), "level": round(screened_level - screening[0, 0] / 2, 6)}
+
+
+MORE = [
+    case("slow_phonon", 40, 1, 0.8, 0, -0.3, BETHE, [(0.05, 0.07)]),
+    case("bipolaron", 30, 1, -0.5, 0, 0.255, BETHE, [(0.3, 0.4)]),
+    case("spin_boson", 40, 1, 1.6, 0, -0.6, BETHE, [(1.0, 0.4)], spin_modes=[(0.4, 0.2)]),
+    case("phonon_and_plasmon", 50, 1, 2.0, 0, -0.8, HUBBARD_BANDS, [(0.15, 0.12), (6.0, 3.0)]),
+    case("cold_continuum", 150, 1, 1.2, 0, -0.4, [[0.2, 1, 0.2], [0.5, 0.8, -3]], ohmic=(0.25, 4.0), seconds=40),
+    case("insulator", 30, 1, 3.0, 0, -1.3, [[0.12, 0.8, -1.6], [0.12, 0.8, 1.7]], [(0.5, 0.5)]),
+    case("two_orbitals", 30, 2, 2.0, 0.3, -1.0, BETHE, [(1.0, 0.6)]),
+    case("t2g_soft_plasmon", 20, 3, 3.0, 0.5, -1.2, T2G, [(3.0, 1.8)]),
+    case("t2g_phonon", 20, 3, 2.5, 0.4, -0.9, T2G, [(0.3, 0.2)]),
+    case("t2g_continuum", 30, 3, 3.0, 0.5, -3.0, T2G, ohmic=(0.12, 20.0), seconds=40),
+    case("t2g_insulator", 20, 3, 4.0, 0.6, -1.2, [[0.1, 0.7, -1.4], [0.3, 1.0, 2.0]], [(5.0, 3.0)]),
+    case("d_shell_plasmon", 20, 5, 3.0, 0.5, -2.3, [[0.5, 1.8, 0.5]], [(12.0, 6.0)], seconds=40),
+]
+
+
+def blocks_of(entry):
+    return [f"{spin}_{orbital}" for spin in ("up", "down") for orbital in range(entry["orbitals"])]
+
+
+def operators(entry):
+    """Return h_int and h_loc0."""
+    densities = [n(name, 0) for name in blocks_of(entry)]
+    repulsion = np.einsum("abab->ab", retarded_set.interaction(entry).tensor).real
+    pairs = zip(*np.triu_indices(len(densities), 1))
+    h_int = sum((repulsion[a, b] * densities[a] * densities[b] for a, b in pairs), Operator())
+    return h_int, entry["level"] * sum(densities)
+
+
+def monte_carlo_truth(entry):
+    """Return the case with CT-SEG's G from its improved estimator, n, and <N(tau) N> at five times up to beta / 2."""
+    from triqs_ctseg import Solver
+
+    beta, blocks = entry["beta"], blocks_of(entry)
+    S = Solver(beta=beta, gf_struct=[(name, 1) for name in blocks], n_tau=20001, n_tau_bosonic=20001)
+    monte_carlo._fill_Delta_tau(S, blocks, retarded_set.bath(entry), beta)
+    tau = np.linspace(0, beta, 20001)
+    D0 = retarded_set.D0_tau(entry, tau)
+    for (a, b), values in zip(np.ndindex(D0.shape[1:]), D0.reshape(len(tau), -1).T):
+        S.D0_tau[blocks[a], blocks[b]].data[:, 0, 0] = values
+
+    w = retarded_set.frequencies(entry, 30)
+    phases = np.exp(1j * np.outer(w, tau)) * tau[1]
+    phases[:, [0, -1]] /= 2
+    inverse_G0 = 1j * w - entry["level"] - retarded_set.bath(entry)(1j * w)[:, 0, 0]
+    h_int, h_loc0 = operators(entry)
+    runs = {"G": [], "n": [], "NN": []}
+    for run in range(monte_carlo.RUNS):
+        sampling = {"n_cycles": 10**9, "n_warmup_cycles": 500, "length_cycle": 200, "random_seed": 77 * run + 1}
+        sampling |= {"max_time": round(entry["cpu_seconds"] / monte_carlo.RUNS), "verbosity": 0}
+        sampling |= {"n_tau_G": 20001, "n_tau_chi2": 9, "measure_F_tau": True, "measure_nn_tau": True}
+        S.solve(h_int=h_int, h_loc0=h_loc0, **sampling)
+        G, F = (np.mean([phases @ g.data[:, 0, 0] for _, g in f], 0) for f in (S.results.G_tau, S.results.F_tau))
+        runs["G"].append(1 / (inverse_G0 - F / G))
+        runs["n"].append(np.mean(list(S.results.densities.values())))
+        runs["NN"].append(sum(g.data[:5, 0, 0].real for _, g in S.results.nn_tau))
+
+    for name, values in runs.items():
+        mean, error = monte_carlo.mean_and_error(np.array(values))
+        mean = np.c_[mean.real, mean.imag] if name == "G" else mean
+        entry = entry | {name: mean.round(6).tolist(), f"{name}_error": error.round(6).tolist()}
+    return entry
+
+
+def truths():
+    for entry in MORE:
+        if entry["name"] not in retarded_set.stored():
+            line = json.dumps(monte_carlo_truth(entry))
+            with open(retarded_set.REFERENCE / "retarded_more.jsonl", "a") as file:
+                print(line, file=file)
+
+
+def timed(entry, is_static):
+    """Solve as a script would. Return the solver and the CPU seconds, which include its construction and D0's fit."""
+    blocks = blocks_of(entry)
+    h_int, h_loc0 = operators(entry)
+    z = 1j * np.pi / entry["beta"] * np.arange(-2049, 2050, 2)
+    Delta = retarded_set.bath(entry)(z)[:, 0, 0]
+    D0 = retarded_set.D0(entry, 2 * np.pi / entry["beta"] * np.abs(np.arange(-1024, 1025)))
+
+    start = time.process_time()
+    S = Solver(entry["beta"], [(name, 1) for name in blocks], delta_interface=True)
+    for _, g in S.Delta_iw:
+        g.data[:, 0, 0] = Delta
+    for a, b in np.ndindex(D0.shape[1:]):
+        if is_static:
+            h_int += D0[1024, a, b] / 2 * n(blocks[a], 0) * n(blocks[b], 0)
+        else:
+            S.D0_iw[blocks[a], blocks[b]].data[:, 0, 0] = D0[:, a, b]
+    S.solve(h_int=h_int, h_loc0=h_loc0, thermal=True, verbosity=0)
+    return S, time.process_time() - start
+
+
+def against_monte_carlo(names):
+    warnings.simplefilter("ignore")
+    cases = retarded_set.stored()
+    timed(cases["t2g_insulator"], is_static=False)  # This loads the compiled code.
+    print("| case | error of G | error bar | estimate | error of n | s | s if static | warns |")
+    for name in names or cases:
+        entry = cases[name]
+        S, seconds = timed(entry, is_static=False)
+        _, static_seconds = timed(entry, is_static=True)
+        solution = S.solution
+        error = retarded_set.error(entry, S.G_iw["up_0"].data[1025:, 0, 0])
+        bar = np.max(entry["G_error"] / np.abs(np.array(entry["G"]) @ [1, 1j]))
+        of_n = abs(solution.occupation["up_0"][0] - entry["n"])
+        figures = f"{error:.2%} | {bar:.2%} | {solution.error_estimate:.2%} | {of_n:.4f}"
+        print(f"| {name} | {figures} | {seconds:.2f} | {static_seconds:.2f} | {bool(solution.doubts)} |", flush=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["truths"]:
+        truths()
+    else:
+        against_monte_carlo(sys.argv[1:])
