@@ -6,17 +6,21 @@
 from triqs_vca.errors import VCAWarning
 from triqs_vca.solve_generic import CRMParams, LegendreParams, TailFitParams, solve_generic
 from triqs_vca.solver import VCASolver
+from triqs_vca.util import estimate_nfft_buf_size
 from triqs_vca.version import version as __version__
 
 Solver = VCASolver
+SolverCore = VCASolver
 
 __all__ = [
     "CRMParams",
     "LegendreParams",
     "Solver",
+    "SolverCore",
     "TailFitParams",
     "VCASolver",
     "VCAWarning",
     "__version__",
+    "estimate_nfft_buf_size",
     "solve_generic",
 ]

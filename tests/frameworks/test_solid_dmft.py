@@ -36,6 +36,7 @@ class {name}:
 
     def {postprocess}(self):
         self.Sigma_freq["up"].data[:] = self.G_freq["up"].data[:] = 7  # What a filter might leave.
+        self.Sigma_dlr = self.G_freq.copy()  # The fit of crm_dyson_solver, which may be on any mesh.
         self.postprocessed = True
 """
 
@@ -47,6 +48,7 @@ def main(argv):
     shell = solver.{create}()
     shell.solve(it=1)
     seen = {{name: getattr(shell, name)["up"].data.imag.ravel().tolist() for name in ("Sigma_freq", "G_freq_unsym")}}
+    seen["Sigma_dlr"] = shell.Sigma_dlr["up"].data.real.ravel().tolist()
     seen |= {{name: getattr(shell, name) for name in ("git_hash", "version", "postprocessed")}}
     results = results_to_archive._compile_information(None, {{"w_range": [-4, 4], "n_w": 401}}, None, [shell], 0)
     seen |= {{name: g["up"].data.imag.ravel().tolist() for name, g in results.items()}}
@@ -95,6 +97,8 @@ def test_loop_gets_the_solvers_own_results(version, tmp_path):
     S.solve(n("up", 0) * n("down", 0), n_bath=3, verbosity=0)
     average = (S.Sigma_iw["up"].data + S.Sigma_iw["down"].data) / 2
     assert np.allclose(seen["Sigma_freq"], average.imag.ravel(), atol=1e-6)
+    static = (S.Sigma_Hartree["up"] + S.Sigma_Hartree["down"]) / 2
+    assert np.allclose(seen["Sigma_dlr"], (average - static).real.ravel(), atol=1e-6)
     assert np.allclose(seen["G_freq_unsym"], S.G_iw["up"].data.imag.ravel(), atol=1e-6)
 
 

@@ -44,6 +44,18 @@ def test_without_limits_the_machine_counts(job):
     assert machine.memory() > 1e8 and machine.cores() == 64
 
 
+def test_memory_that_cannot_be_read_is_assumed_aloud_or_stated(job, monkeypatch):
+    job("", {})
+    monkeypatch.delattr(os, "sysconf")
+    with pytest.warns(RuntimeWarning, match="cannot read this machine's memory.*TRIQS_VCA_MEMORY_GB"):
+        assert machine.memory() == 4e9
+    monkeypatch.setenv("TRIQS_VCA_MEMORY_GB", "32")
+    assert machine.memory() == 32e9
+    monkeypatch.setenv("TRIQS_VCA_MEMORY_GB", "32 GB")
+    with pytest.raises(ValueError, match="positive number of GB"):
+        machine.memory()
+
+
 @pytest.mark.parametrize(
     ("variable", "launched"),
     [("PMI_RANK", True), ("OMPI_COMM_WORLD_RANK", True), ("PMIX_RANK", True), ("SLURM_JOB_ID", False)],

@@ -55,6 +55,11 @@ def _triqs_is_installed() -> bool:
     return any(PathFinder.find_spec(name, directories) for name in ("gfs", "gf"))
 
 
+def _green_functions() -> Any:
+    """Return TRIQS's module of Green's functions, which version 4 has renamed."""
+    return import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
+
+
 BACKEND: str = "triqs" if _triqs_is_installed() else "builtin"
 """Where the names of this module come from: "triqs", or "builtin" for the subset."""
 
@@ -75,7 +80,7 @@ if TYPE_CHECKING or BACKEND == "builtin":
     from triqs_vca.compat.subset.operators import dagger as dagger
 else:
     try:
-        _gf = import_module("triqs.gfs" if find_spec("triqs.gfs") else "triqs.gf")
+        _gf = _green_functions()
         Gf = _gf.Gf
         BlockGf = _gf.BlockGf
         inverse = _gf.inverse
@@ -104,6 +109,20 @@ else:
             "Was triqsvars.sh sourced, and are Python and NumPy the versions that TRIQS was built with? "
             "Repair TRIQS, or take it off the Python path to use triqs_vca's built-in subset."
         ) from error
+
+
+def triqs_module(name: str, purpose: str) -> Any:
+    """Return TRIQS's module of this name, such as "atom_diag". Without TRIQS, raise an error that names `purpose`."""
+    if BACKEND == "builtin":
+        raise ImportError(f"{purpose} needs TRIQS, which is not installed.")
+    return import_module(f"triqs.{name}")
+
+
+def interpolated_dlr(block: Any, indices: Any) -> Any:
+    """Return the values of a Gf on a DLR mesh at the fermionic Matsubara frequencies with these indices n."""
+    gf = _green_functions()
+    coefficients = gf.make_gf_dlr(block)
+    return np.array([coefficients(gf.MatsubaraFreq(int(n), block.mesh.beta, "Fermion")) for n in indices])
 
 
 def atom_diag(h_loc: Any, modes: Any, is_complex: bool, *quantum_numbers: Any) -> Any:

@@ -5,31 +5,23 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
-from typing import Any, NoReturn
+from typing import Any
 
 from triqs_vca.compat import MeshReFreq
 from triqs_vca.impurity import views
 from triqs_vca.solver import VCASolver
-from triqs_vca.solver.gf_arrays import filled, mesh_points
+from triqs_vca.solver.gf_arrays import filled, mesh_of, mesh_points
 from triqs_vca.solver.outputs import RealMesh
 from triqs_vca.version import version
 
-_FOR_HUBBARD_I = {
-    "triqs_cthyb.tail_fit": ("sigma_high_frequency_moments", "green_high_frequency_moments"),
-    "triqs_cthyb.util": ("orbital_occupations",),
-}
-"""By module of CT-HYB, the functions that solid_dmft imports for its Hubbard-I solver."""
+_FOR_HUBBARD_I = ("tail_fit", "util")
+"""The modules of CT-HYB that solid_dmft imports for its Hubbard-I solver. This package has stand-ins for them."""
 
 _DEFAULT_W_RANGE = (-10, 10)
 """The ends of the real mesh, if solid_dmft's settings have no `w_range`."""
 
 _DEFAULT_N_W = 5001
 """The number of points of the real mesh, if solid_dmft's settings have no `n_w`."""
-
-
-def _needs_cthyb(*arguments: Any, **keywords: Any) -> NoReturn:
-    """Stand in for a function of CT-HYB that is not installed, so that only calling it fails, and not importing it."""
-    raise ImportError("solid_dmft's Hubbard-I solver needs functions of triqs_cthyb, which is not installed.")
 
 
 def signature(options: Mapping[str, Any]) -> str:
@@ -62,8 +54,23 @@ def stand_in_for_cthyb(options: Mapping[str, Any]) -> None:
     _provide_module("triqs_cthyb.solver", {"Solver": Solver})
     _provide_module("triqs_cthyb.version", {"triqs_cthyb_hash": "triqs_vca", "version": signature(options)})
     if installed is None:
-        for name, functions in _FOR_HUBBARD_I.items():
-            _provide_module(name, dict.fromkeys(functions, _needs_cthyb))
+        for name in _FOR_HUBBARD_I:
+            sys.modules[f"triqs_cthyb.{name}"] = import_module(f"triqs_vca.{name}")
+
+
+def _replace_fitted_dlr(shell: Any) -> None:
+    """Put the solver's own Sigma - Sigma(inf) in a shell's `Sigma_dlr`, if it has one.
+
+    With `crm_dyson_solver`, solid_dmft 4.0 fits that function to G, and its GW flow reads it in place of `Sigma_freq`.
+    """
+    fitted = getattr(shell, "Sigma_dlr", None)
+    if fitted is None:
+        return
+    solver = shell.triqs_solver
+    Sigma = solver.solution.Sigma(1j * mesh_points(mesh_of(fitted)))
+    for name, block in fitted:
+        block.data[:] = Sigma[name] - solver.Sigma_Hartree[name]
+    shell.sum_k.symm_deg_gf(fitted, ish=shell.icrsh)
 
 
 def unfiltered(postprocess: Callable[[Any], None]) -> Callable[[Any], None]:
@@ -84,6 +91,7 @@ def unfiltered(postprocess: Callable[[Any], None]) -> Callable[[Any], None]:
         ):
             function << result
             shell.sum_k.symm_deg_gf(function, ish=shell.icrsh)
+        _replace_fitted_dlr(shell)
 
     return extended
 

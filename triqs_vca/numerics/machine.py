@@ -5,6 +5,7 @@ Batch systems and containers set a job's limits through Linux's control groups (
 
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -15,6 +16,12 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 _CGROUPS = Path("/sys/fs/cgroup")
 """Holds a folder for each control group, with its limits as small text files."""
+
+_STATED_MEMORY = "TRIQS_VCA_MEMORY_GB"
+"""The environment variable that states the memory in GB, where it cannot be read or less of it may be used."""
+
+_ASSUMED_GB = 4
+"""The memory that is assumed where it cannot be read, as on Windows: half of a small laptop's."""
 
 
 def _group_folders(controller: str) -> Iterator[Path]:
@@ -49,17 +56,37 @@ def _limits(controller: str, *names: str) -> Iterator[list[str]]:
         yield words
 
 
+def _stated_bytes() -> list[float]:
+    """Return the memory that the user has stated, in a list that is empty if there is none."""
+    text = os.environ.get(_STATED_MEMORY)
+    if not text:
+        return []
+    with suppress(ValueError):
+        if float(text) > 0:
+            return [float(text) * 1e9]
+    raise ValueError(f"{_STATED_MEMORY} must be a positive number of GB, such as 16; got {text!r}.")
+
+
 @cache
 def memory() -> float:
-    """Return the bytes that the machine has, or the job's limit if that is less."""
-    limits = [math.inf]
+    """Return the bytes that the machine has, or the job's limit or the user's if that is less."""
+    limits = _stated_bytes()
     with suppress(AttributeError, ValueError, OSError):  # Not every system has sysconf.
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        pages = os.sysconf("SC_PHYS_PAGES")
+        if pages > 0:  # It is -1 where the system does not know.
+            limits.append(pages * os.sysconf("SC_PAGE_SIZE"))
     for name in ("memory.max", "memory.limit_in_bytes"):  # Versions 2 and 1.
         for words in _limits("memory", name):
             if words and words[0].isdigit():
                 limits.append(int(words[0]))
-    return min(limits)
+    if not limits:
+        warnings.warn(
+            f"triqs_vca cannot read this machine's memory, and refuses what needs more than {_ASSUMED_GB} GB. "
+            f"Set the environment variable {_STATED_MEMORY} to the true size.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return min(limits, default=_ASSUMED_GB * 1e9)
 
 
 def allowed_cores() -> frozenset[int]:

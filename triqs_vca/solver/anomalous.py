@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from triqs_vca.bath.input.samples import checked_values
+from triqs_vca.compat import BlockGf, interpolated_dlr
 from triqs_vca.model.nambu import paired_blocks
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest
-from triqs_vca.solver.gf_arrays import is_filled, read
+from triqs_vca.solver.gf_arrays import is_filled, mesh_of, read
 
 INPUTS = {"G0_iw": "G0_an_iw", "Delta_iw": "Delta_an_iw"}
 """The anomalous input that belongs to each normal one."""
@@ -67,6 +68,17 @@ def _opposite_points(w: Array, name: str) -> Array:
     return opposite
 
 
+def _at_opposite_points(function: Any, block: str, values: Samples, w: Array, name: str, beta: float) -> Samples:
+    """Return a block of the input `name` at -w, given its `values` at w.
+
+    A DLR mesh need not hold -w with each w, but its values determine the function at every Matsubara frequency.
+    """
+    if isinstance(function, BlockGf) and "DLR" in type(mesh_of(function)).__name__:
+        indices = np.rint((-w * beta / np.pi - 1) / 2)
+        return interpolated_dlr(function[block], indices).reshape(values.shape)
+    return values[_opposite_points(w, name)]
+
+
 def nambu_matrices(
     source: str, w: Array, normal: Mapping[str, Array], anomalous: Any, sizes: Mapping[str, int], beta: float
 ) -> dict[str, Samples]:
@@ -79,7 +91,6 @@ def nambu_matrices(
     points, F = read(anomalous, name, anomalous_sizes(sizes), beta)
     if points.shape != w.shape or largest(points - w) > _SAME_FREQUENCY * largest(w):
         raise ValueError(f"{name} and {source} are on different meshes; they must share one.")
-    opposite = _opposite_points(w, name)
 
     matrices = {}
     for block, spins in paired_blocks(sizes).items():
@@ -89,5 +100,6 @@ def nambu_matrices(
         pairing = checked_values(F[block], len(w), f"{name}[{block!r}]")
         if source == "G0_iw" and not (up.any() and down.any()):
             raise ValueError(f"{name} is filled, but G0_iw was not, in one of the blocks {spins}.")
-        matrices[block] = np.block([[up, pairing], [dagger(pairing[opposite]), -down.conj()]])
+        opposite = _at_opposite_points(anomalous, block, pairing, w, name, beta)
+        matrices[block] = np.block([[up, pairing], [dagger(opposite), -down.conj()]])
     return matrices

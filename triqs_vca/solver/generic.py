@@ -11,7 +11,7 @@ from triqs_vca import compat
 from triqs_vca.solver.gf_arrays import data_of, filled, matrix_shape, mesh_of, mesh_points
 from triqs_vca.solver.vca_solver import VCASolver
 
-_CONSTRUCTOR_KEYWORDS = ("n_iw", "n_tau", "n_l", "n_w", "w_min", "w_max", "idelta")
+_CONSTRUCTOR_KEYWORDS = ("n_iw", "n_tau", "n_l", "n_w", "w_min", "w_max", "idelta", "superconducting")
 """The keywords of `solve_generic` that go to the solver's constructor. All others go to its `solve`."""
 
 
@@ -87,13 +87,14 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = Non
         Delta_iw: The hybridization, in energy: a BlockGf on a Matsubara or DLR mesh.
         h_loc0: The levels: an Operator, or an (n, n) matrix for each block of size n.
         h_int: The interaction, an Operator.
-        postprocess: CT-HYB's way to get Sigma out of a noisy G. It has no effect.
+        postprocess: CT-HYB's way to get Sigma out of a noisy G. Only the `n_l` of `LegendreParams` has an effect.
         params: Keywords of `VCASolver` and of its `solve`.
 
     Returns:
         TRIQS's `SolverResults`, or an object with the same fields, which also answers `results["G_iw"]`.
         `G_iw` and `Sigma_dynamic` are on the mesh of `Delta_iw`, and `Sigma_iw` on a full Matsubara mesh.
-        `Sigma_HartreeFock` lists a matrix for each block, and `Solver` has the rest.
+        `Sigma_HartreeFock` lists a matrix for each block, and `Solver` has the rest: the density matrix, and with
+        `superconducting=True` the anomalous functions.
     """
     if not isinstance(Delta_iw, compat.BlockGf):
         raise TypeError(f"Delta_iw must be a BlockGf; got {type(Delta_iw).__name__}.")
@@ -105,6 +106,9 @@ def solve_generic(Delta_iw: Any, h_loc0: Any, h_int: Any, postprocess: Any = Non
     for name in _CONSTRUCTOR_KEYWORDS:
         if name in params:
             constructor_keywords[name] = params.pop(name)
+    if hasattr(postprocess, "n_l") and not getattr(postprocess, "use_measured", False):
+        constructor_keywords["n_l"] = postprocess.n_l
+    params.setdefault("measure_density_matrix", True)
     solver = _solver_for(Delta_iw, constructor_keywords)
     solver.solve(h_int, h_loc0, **params)
 
