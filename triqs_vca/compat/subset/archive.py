@@ -70,7 +70,7 @@ def _write(group: Any, key: str, value: Any, path: str) -> None:
         _write(subgroup, member, item, f"{path}/{member}")
 
 
-def _format_of(node: Any) -> str:
+def format_of(node: Any) -> str:
     """The present name of the format of a group or dataset, or an empty string if it has none."""
     for attribute in _FORMAT_ATTRIBUTES:
         if attribute in node.attrs:
@@ -107,13 +107,13 @@ def _read(node: Any, key: str, name: str = "", in_class: bool = False) -> Any:
     import h5py
 
     if not name:
-        name = _format_of(node)
+        name = format_of(node)
     if isinstance(node, h5py.Dataset):
         return formats.read_operator(node) if name == "Operator" else formats.read_dataset(node)
     if old := _OLD_GF.fullmatch(name):
         return _read_gf(node, key, f"Mesh{old[1]}")
     if name == "Gf":
-        return _read_gf(node, key, _format_of(node["mesh"]))
+        return _read_gf(node, key, format_of(node["mesh"]))
     if name not in formats.CLASSES and name not in formats.CONTAINERS.values():
         if name and not in_class:
             message = f"{node.name} has the unregistered format {name!r}, and is returned as a group."
