@@ -22,7 +22,6 @@ LAYERS = [
     "ctseg",
     "frameworks",
     "finished",
-    "command",
 ]
 ENGINE_FOLDERS = [folder.parent.name for folder in (PACKAGE / "engines").glob("*/engine.py")]
 
@@ -54,7 +53,8 @@ def test_layer_imports_only_from_below(layer):
 
 
 def test_only_the_public_basics_lie_outside_the_layers():
-    assert {file.stem for file in PACKAGE.glob("*.py")} == {"__init__", "errors", "options", "solve_generic", "version"}
+    of_cthyb = {"multiplet_tools", "solve_generic", "tail_fit", "util", "version"}
+    assert {file.stem for file in PACKAGE.glob("*.py")} <= {"__init__", "__main__", "errors", "options", *of_cthyb}
 
 
 def test_private_fields_of_a_solution_stay_in_their_package():

@@ -100,6 +100,16 @@ def test_names_of_cthybs_package():
     assert triqs_vca.estimate_nfft_buf_size(SPINS, solver.perturbation_order) == {"up": 1, "down": 1}
 
 
+def test_a_limit_of_the_particle_number_is_accepted_only_where_it_changes_nothing():
+    solver = filled_solver(-0.5 * np.eye(2), star([0.3, 0.3], 0.2 * np.eye(2)), 40.0, TWO_ORBITALS, n_iw=100)
+    N = sum(n(spin, orbital) for spin in ("up", "down") for orbital in range(2))
+    solver.solve(2.0 * (N * N - N), loc_n_max=3, verbosity=0)
+    assert solver.solution.mean(N) == approx(0.9, abs=0.1)
+    for limit in ({"loc_n_max": 1}, {"loc_n_min": 1}):
+        with pytest.raises(ValueError, match=r"=1 would change the result.*cannot be restricted"):
+            solver.solve(2.0 * (N * N - N), verbosity=0, **limit)
+
+
 def one_level():
     Delta = BlockGf(mesh=MeshImFreq(beta=10.0, statistic="Fermion", n_iw=100), gf_struct=SPINS)
     for _, block in Delta:

@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
+from numbers import Real
 from typing import Any
 
+from triqs_vca.impurity import Solution
+from triqs_vca.model.fock import occupations
 from triqs_vca.options import Options, listed, suggestion
 from triqs_vca.solver import g2_keywords
 
@@ -97,6 +100,9 @@ _CONSTRUCTOR = (
 )
 """The constructor's arguments. If `solve` gets one, the error says where it belongs."""
 
+_HARMLESS_LIMIT = 0.01
+"""A limit of the particle number that takes less than this share of G's weight only serves to speed up sampling."""
+
 
 class Parameters(dict[str, Any]):
     """Arguments by name, read as `parameters["n_cycles"]` like CT-HYB's, or as `parameters.n_cycles` like its 4.0's.
@@ -128,24 +134,28 @@ def with_defaults(given: Mapping[str, Any]) -> Parameters:
     return Parameters(defaults | dict(given))
 
 
-def _restricts_particle_number(keyword: str, value: Any, spin_orbitals: int) -> bool:
-    """Tell whether the keyword is `loc_n_min` or `loc_n_max`, with a value that excludes states of the impurity."""
-    if value is None:
-        return False
-    if keyword == "loc_n_min":
-        return value > 0
-    if keyword == "loc_n_max":
-        return value < spin_orbitals
-    return False
+def check_particle_numbers(keywords: Mapping[str, Any], solution: Solution) -> None:
+    """Refuse a `loc_n_min` or `loc_n_max` that would change the solution, which has been found with all states.
 
-
-def _refusal(keyword: str, value: Any, spin_orbitals: int) -> str | None:
-    """Return the reason if the keyword asks for something that CT-HYB can do and this solver cannot; otherwise None."""
-    if _restricts_particle_number(keyword, value, spin_orbitals):
-        return "the impurity's particle number cannot be restricted"
-    if keyword in _OTHER_FORMS_OF_G2 and value:
-        return "G2 is computed on Matsubara frequencies only, by measure_G2_iw_ph, measure_G2_iw_pp or measure_G2_iw"
-    return None
+    A limit takes from G the transitions that lead beyond it. Their share is at most the probability that the impurity
+    has the limiting number of particles, or one beyond that.
+    """
+    size = sum(len(block) for block in solution.occupation.values())
+    least = keywords.get("loc_n_min") or 0
+    most = size if keywords.get("loc_n_max") is None else keywords["loc_n_max"]
+    if least <= 0 and most >= size:
+        return
+    numbers = occupations(size).sum(axis=1)
+    probabilities = solution.density_matrix.diagonal().real
+    at_lower_limit = probabilities[numbers <= least].sum() if least > 0 else 0.0
+    at_upper_limit = probabilities[numbers >= most].sum() if most < size else 0.0
+    for keyword, probability in (("loc_n_min", at_lower_limit), ("loc_n_max", at_upper_limit)):
+        if probability > _HARMLESS_LIMIT:
+            raise ValueError(
+                f"{keyword}={keywords[keyword]} would change the result, since the impurity is at or beyond that limit "
+                f"with the probability {probability:.2g}; but its particle number cannot be restricted. "
+                f"Leave {keyword} out to solve with all states."
+            )
 
 
 def _is_known(keyword: str, value: Any) -> bool:
@@ -155,12 +165,16 @@ def _is_known(keyword: str, value: Any) -> bool:
     return keyword.startswith("measure_G2_") and not value
 
 
-def check_keywords(keywords: Mapping[str, Any], spin_orbitals: int) -> None:
+def check_keywords(keywords: Mapping[str, Any]) -> None:
     """Accept the keywords of G2 and those that only steer Monte Carlo sampling, and refuse the others."""
     for keyword, value in keywords.items():
-        reason = _refusal(keyword, value, spin_orbitals)
-        if reason is not None:
-            raise ValueError(f"{keyword} is not supported: {reason}.")
+        if keyword in _OTHER_FORMS_OF_G2 and value:
+            raise ValueError(
+                f"{keyword} is not supported: G2 is computed on Matsubara frequencies only, "
+                "by measure_G2_iw_ph, measure_G2_iw_pp or measure_G2_iw."
+            )
+        if keyword in ("loc_n_min", "loc_n_max") and not isinstance(value, Real | None):
+            raise TypeError(f"{keyword} must be a number of particles; got {value!r}.")
         if keyword in _CONSTRUCTOR:
             raise TypeError(f"{keyword!r} is an argument of the constructor, not of solve().")
         if not _is_known(keyword, value):

@@ -21,7 +21,7 @@ from triqs_vca.solver.attributes import LAZY, Attributes
 from triqs_vca.solver.g2_keywords import N_BATH, UNNAMED, G2Request, Unnamed, is_thermal
 from triqs_vca.solver.gf_arrays import mesh_of, mesh_points, zeros
 from triqs_vca.solver.inputs import INPUTS, Thresholds, build_problem, choose_input
-from triqs_vca.solver.keywords import check_keywords, with_defaults
+from triqs_vca.solver.keywords import check_keywords, check_particle_numbers, with_defaults
 from triqs_vca.solver.report import Report
 from triqs_vca.solver.retarded_input import read_bosons
 from triqs_vca.solver.strays import refuse_stray_inputs, stray_settings
@@ -218,7 +218,7 @@ class VCASolver(Attributes):
         # Nothing in this block changes the solver, so an error in it leaves the outputs as they were.
         with parallel.together(), serial_blas():
             # Check the arguments.
-            check_keywords(cthyb_keywords, sum(self._sizes.values()))
+            check_keywords(cthyb_keywords)
             check_broadening(broadening)
             refuse_stray_inputs(vars(self))
             report = Report(_count("verbosity", verbosity, least=0))
@@ -241,6 +241,7 @@ class VCASolver(Attributes):
             clusters = plan_clusters(job.problem, request.n_bath, N_BATH) if request else []
             solution = solve_quietly(job.problem, job.options, job.previous, job.pair, report)
             solution = views.for_solver(solution, self._structure, doubts)
+            check_particle_numbers(cthyb_keywords, solution)
             G = self._on_matsubara_axis(solution.G)
             Sigma = self._on_matsubara_axis(solution.Sigma)
             all_doubts = list(solution.doubts)
