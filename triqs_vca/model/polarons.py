@@ -152,15 +152,15 @@ class PolaronState(NamedTuple):
     basis: Polarons
     rho: FockMatrix
 
-    def anticommutator(self, A: FockMatrix, B: FockMatrix) -> complex:
-        """Return <{A, B^dagger}>."""
+    def anticommutators(self, A: FockMatrix, others: list[FockMatrix]) -> list[complex]:
+        """Return <{A, B^dagger}> for each B of the `others`."""
         both_orders = self.rho @ A + A @ self.rho
-        return complex(both_orders.multiply(B.conj()).sum())
+        return [complex(both_orders.multiply(B.conj()).sum()) for B in others]
 
     def lost_weights(self) -> Array:
         """Return 1 - <{c_a, c+_a}> for each mode: the weight of G in satellites beyond the bosons' last states."""
         annihilators = [self.basis.annihilator(mode) for mode in range(self.basis.atom.size)]
-        return np.array([1 - self.anticommutator(c, c).real for c in annihilators])
+        return np.array([1 - self.anticommutators(c, [c])[0].real for c in annihilators])
 
     def interaction_energy(self) -> float:
         """Return sum_a <c+_a q_a> / 2, which Galitskii and Migdal's rule gives. Without bosons it is <H_int>."""

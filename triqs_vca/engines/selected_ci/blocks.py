@@ -11,36 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.estimator import schur_complement
 from triqs_vca.engines.projection import LanczosRun
-from triqs_vca.engines.selected_ci.determinants import apply, merged, with_particle
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply, merged, with_particle
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION
 from triqs_vca.engines.selected_ci.lanczos import poles_of_runs
-from triqs_vca.engines.selected_ci.orbitals import impurity_density
 from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.model.symmetry import Symmetry, own_particle_hole
-from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_part, largest
+from triqs_vca.numerics.linalg import Array, Samples, dagger, largest
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
 
 _LOWEST_FREQUENCY = 1e-3
 """No excitation below this energy survives truncation. It is in units of the hybridization."""
-
-
-def hartree(model: AndersonModel, multiplet: Sequence[SectorStates], ensemble: Ensemble) -> Array:
-    """Return Sigma(inf)_ac = sum_bd U_abcd <c+_b c_d> in an ensemble, with every symmetry exact."""
-    half_filled = np.eye(model.size) / 2
-    density = impurity_density(model, multiplet, ensemble)
-    excess = model.invariants.project(density) - half_filled
-
-    exchanges = [symmetry for symmetry in model.reference.symmetries if symmetry.particle_hole]
-    if exchanges:  # One is enough, since the others differ from it by a rotation.
-        image = exchanges[0].carry_samples(excess, np.arange(model.size))
-        excess = (excess + image) / 2
-    return hermitian_part(model.reference.atom.hartree(excess + half_filled))
 
 
 def _lift(lowest: float) -> float:
@@ -80,6 +65,34 @@ class BlockSelfEnergy(NamedTuple):
         return CorrectionVectors(mixing, shifts)
 
 
+class _SeedOperators(NamedTuple):
+    """The c and the q of one impurity mode, or their adjoints.
+
+    Attributes:
+        c: The first, with its bosons' factors; None without bosons, where a simpler kernel serves.
+        q: The terms whose sum is the second, over the strength of the interaction.
+    """
+
+    c: ClusterOperator | None
+    q: list[ClusterOperator]
+
+    @staticmethod
+    def of(model: AndersonModel, mode: int, strength: float, adding: bool) -> "_SeedOperators":
+        """Return the operators of a mode that add an electron, or else remove one."""
+        atom = model.reference.atom
+        quanta = model.quanta
+        c = atom.matrix(atom.annihilator(mode))
+        q = atom.matrix(atom.commutator(mode))
+        if adding:
+            c = c.T
+            q = q.conj().T
+        of_electrons = model.local_operator(q / strength, quanta.removal)
+        if not quanta:
+            return _SeedOperators(None, [of_electrons])
+        of_bosons = model.local_operator(c / strength, quanta.recoil)
+        return _SeedOperators(model.local_operator(c, quanta.removal), [of_electrons, of_bosons])
+
+
 class SigmaBlock:
     """Impurity modes that Sigma connects, with their bath: the operators whose spectrum gives one block of Sigma.
 
@@ -104,10 +117,8 @@ class SigmaBlock:
         self._exchange = self._exchange_matrix(own_particle_hole(modes, model.reference.symmetries))
         self.sides = (True, False) if self._exchange is None else (True,)
 
-        commutators = [atom.matrix(atom.commutator(a)) / self.strength for a in modes]
-        self._commutators = {
-            False: [model.local_operator(q) for q in commutators],
-            True: [model.local_operator(q.conj().T) for q in commutators],
+        self._operators = {
+            adding: [_SeedOperators.of(model, a, self.strength, adding) for a in modes] for adding in (False, True)
         }
 
     @property
@@ -139,12 +150,16 @@ class SigmaBlock:
         """
         space = states.space
         vector = states.vectors[root]
-        seeds = [with_particle(space, vector, mode, adding) for mode in (*self.modes, *self.bath)]
-        of_impurity = seeds[: len(self.modes)]
+        operators = self._operators[adding]
+        of_impurity = []
+        for mode, (c, _) in zip(self.modes, operators):
+            of_impurity.append(with_particle(space, vector, mode, adding) if c is None else apply(c, space, vector))
+        seeds = of_impurity + [with_particle(space, vector, mode, adding) for mode in self.bath]
+
         own_static = static[np.ix_(self.modes, self.modes)] / self.strength
-        for row, commutator in zip(own_static.conj() if adding else own_static, self._commutators[adding]):
+        for row, (_, q) in zip(own_static.conj() if adding else own_static, operators):
             minus_hartree = [(own, -value * amplitudes) for value, (own, amplitudes) in zip(row, of_impurity)]
-            seeds.append(merged([apply(commutator, space, vector), *minus_hartree]))
+            seeds.append(merged([*(apply(term, space, vector) for term in q), *minus_hartree]))
         return ExcitationSeeds(hamiltonian, states.energies[root], seeds)
 
     def _joint_green(self, hamiltonian: Hamiltonian, spectra: dict[bool, Poles], lift: float) -> Poles:

@@ -57,6 +57,23 @@ class SpinFlips(NamedTuple):
         return SpinFlips(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 0), dtype))
 
 
+class Shaking(NamedTuple):
+    """What an operator does to the bosons whenever it changes the impurity's charge; see `quanta.py`.
+
+    Attributes:
+        size: The number of the impurity's modes.
+        first_bit: Where the number m of the bosons' state begins in a determinant.
+        patterns: For each integer, the determinant that has it in m's place, and no electrons.
+        factors: At [k, m, n], the amplitude from m to n if an electron is removed (k = 0) or added (k = 1). It is empty
+            if nothing is shaken.
+    """
+
+    size: int
+    first_bit: int
+    patterns: Array
+    factors: Array
+
+
 class ClusterOperator(NamedTuple):
     """O = L + sum_ij t_ij c+_i c_j + F, where L is any matrix on the impurity's Fock space and F may flip two spins.
 
@@ -70,6 +87,7 @@ class ClusterOperator(NamedTuple):
         hopping: The transpose of t, so that hopping[j, i] multiplies c+_i c_j.
         links: links[n, j] has the bits i for which |t_ij|^2 > `largest_square` / 2^n. The last n has all t_ij != 0.
         flips: F.
+        shaking: The factors on the terms that change the impurity's charge, if there are bosons.
         largest_square: The largest |t_ij|^2.
         most_targets: A bound on the number of determinants that one determinant can lead to.
     """
@@ -80,6 +98,7 @@ class ClusterOperator(NamedTuple):
     hopping: Array
     links: Array
     flips: SpinFlips
+    shaking: Shaking
     largest_square: float
     most_targets: int
 
@@ -144,6 +163,27 @@ def _flip_spins(flips: SpinFlips, source: Any, threshold: float, targets: Array,
     return count
 
 
+@compiled()
+def _shake(shaking: Shaking, source: Any, threshold: float, targets: Array, values: Array, count: int) -> int:
+    """Give the terms of `_connect` their bosons' factors, and append those that change m; return the new length."""
+    m = modes_from(source, shaking.first_bit)
+    charge = particles_below(source, shaking.size)
+    length = count
+    for k in range(count):
+        change = particles_below(targets[k], shaking.size) - charge
+        if change == 0:
+            continue
+        factors = shaking.factors[int(change > 0), m]
+        value = values[k]
+        values[k] = value * factors[m]
+        for n in range(len(factors)):
+            if n != m and _abs_squared(value * factors[n]) > threshold:
+                targets[length] = toggled(targets[k], shaking.patterns[m ^ n])
+                values[length] = value * factors[n]
+                length += 1
+    return length
+
+
 @inlined
 def _connect(operator: ClusterOperator, source: Any, threshold: float, targets: Array, values: Array) -> int:
     """List the terms <target|O|source> whose square exceeds a threshold, and return how many there are.
@@ -185,6 +225,8 @@ def _connect(operator: ClusterOperator, source: Any, threshold: float, targets: 
 
     if len(operator.flips.ups) > 0:
         count = _flip_spins(operator.flips, source, threshold, targets, values, count)
+    if operator.shaking.factors.shape[1] > 0:
+        count = _shake(operator.shaking, source, threshold, targets, values, count)
     return count
 
 
@@ -211,7 +253,7 @@ def diagonal_of(space: Array, local_energies: Array, byte_energies: Array) -> Ar
 def adjoint_rows(
     operator: ClusterOperator, space: Array, index: HashIndex, sieve: Array, span: tuple[int, int]
 ) -> tuple[Array, Array, Array]:
-    """Return some compressed rows of O^dagger within a space: the length of each, their columns, and their values.
+    """Return some compressed rows of O^dagger within a space, below the diagonal: their lengths, columns and values.
 
     Args:
         operator: O.
@@ -249,7 +291,7 @@ def adjoint_rows(
         for k in range(begin, end):
             columns[kept] = columns[k]
             values[kept] = values[k]
-            kept += columns[k] >= 0
+            kept += (columns[k] >= 0) & (columns[k] < first + row)
         lengths[row] = kept - kept_before
         begin = end
     return lengths, columns[:kept], values[:kept].copy()
@@ -400,3 +442,14 @@ def split_off_impurity(space: Array, size: int) -> tuple[Array, Array]:
         configurations[k] = modes_from(space[k], 0) & ((1 << size) - 1)
         baths[k] = toggled(space[k], configurations[k])
     return configurations, baths
+
+
+@compiled()
+def split_off_quanta(space: Array, first_bit: int, patterns: Array) -> tuple[Array, Array]:
+    """Return the integer in each determinant's bits from `first_bit` on, and the determinant with these emptied."""
+    numbers = np.empty(len(space), np.int64)
+    electrons = np.empty_like(space)
+    for k in range(len(space)):
+        numbers[k] = modes_from(space[k], first_bit)
+        electrons[k] = toggled(space[k], patterns[numbers[k]])
+    return numbers, electrons

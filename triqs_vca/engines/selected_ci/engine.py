@@ -15,7 +15,8 @@ from triqs_vca.engines.selected_ci.budget import cheap_size, selected_cost, stag
 from triqs_vca.engines.selected_ci.extrapolation import contraction, extrapolated
 from triqs_vca.engines.selected_ci.ground import ground
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
-from triqs_vca.engines.selected_ci.measurements import ResponseSpectra, impurity_density_matrix
+from triqs_vca.engines.selected_ci.impurity_state import impurity_density_matrix, polaron_state
+from triqs_vca.engines.selected_ci.measurements import ResponseSpectra
 from triqs_vca.engines.selected_ci.multiplet import GroundMultiplet
 from triqs_vca.engines.selected_ci.rays import solve_on_rays
 from triqs_vca.engines.selected_ci.restart import FROZEN, SIMILAR, Restart, SavedSelection, largest_shift, structure_of
@@ -297,13 +298,7 @@ class SelectedCIEngine:
         self, reference: Reference, request: Request, restart: Any = None, change: Change = Change.LARGE
     ) -> Cluster:
         """Return the self-energy and the observables of a reference system, in its ground multiplet or at T > 0."""
-        if len(reference.one_body) > MOST_MODES:
-            raise ValueError(
-                f"The selected engine holds at most {MOST_MODES} spin-orbitals; got {len(reference.one_body)}."
-            )
-        if len(reference.atom.bosons):
-            raise ValueError("The selected engine does not hold bosons.")
-        model = AndersonModel(reference)
+        model = AndersonModel(reference, temperature=request.temperature)
         if request.temperature > 0:
             return solve_thermal(model, request, restart)
         if not isinstance(restart, Restart):
@@ -327,6 +322,7 @@ class SelectedCIEngine:
             self_energy=sigma,
             rough_self_energy=rough_sigma,
             density_matrix=density_matrix,
+            with_bosons=None if request.draft else polaron_state(model, last.spaces.multiplet, multiplet.ensemble),
             response=response,
             degeneracy=len(multiplet.sectors),
             gap=multiplet.gap,

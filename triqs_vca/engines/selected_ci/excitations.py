@@ -124,6 +124,16 @@ class ExcitationSeeds:
         seeds = [onto(index, len(space), determinants, amplitudes) for determinants, amplitudes in self.seeds]
         return matrix, seeds
 
+    def _seed_weights(self, determinants: Array, squares: Array) -> Array:
+        """Return the weights that determinants get for their squared amplitudes in the seeds.
+
+        q is large where it has made a fast boson's quanta, but these respond less by as much.
+        """
+        model = self.hamiltonian.model
+        if not model.quanta:
+            return _SEED_WEIGHT * squares
+        return _SEED_WEIGHT * squares / (1 + (model.quanta.energies(determinants) / model.reference.scale) ** 2)
+
     def _target_vectors(self, matrix: Matrix, seeds: Sequence[Array], target: CorrectionVectors) -> Iterator[Array]:
         """Yield each correction vector or its derivative, given H - E and the seeds within a space.
 
@@ -149,7 +159,7 @@ class ExcitationSeeds:
         matrix, seeds = self.within(space)
         in_seeds = sum((np.abs(seed) ** 2 for seed in seeds), np.zeros(len(space)))
         in_target = sum(np.abs(vector) ** 2 for vector in self._target_vectors(matrix, seeds, target))
-        return _SEED_WEIGHT * in_seeds + in_target
+        return self._seed_weights(space, in_seeds) + in_target
 
     def _weights_outside(self, space: Array, weights: Array, shift: complex, cut: float) -> tuple[Array, Array]:
         """Return the determinants D' that H reaches from a space, and an estimate of their weights.
@@ -198,7 +208,7 @@ class ExcitationSeeds:
                 the hybridization as its shift.
             sizes: The number of determinants after each round of selection.
         """
-        in_seeds = merged([(determinants, _SEED_WEIGHT * np.abs(values) ** 2) for determinants, values in self.seeds])
+        in_seeds = merged([(own, self._seed_weights(own, np.abs(values) ** 2)) for own, values in self.seeds])
         seed_determinants, seed_weights = in_seeds
         if len(seed_determinants) == 0:
             return seed_determinants

@@ -14,6 +14,7 @@ from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci.bits import packed, unpacked
 from triqs_vca.engines.selected_ci.determinants import (
     ClusterOperator,
+    Shaking,
     SpinFlips,
     adjoint_rows,
     diagonal_of,
@@ -22,6 +23,7 @@ from triqs_vca.engines.selected_ci.determinants import (
 )
 from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, sieve_of
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION, Invariants, bath_image
+from triqs_vca.engines.selected_ci.quanta import Quanta
 from triqs_vca.engines.selected_ci.workers import in_pieces
 from triqs_vca.model.charges import Sector
 from triqs_vca.model.fock import FockMatrix, occupations
@@ -42,8 +44,11 @@ _MODES_PER_BYTE = 8
 """The energy of the occupied bath levels is looked up for one byte of a determinant at a time."""
 
 
-def operator_of(local: FockMatrix, one_body: Array) -> ClusterOperator:
-    """Return the sum of a matrix on the impurity's Fock space and of sum_ij one_body[i, j] c+_i c_j."""
+def operator_of(local: FockMatrix, one_body: Array, shaking: Shaking) -> ClusterOperator:
+    """Return the sum of a matrix on the impurity's Fock space and of sum_ij one_body[i, j] c+_i c_j.
+
+    `one_body` has a row for each bit of a determinant, those of the bosons too.
+    """
     dtype = np.result_type(local.dtype, one_body)
 
     columns = sparse.csc_array(local)
@@ -56,6 +61,7 @@ def operator_of(local: FockMatrix, one_body: Array) -> ClusterOperator:
 
     largest_square = largest(one_body) ** 2
     thresholds = np.append(largest_square / 2.0 ** np.arange(_LEVELS), 0)
+    most_targets = int(column_lengths.max() + np.count_nonzero(one_body)) + 1
     return ClusterOperator(
         starts=columns.indptr.astype(np.int64),
         images=columns.indices[largest_first].astype(np.int64),
@@ -63,8 +69,9 @@ def operator_of(local: FockMatrix, one_body: Array) -> ClusterOperator:
         hopping=np.ascontiguousarray(one_body.T, dtype),
         links=packed(np.abs(one_body.T) ** 2 > thresholds[:, None, None]),
         flips=SpinFlips.none(dtype),
+        shaking=shaking,
         largest_square=largest_square,
-        most_targets=int(column_lengths.max() + np.count_nonzero(one_body)) + 1,
+        most_targets=most_targets * max(shaking.factors.shape[1], 1),
     )
 
 
@@ -91,10 +98,12 @@ class AndersonModel:
         margin: States closer than this in energy are degenerate.
         local_energies: The diagonal of the isolated impurity's Hamiltonian, for each of its configurations.
         local_off_diagonal: The rest of that Hamiltonian.
+        quanta: The states of any bosons, which are listed for the `temperature`.
     """
 
-    def __init__(self, reference: Reference, complex_bath: ComplexBath | None = None) -> None:
+    def __init__(self, reference: Reference, complex_bath: ComplexBath | None = None, temperature: float = 0.0) -> None:
         self.reference = reference
+        self.quanta = Quanta(reference, temperature)
         self.complex_bath = complex_bath
         self.size = reference.size
         self.n_modes = len(reference.one_body)
@@ -174,10 +183,23 @@ class AndersonModel:
         """Return the sectors that symmetry gives the same spectrum as this one, which is among them."""
         return self.charges.equivalents(sector, self.reference.symmetries)
 
-    def local_operator(self, matrix: FockMatrix) -> ClusterOperator:
-        """Return the operator that has this matrix on the impurity's Fock space, and leaves the bath alone."""
+    def packed(self, occupied: Array) -> Array:
+        """Return a determinant for each row of the modes' occupations, with any bosons in their lowest state."""
+        return packed(self.quanta.padded(occupied))
+
+    def operator(
+        self, local: FockMatrix, one_body: Array, removal: Array | None = None, downward: bool = False
+    ) -> ClusterOperator:
+        """Return `operator_of` a local matrix and one over all modes. The rest is passed to `Quanta.shaking`."""
+        return operator_of(local, self.quanta.padded(one_body, axes=2), self.quanta.shaking(removal, downward))
+
+    def local_operator(self, matrix: FockMatrix, removal: Array | None = None) -> ClusterOperator:
+        """Return the operator that has this matrix on the impurity's Fock space, and leaves the bath alone.
+
+        If it changes the charge, it has the matrix `removal` on the bosons, or for an added electron its transpose.
+        """
         no_hopping = np.zeros((self.n_modes, self.n_modes), self.dtype)
-        return operator_of(matrix, no_hopping)
+        return self.operator(matrix, no_hopping, removal)
 
 
 class Matrix(NamedTuple):
@@ -273,11 +295,14 @@ class Hamiltonian:
 
         levels = np.diag(self._one_body)
         self._byte_energies = _byte_energies(levels.real if model.is_hermitian else levels)
-        self.off_diagonal = operator_of(model.local_off_diagonal, self._one_body - np.diag(levels))
+        removal = model.quanta.removal
+        self.off_diagonal = model.operator(model.local_off_diagonal, self._one_body - np.diag(levels), removal)
 
         # These terms lead to determinants that are smaller as integers. Their adjoint is H's lower triangle.
         downward_hops = np.tril(self._one_body, -1).T.conj()
-        self._downward = operator_of(sparse.triu(model.local_off_diagonal), downward_hops)
+        if model.quanta:  # A hop off the impurity leads there too, if it lowers the bosons' state.
+            downward_hops[model.size :, : model.size] = self._one_body[model.size :, : model.size]
+        self._downward = model.operator(sparse.triu(model.local_off_diagonal), downward_hops, removal, downward=True)
         self._spin_penalty = 0.0
 
     def with_spin_penalty(self, raising: Array, penalty: float) -> "Hamiltonian":
@@ -303,11 +328,13 @@ class Hamiltonian:
         rotated = chop(rotated, RESOLUTION**2 * largest(matrix))
         n_configurations = 2**self.model.size
         no_local_part = sparse.csr_array((n_configurations, n_configurations))
-        return operator_of(no_local_part, rotated.astype(self.model.dtype))
+        return self.model.operator(no_local_part, rotated.astype(self.model.dtype))
 
     def diagonal(self, space: Array) -> Array:
         """Return <D|H|D> for each determinant D."""
         energies = diagonal_of(space, self.model.local_energies, self._byte_energies)
+        if self.model.quanta:
+            energies += self.model.quanta.energies(space)
         if self._spin_penalty:
             energies += self._spin_penalty * down_spins_alone(space, self.off_diagonal.flips)
         return energies
@@ -329,7 +356,7 @@ class Hamiltonian:
     def relabelling(self, symmetry: Symmetry) -> Relabelling | None:
         """Return a symmetry's action on determinants, or None if it connects species whose baths differ in size."""
         model = self.model
-        image = np.arange(model.n_modes)
+        image = np.arange(model.quanta.n_bits)
         image[: model.size] = symmetry.image
         for modes, bath in zip(model.charges.members, model.baths):
             target_species = model.charges.species[image[modes[0]]]
@@ -339,7 +366,7 @@ class Hamiltonian:
             # Particle-hole exchange takes the fullest orbital to the emptiest.
             image[bath] = target_bath[::-1] if symmetry.particle_hole else target_bath
 
-        of_vacuum = packed(np.full((1, model.n_modes), symmetry.particle_hole))[0]
+        of_vacuum = model.packed(np.full((1, model.n_modes), symmetry.particle_hole))[0]
         return Relabelling(image, of_vacuum)
 
     @cached_property
@@ -351,7 +378,7 @@ class Hamiltonian:
     @cached_property
     def faithful_relabellings(self) -> list[Relabelling]:
         """The relabellings that really are symmetries in these orbitals, in that they nearly keep every |t_ij|."""
-        sizes = np.abs(self._one_body)
+        sizes = self.model.quanta.padded(np.abs(self._one_body), axes=2)
         tolerance = _NEARLY_SYMMETRIC * self.model.coupling
         faithful = []
         for relabelling in self.relabellings:

@@ -12,11 +12,10 @@ from triqs_vca.engines.selected_ci.determinants import (
     ClusterOperator,
     SparseVector,
     apply,
-    split_off_impurity,
     union_of,
 )
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
-from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
+from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
 from triqs_vca.engines.selected_ci.hash_tables import index_of
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos, poles_of_runs
 from triqs_vca.engines.selected_ci.states import FINE, SectorStates, onto, onto_all
@@ -42,22 +41,6 @@ _NOISE = 3
 
 _FLOOR_RATIO = 10
 """When the runs are compressed to poles, their smallest shift lies this many times below the gap."""
-
-
-def impurity_density_matrix(model: AndersonModel, multiplet: Sequence[SectorStates], ensemble: Ensemble) -> FockMatrix:
-    """Return the impurity's many-body density matrix, averaged over an ensemble.
-
-    For each state, rho_ss' = sum_b psi(b, s) psi(b, s')^*, with the configurations s of the impurity and b of the bath.
-    """
-    n_configurations = 2**model.size
-    matrices = []
-    for states in multiplet:
-        columns, baths = split_off_impurity(states.space, model.size)
-        bath_configurations, rows = np.unique(baths, return_inverse=True)
-        for vector in states.vectors:
-            psi = sparse.csr_array((vector, (rows, columns)), shape=(len(bath_configurations), n_configurations))
-            matrices.append(psi.T @ psi.conj())
-    return sparse.csr_array(ensemble.mean(matrices))
 
 
 def _projected_out(partners: SectorStates, seed: SparseVector) -> SparseVector:

@@ -155,13 +155,14 @@ def _mean_density(model: AndersonModel, vectors: Sequence[SparseVector], wanted:
 
     Only the elements where `wanted` is true are computed, and the others are zero.
     """
-    links = packed(wanted)
+    links = packed(model.quanta.padded(wanted, axes=2))
     weights = [np.vdot(vector, vector).real for _, vector in vectors]
     total = np.zeros(wanted.shape, model.dtype)
     for (space, vector), weight in zip(vectors, weights):
         if weight != 0:
             bra = np.ascontiguousarray(model.bra(vector))
-            total += density_of(space, bra, vector, links) * (weight / (bra @ vector))
+            density = density_of(space, bra, vector, links)[: model.n_modes, : model.n_modes]
+            total += density * (weight / (bra @ vector))
     return total / sum(weights)
 
 

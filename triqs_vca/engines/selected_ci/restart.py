@@ -36,7 +36,8 @@ def structure_of(model: AndersonModel) -> Hashable:
     symmetries = tuple((tuple(symmetry.image), symmetry.particle_hole) for symmetry in reference.symmetries)
     n_invariants = len(model.invariants.basis)
     blocks = tuple(tuple(group) for group in model.invariants.groups)
-    return species, transfers, sides_of_fermi_level, symmetries, n_invariants, blocks, model.dtype
+    quanta = model.quanta.polarons.quanta.tobytes()
+    return species, transfers, sides_of_fermi_level, symmetries, n_invariants, blocks, model.dtype, quanta
 
 
 def largest_shift(before: Reference, after: Reference) -> float:

@@ -15,7 +15,6 @@ from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
-from triqs_vca.engines.selected_ci.bits import packed
 from triqs_vca.engines.selected_ci.davidson import noise
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.orbitals import free_density, natural_orbitals, vectors_of
@@ -144,7 +143,7 @@ def with_fullest_bath_orbitals(model: AndersonModel, filling: Array) -> Array:
     occupied[:, : model.size] = occupations(model.size)[is_possible]
     for species, bath in enumerate(model.baths):
         occupied[:, bath] = np.arange(len(bath)) < in_bath[is_possible, species, None]
-    return packed(occupied)
+    return model.packed(occupied)
 
 
 def first_space(hamiltonian: Hamiltonian, sector: Sector, fillings: Sequence[Array]) -> Array:

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triqs_vca.engines.projection import LanczosRun
-from triqs_vca.engines.selected_ci.blocks import BlockSelfEnergy, DistinctBlocks, SigmaBlock, hartree
+from triqs_vca.engines.selected_ci.blocks import BlockSelfEnergy, DistinctBlocks, SigmaBlock
 from triqs_vca.engines.selected_ci.determinants import SparseVector
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
+from triqs_vca.engines.selected_ci.impurity_state import hartree
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
 from triqs_vca.engines.selected_ci.orbitals import natural_orbitals, weighted_vectors
+from triqs_vca.engines.selected_ci.satellites import satellites
 from triqs_vca.engines.selected_ci.states import FINE, ROUGH, SectorStates, ensemble_of, reselected, settled, solved
 from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.numerics.linalg import Array
@@ -121,11 +123,12 @@ class StageChange(NamedTuple):
 
 
 class _FinishedRun(NamedTuple):
-    """The determinants of a Lanczos run, its result or None if its seeds vanish, and its number of steps."""
+    """The determinants of a Lanczos run, its result or None if its seeds vanish, its steps, and any satellites."""
 
     space: Array
     lanczos: LanczosRun | None
     steps: int
+    satellites: list[LanczosRun]
 
 
 class StageSolver:
@@ -221,7 +224,8 @@ class StageSolver:
             for run, result in zip(self.runs, finished):
                 if run.block == number and result.lanczos is not None:
                     amplitude = self._amplitudes[run.part, run.root]
-                    weighted_runs[run.adding].append(result.lanczos.scaled(amplitude))
+                    parts = [result.lanczos, *result.satellites]
+                    weighted_runs[run.adding] += [part.scaled(amplitude) for part in parts]
             return self._block_sigma(block, weighted_runs)
 
         block_sigmas = spread(block_sigma, range(len(self.blocks.computed)), spaces.size)
@@ -270,7 +274,7 @@ class StageSolver:
             else:
                 space = excitations.select(before.spaces.run_spaces[number], target, [int(size / _HALFWAY), size])
             lanczos, steps = self._lanczos(run, excitations, space, earlier_sigmas, 0)
-            return _FinishedRun(space, lanczos, steps)
+            return _FinishedRun(space, lanczos, steps, satellites(excitations, space))
 
         finished = spread(select_and_run, range(len(self.runs)), size)
         spaces = StageSpaces(
@@ -305,7 +309,7 @@ class StageSolver:
             if reselect:
                 space = excitations.select(space, self._target(run, spaces.earlier_sigmas), [spaces.size])
             lanczos, steps = self._lanczos(run, excitations, space, spaces.earlier_sigmas, spaces.run_steps[number])
-            return _FinishedRun(space, lanczos, steps)
+            return _FinishedRun(space, lanczos, steps, satellites(excitations, space))
 
         finished = spread(run_again, range(len(self.runs)), spaces.size)
         new_spaces = spaces._replace(

@@ -85,8 +85,8 @@ def neighbours(hamiltonian: Hamiltonian, roots: SectorStates, chosen: Array) -> 
     weights = np.max(np.abs(roots.vectors[chosen]) ** 2, axis=0)
     count = _LEADING + _LEADING_PER_ROOT * len(chosen)
     leading = np.argsort(-weights)[:count]
-    occupied = unpacked(roots.space[leading], model.n_modes)
-    determinants = packed(occupied[:, None] ^ np.eye(model.n_modes, dtype=int))
+    occupied = unpacked(roots.space[leading], model.quanta.n_bits)
+    determinants = packed(occupied[:, None] ^ np.eye(model.n_modes, model.quanta.n_bits, dtype=int))
     energies = hamiltonian.diagonal(determinants.ravel()).reshape(determinants.shape)
 
     one_particle = np.eye(len(model.baths), dtype=int)

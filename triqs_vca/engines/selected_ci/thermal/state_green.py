@@ -14,8 +14,10 @@ import numpy as np
 from triqs_vca.engines.selected_ci.blocks import SigmaBlock
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, times
+from triqs_vca.engines.selected_ci.impurity_state import hartree_of_bosons, polaron_state
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
 from triqs_vca.engines.selected_ci.orbitals import impurity_density
+from triqs_vca.engines.selected_ci.satellites import satellites
 from triqs_vca.engines.selected_ci.states import SectorStates, ensemble_of
 from triqs_vca.numerics.linalg import Array, Samples, hermitian_part
 from triqs_vca.numerics.self_energy import green
@@ -54,7 +56,8 @@ class Source(NamedTuple):
         vector = root.vectors[0]
         energy = np.vdot(vector, times(hamiltonian.matrix(root.space), vector)).real
         density = impurity_density(model, [root], ensemble_of([root]))
-        static = hermitian_part(model.reference.atom.hartree(density))
+        of_bosons = hartree_of_bosons(model, polaron_state(model, [root], ensemble_of([root])), density)
+        static = hermitian_part(model.reference.atom.hartree(density)) + of_bosons
         return Source(root._replace(energies=np.array([energy])), density, static, shift)
 
 
@@ -118,9 +121,10 @@ def state_green(
         assert space is not None
         run, steps[adding] = block_lanczos(*excitations.within(space), z[0].imag, checks, least_steps)
         spaces[adding] = space
-        if run is not None:
-            joint += run(z) if adding else -run(-z.conj()).conj()  # Holes give -G(-z)^T.
-            converged = converged and run.converged
+        runs = [] if run is None else [run]
+        for part in runs + satellites(excitations, space):
+            joint += part(z) if adding else -part(-z.conj()).conj()  # Holes give -G(-z)^T.
+            converged = converged and part.converged
 
     # Sigma_m = Hartree + G_qq - G_qa G_aa^-1 G_aq, where a runs over c and the bath.
     ratio = np.linalg.solve(joint[:, :-size, :-size], joint[:, :-size, -size:])

@@ -10,7 +10,9 @@ from functools import partial
 import numpy as np
 
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel
+from triqs_vca.engines.selected_ci.impurity_state import anticommutators, symmetric_part
 from triqs_vca.model.fock import FockMatrix
+from triqs_vca.model.polarons import PolaronState
 from triqs_vca.numerics.linalg import Array, Samples, dagger, hermitian_part, inverse
 from triqs_vca.numerics.pick import poles_through
 from triqs_vca.numerics.poles import Poles
@@ -44,15 +46,16 @@ def imaginary_frequencies(model: AndersonModel, temperature: float) -> Array:
     """Return points iw, from the first Matsubara frequency up to beyond all of the system's energies."""
     reference = model.reference
     lowest = np.pi * temperature
-    scale = max(reference.scale, np.abs(reference.bath.energies).max(initial=0))
+    scale = max(reference.scale, np.abs(reference.bath.energies).max(initial=0), reference.atom.bosons.reach)
     steps = np.log(_ABOVE_THE_SCALE * scale / lowest) / np.log(_SPACING)
     return 1j * lowest * _SPACING ** np.arange(max(steps + 1, _FEWEST_FREQUENCIES))
 
 
 def frequencies(model: AndersonModel, temperature: float) -> Array:
     """Return where Green's functions are computed: on the imaginary axis, and then on two rays above the real one."""
+    atom = model.reference.atom
     lowest = 2 * np.pi * temperature
-    highest = 2 * max(model.reference.atom.largest_repulsion, lowest)
+    highest = 2 * max(atom.largest_repulsion, atom.bosons.reach, lowest)
     w = np.geomspace(lowest, highest, _POINTS_ON_A_RAY)
     return np.r_[imaginary_frequencies(model, temperature), w * (_SLOPE * 1j + 1), w * (_SLOPE * 1j - 1)]
 
@@ -63,16 +66,20 @@ def sigma_of(model: AndersonModel, z: Array, g: Samples) -> Samples:
     return z[:, None, None] * np.eye(model.size) - reference.levels - reference.bath(z) - inverse(g)
 
 
-def _total_weight(model: AndersonModel, density_matrix: FockMatrix, static: Array) -> Array:
-    """Return the sum of Sigma's residues, <{q, q+}> - Sigma(inf)^2, with q = [c, H_int]."""
-    atom = model.reference.atom
-    q = [atom.matrix(atom.commutator(a)) for a in range(model.size)]
-    anticommutators = np.zeros((model.size, model.size), complex)
-    for group in model.invariants.groups:
-        for a in group:
-            both_orders = density_matrix @ q[a] + q[a] @ density_matrix
-            anticommutators[a, group] = [both_orders.multiply(q[b].conj()).sum() for b in group]
-    return model.invariants.project(hermitian_part(anticommutators)) - static @ dagger(static)
+def _moments(
+    model: AndersonModel, density: Array, density_matrix: FockMatrix, with_bosons: PolaronState | None
+) -> tuple[Array, Array]:
+    """Return Sigma(inf), and the sum of Sigma's residues, <{q, q+}> - Sigma(inf)^2, with q = [c, H_int]."""
+    c, q = model.quanta.operators
+    if with_bosons is None:
+        state = PolaronState(model.quanta.polarons, density_matrix)
+        static = hermitian_part(model.reference.atom.hartree(density))
+    else:
+        state = with_bosons
+        excess = anticommutators(model, state, q, c) - model.reference.atom.half_filled_hartree
+        static = symmetric_part(model, excess) + model.reference.atom.half_filled_hartree
+    static = model.invariants.project(static)
+    return static, model.invariants.project(anticommutators(model, state, q, q)) - static @ dagger(static)
 
 
 def _poles_through(model: AndersonModel, z: Array, g: Samples, static: Array) -> Poles:
@@ -90,7 +97,13 @@ def _poles_through(model: AndersonModel, z: Array, g: Samples, static: Array) ->
 
 
 def causal_self_energy(
-    model: AndersonModel, z: Array, first: tuple[Samples, Array], g: Samples, density: Array, density_matrix: FockMatrix
+    model: AndersonModel,
+    z: Array,
+    first: tuple[Samples, Array],
+    g: Samples,
+    density: Array,
+    density_matrix: FockMatrix,
+    with_bosons: PolaronState | None,
 ) -> SelfEnergy:
     """Return the sum of poles that comes closest to the self-energy of g, and has the density matrix's moments.
 
@@ -101,14 +114,14 @@ def causal_self_energy(
         g: The best Green's function.
         density: The impurity's one-body density matrix.
         density_matrix: Its many-body density matrix.
+        with_bosons: That with its bosons, if it has any.
     """
     reference = model.reference
-    static = model.invariants.project(hermitian_part(reference.atom.hartree(density)))
+    static, total_weight = _moments(model, density, density_matrix, with_bosons)
     poles = _poles_through(model, z, *first)
 
     shapes = partial(slow_shapes, unit=z[0].imag, width=_SLOW)
     target = sigma_of(model, z, g) - static
-    total_weight = _total_weight(model, density_matrix, static)
     is_fitted = z.real == 0  # On the rays, the few terms of the further levels scatter too much.
     poles = reweighted(poles, shapes, z[is_fitted], target[is_fitted], g[is_fitted], total_weight)
 

@@ -14,7 +14,7 @@ from triqs_vca.engines.interface import Cluster, Request, SigmaError
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
-from triqs_vca.engines.selected_ci.measurements import impurity_density_matrix
+from triqs_vca.engines.selected_ci.impurity_state import impurity_density_matrix, polaron_state
 from triqs_vca.engines.selected_ci.restart import FROZEN, distance_from, largest_shift, structure_of
 from triqs_vca.engines.selected_ci.thermal.census import take_census
 from triqs_vca.engines.selected_ci.thermal.equivalence import Equivalence
@@ -187,11 +187,12 @@ def solve_thermal(model: AndersonModel, request: Request, restart: Any) -> Clust
     population = mean.population
     density_matrix = _density_matrix(equivalence, population)
     density = model.invariants.project(one_body_density(density_matrix))
+    with_bosons = polaron_state(model, [state.root for state in population.states], population.ensemble)
 
     z = mean.z
     first_g = mean.total(first)
     g = first_g + selection.correction
-    sigma = causal_self_energy(model, z, (first_g, mean.static(first)), g, density, density_matrix)
+    sigma = causal_self_energy(model, z, (first_g, mean.static(first)), g, density, density_matrix, with_bosons)
     misfit = diagonal(sigma(z) - sigma_of(model, z, g))
     error = np.hypot(selection.error / np.abs(diagonal(g)) ** 2, np.abs(misfit))
 
@@ -203,6 +204,7 @@ def solve_thermal(model: AndersonModel, request: Request, restart: Any) -> Clust
         self_energy=sigma,
         sigma_error=SigmaError(z.imag[mean.is_imaginary], error[mean.is_imaginary]),
         density_matrix=density_matrix,
+        with_bosons=with_bosons,
         symmetric_density=density,
         response=_response(mean, density_matrix, request),
         degeneracy=lowest.copies,
