@@ -87,6 +87,17 @@ def spread(energies: Array, residues: Array, widths: Array, unit: float) -> Dens
     return Density(nodes, narrow * correction)
 
 
+def spread_lines(energies: Array, residues: Array, widths: Array) -> Density:
+    """Return poles as Gaussians with these absolute widths, on nodes that lie only around them.
+
+    Each keeps its weight. Their nodes' steps are powers of two, so that neighbours share most of theirs.
+    """
+    steps = 2 ** np.floor(np.log2(widths / _NODES_PER_WIDTH))
+    offsets = np.arange(-2 * _REACH * _NODES_PER_WIDTH, 2 * _REACH * _NODES_PER_WIDTH + 1)
+    nodes = np.unique(steps[:, None] * (np.rint(energies / steps)[:, None] + offsets))
+    return Density(nodes, _gaussians(nodes, nodes, energies, widths, residues))
+
+
 def spread_beyond(gap: float, energies: Array, residues: Array, widths: Array) -> Density:
     """Return poles outside a gap as Gaussians in ln(|energy| - gap), so that the gap stays empty and its edge sharp.
 

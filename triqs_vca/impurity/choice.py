@@ -229,7 +229,7 @@ def _complex_levels(system: Subsystem) -> ComplexLevels | None:
     It needs the ground state of a real Hamiltonian, and channels that are metallic or gapped as a whole. Its few poles
     cannot hold both the Hubbard bands and a superconductor's gap.
     """
-    if not system.is_real or system.is_nambu or not system.atom.bosons.feel_only_the_charge:
+    if not system.is_real or system.is_nambu:
         return None
     for channel, modes in enumerate(system.channels):
         if 0 < system.metallic_rank(channel) < len(modes):
@@ -249,7 +249,8 @@ def _route(system: Subsystem, bath: BathKind, engine: Engine) -> Route:
             return TwoBaths()
         case LongFit():
             has_hubbard_bands = system.atom.largest_repulsion >= EnergyScales.of(system).local / 2
-            takes_rays = has_hubbard_bands and not system.temperature
+            # The rays would blur a boson's satellites, which lie closer to each other than to the Fermi level.
+            takes_rays = has_hubbard_bands and not system.temperature and not len(system.atom.bosons)
             return Interleaved(_complex_levels(system) if takes_rays else None)
         case ShortFit(n_bath) if engine is SELECTED_CI and n_bath >= _FEWEST_SITES_FOR_RAYS:
             return Rays(_complex_levels(system))

@@ -5,9 +5,9 @@ import numpy as np
 from triqs_vca.bath.hybridization import Hybridization
 from triqs_vca.bath.input.samples import Matsubara
 from triqs_vca.impurity.problem import Impurity
+from triqs_vca.model.boson_basis import COARSEST, MOST_STATES
 from triqs_vca.model.bosons import Bosons
 from triqs_vca.model.oscillator import MOST_QUANTA, oscillator_states
-from triqs_vca.model.polarons import COARSEST, MOST_STATES
 from triqs_vca.numerics.linalg import largest
 from triqs_vca.options import Options
 

@@ -24,6 +24,10 @@ _SHARE_OF_DYSON = 2 / 3
 _WEAK_CORRELATION = 100
 """A correlation energy that is this factor below U is too small for its violation to give a factor for Sigma."""
 
+_BELOW_THE_LEVELS = 10
+"""Far below the other levels, a bath level at zero shows in G as a pole whose exact place means nothing. So the
+equation of motion is read no further than this factor below them."""
+
 
 def _filling_shift(embedding: Embedding, density: Array) -> Array:
     """Return for each mode the constant s in Sigma that mends g's filling: s integral g^2 = integral g + 1/2 - <n>.
@@ -87,4 +91,7 @@ def violations(embedding: Embedding, z: Array) -> Array:
     errors = np.hypot(from_filling, from_energy)
     if cluster.measured_green is None:
         return errors
-    return np.hypot(errors, _equation_of_motion_error(embedding, cluster.measured_green, z, Sigma))
+    levels = np.abs(cluster.reference.bath.energies)
+    if levels.any() and not levels.all():
+        z = 1j * np.maximum(z.imag, levels[levels > 0].min() / _BELOW_THE_LEVELS)
+    return np.hypot(errors, _equation_of_motion_error(embedding, cluster.measured_green, z, cluster.self_energy(z)))

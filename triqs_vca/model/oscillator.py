@@ -31,6 +31,13 @@ def franck_condon(shift: float, count: int) -> Array:
     return signs * np.exp(log_prefactor) * scipy.special.eval_genlaguerre(low, high - low, shift**2)
 
 
+def mean_quanta(frequencies: Array, temperature: float) -> Array:
+    """Return Bose's function 1 / (exp(w / T) - 1), which is zero at T = 0."""
+    if not temperature:
+        return np.zeros(len(frequencies))
+    return np.exp(-frequencies / temperature) / -np.expm1(-frequencies / temperature)
+
+
 def _tail(huang_rhys: float, thermal_quanta: float) -> Array:
     """Return for m = 0, 1, ..., `MOST_QUANTA` the probability of m or more quanta in a displaced thermal state.
 
@@ -59,9 +66,7 @@ def oscillator_states(bosons: Bosons, temperature: float, tolerance: float, most
     """
     states = np.zeros((1, 0), int)
     probabilities = np.ones(1)
-    for frequency, displacements in zip(bosons.frequencies, bosons.displacements):
-        boltzmann = np.exp(-frequency / temperature) if temperature else 0.0
-        thermal_quanta = boltzmann / max(1 - boltzmann, np.finfo(float).eps)
+    for thermal_quanta, displacements in zip(mean_quanta(bosons.frequencies, temperature), bosons.displacements):
         tail = _tail(_JUMPS * np.max(displacements**2), thermal_quanta)
         if tail[-1] > tolerance:
             return None

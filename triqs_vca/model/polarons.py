@@ -18,19 +18,10 @@ import numpy as np
 from scipy import sparse
 
 from triqs_vca.model.atom import Atom
+from triqs_vca.model.boson_basis import boson_basis
 from triqs_vca.model.fock import FockMatrix, mean, occupations
-from triqs_vca.model.oscillator import franck_condon, oscillator_states
 from triqs_vca.model.terms import Terms, terms_of
 from triqs_vca.numerics.linalg import Array
-
-MOST_STATES = 600
-"""The most states of the bosons. With more, the atom alone would fill the shells of NRG."""
-
-COARSEST = 1e-4
-"""The largest probability that may be left out of the bosons' states. Their lack moves G by about as much."""
-
-_FINER = 100
-"""Each attempt at a list of the bosons' states leaves out this factor less than the one before."""
 
 _DECIMALS = 12
 """Displacements that agree to so many decimals share their Franck-Condon factors."""
@@ -41,38 +32,20 @@ class Polarons:
 
     Attributes:
         atom: The atom.
-        quanta: A row of quanta m_k for each state m of the bosons.
-        energies: The energy sum_k w_k m_k of each, in ascending order.
+        energies: The energy of each state m of the bosons, in ascending order.
+        overlaps: Gives <m'|exp(sum_k shifts_k (b+_k - b_k))|m> for some shifts.
     """
 
     def __init__(self, atom: Atom, temperature: float, tolerance: float, affordable: int) -> None:
-        """List the bosons' states down to the probability `tolerance`, as long as no more than `affordable` are needed.
-
-        Those down to `COARSEST` are listed in any case.
-        """
+        """Choose the bosons' states; `boson_basis` explains the arguments."""
         self.atom = atom
-        quanta = oscillator_states(atom.bosons, temperature, COARSEST, MOST_STATES)
-        assert quanta is not None  # Such a problem is refused before it is planned.
-        left_out = COARSEST / _FINER
-        while len(atom.bosons) and left_out > tolerance / 2:
-            finer = oscillator_states(atom.bosons, temperature, left_out, affordable)
-            if finer is None:
-                break
-            quanta = finer
-            left_out /= _FINER
-        self.quanta = quanta
-        self.energies = quanta @ atom.bosons.frequencies
+        basis = boson_basis(atom.bosons, temperature, tolerance, affordable)
+        self.energies = basis.energies
+        self.overlaps = basis.overlaps
 
     def __len__(self) -> int:
         """Return the number of the bosons' states."""
-        return len(self.quanta)
-
-    def overlaps(self, shifts: Array) -> Array:
-        """Return <m'|exp(sum_k shifts_k (b+_k - b_k))|m> between all states of the bosons."""
-        product = np.ones((len(self), len(self)))
-        for shift, quanta in zip(shifts, self.quanta.T):
-            product *= franck_condon(shift, quanta.max() + 1)[np.ix_(quanta, quanta)]
-        return product
+        return len(self.energies)
 
     def for_each_state(self, columns: FockMatrix) -> FockMatrix:
         """Return vectors of the electrons, as columns, times each state of the bosons in turn."""

@@ -89,6 +89,10 @@ class Poles:
         """Return the poles picked by a mask or by indices."""
         return Poles(self.energies[chosen], self.amplitudes[:, chosen])
 
+    def weighted(self, factors: Array) -> "Poles":
+        """Return the poles with each one's weight times its factor, and without those whose factor is zero."""
+        return Poles(self.energies, self.amplitudes * np.sqrt(factors)).select(factors > 0)
+
     def transformed(self, matrix: Array) -> "Poles":
         """Return M F(z) M^dagger for the `matrix` M, which need not be square."""
         return Poles(self.energies, matrix @ self.amplitudes)

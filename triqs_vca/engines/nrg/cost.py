@@ -53,18 +53,25 @@ missing, it is the error of Sigma(inf)."""
 _LEFT_OUT_IF_EXACT = 1e-12
 """The probability that is left out of the bosons' states if no other state is dropped."""
 
-_AFFORDABLE = 60
-"""More states of the bosons than this are taken only as far as G needs them. The sweep would drop most at once."""
+_AFFORDABLE = 12
+"""More number states of the bosons than this are compressed, since they would crowd out those of the electrons."""
+
+_AFFORDABLE_FOR_SPECTRA = 60
+"""What takes the place of `_AFFORDABLE` for the real axis, where only number states put each satellite in its place."""
+
+FEW_POLES = 100
+"""A solve that is to resolve more excitations than this on the real axis is one for spectra."""
 
 _AFFORDABLE_IF_EXACT = 200
 """What takes the place of `_AFFORDABLE` if no other state is dropped."""
 
 
-def polarons_for(reference: Reference, temperature: float, states: float) -> Polarons:
+def polarons_for(reference: Reference, request: Request, states: float) -> Polarons:
     """Return the atom's basis for a sweep that keeps about `states` multiplets, which may be infinitely many."""
     if np.isinf(states):
-        return Polarons(reference.atom, temperature, _LEFT_OUT_IF_EXACT, _AFFORDABLE_IF_EXACT)
-    return Polarons(reference.atom, temperature, _LEFT_OUT, _AFFORDABLE)
+        return Polarons(reference.atom, request.temperature, _LEFT_OUT_IF_EXACT, _AFFORDABLE_IF_EXACT)
+    affordable = _AFFORDABLE_FOR_SPECTRA if request.real_axis_poles > FEW_POLES else _AFFORDABLE
+    return Polarons(reference.atom, request.temperature, _LEFT_OUT, affordable)
 
 
 def _atom_cost(outline: Reference, polarons: Polarons, temperature: float) -> Cost:
@@ -115,7 +122,7 @@ def sweep_cost(outline: Reference, bath_modes: Array, request: Request, states: 
         request: Only its temperature counts.
         states: About how many multiplets each shell keeps; infinity if none is dropped.
     """
-    polarons = polarons_for(outline, request.temperature, states)
+    polarons = polarons_for(outline, request, states)
     if request.temperature and not bath_modes.any():
         return _atom_cost(outline, polarons, request.temperature)
     itemsize = np.result_type(outline.moves.coefficients, float).itemsize

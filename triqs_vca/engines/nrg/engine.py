@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triqs_vca.engines.interface import Change, Cluster, Cost, Request
-from triqs_vca.engines.nrg.cost import polarons_for, sweep_cost
+from triqs_vca.engines.nrg.cost import FEW_POLES, polarons_for, sweep_cost
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.measurements import Measurements
 from triqs_vca.engines.nrg.multiplets import QuantumNumbers
@@ -23,6 +23,8 @@ from triqs_vca.engines.reference import Reference
 from triqs_vca.model.fock import symmetrised_state
 from triqs_vca.model.polarons import Polarons
 from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.self_energy import SelfEnergy
 
 _STATES = (200, 1000, 1200)
 """Multiplets kept for one, two, and three or more orbitals with a bath. Each orbital multiplies the number below
@@ -37,8 +39,8 @@ _REACH = 24
 _REACH_IF_ONE = 16
 """For one orbital this smaller reach is as accurate, unless the real axis is to show many excitations."""
 
-_FEW_POLES = 100
-"""The most excitations on the real axis for which one orbital gets the smaller reach."""
+_CROSSOVER = 0.5
+"""Above this share of the slowest boson's frequency, a spectrum has satellites."""
 
 _DEGENERATE = 1e-7
 """States of the last shell are degenerate if they are this close, relative to the chain's lowest scale."""
@@ -67,7 +69,7 @@ def _multiplets_to_keep(reference: Reference, coupled: Array, effort: float) -> 
 
 def _reach(reference: Reference, request: Request) -> float:
     """Return the multiple of the energies still to come up to which a shell's states are wanted."""
-    if reference.size <= 2 and request.real_axis_poles <= _FEW_POLES:
+    if reference.size <= 2 and request.real_axis_poles <= FEW_POLES:
         return _REACH_IF_ONE
     return _REACH
 
@@ -149,7 +151,9 @@ def _thermal_atom(reference: Reference, polarons: Polarons, request: Request) ->
     )
 
 
-def sweep_cluster(reference: Reference, request: Request, states: float, restart: Any, change: Change) -> Cluster:
+def sweep_cluster(
+    reference: Reference, request: Request, states: float, restart: Any, change: Change, star_above: float = np.inf
+) -> Cluster:
     """Solve a cluster by NRG with the full density matrix.
 
     Args:
@@ -159,15 +163,16 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
         restart: The `Cluster.restart` of an earlier solve. It is ignored unless its chain has the same layout.
         change: How far the cluster lies from the earlier one. After a small change, the earlier cuts keep a DMFT loop
             from flipping between two. After an infinitesimal one they are repeated, and so is the ground multiplet.
+        star_above: That of `wilson_chain`.
     """
     temperature = request.temperature
-    polarons = polarons_for(reference, temperature, states)
+    polarons = polarons_for(reference, request, states)
     if temperature and not len(reference.bath):
         return _thermal_atom(reference, polarons, request)
 
-    chain = wilson_chain(reference)
+    chain = wilson_chain(reference, star_above)
     numbers = QuantumNumbers(reference, chain, polarons)
-    layout = (numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps, polarons.quanta.tolist())
+    layout = (numbers.charges, numbers.rank, chain.parents.tolist(), chain.steps, len(polarons))
     similar = isinstance(restart, _Restart) and restart.layout == layout and change is not Change.LARGE
     frozen = similar and change is Change.INFINITESIMAL
 
@@ -200,6 +205,27 @@ def sweep_cluster(reference: Reference, request: Request, states: float, restart
     )
 
 
+def _with_sharp_satellites(cluster: Cluster, request: Request, states: float) -> Cluster:
+    """Return one orbital's cluster with the high energies of Sigma from a second sweep, if its bath is weak.
+
+    A chain blurs each line by the hopping that is left when its state is dropped. A star of weakly coupled levels does
+    not, but it loses processes that make the Kondo scale. So the poles of the first get the factor
+    1 / (1 + (e / crossover)^4), and those of the second the rest.
+    """
+    reference = cluster.reference
+    crossover = _CROSSOVER * reference.atom.bosons.frequencies.min()
+    star_above = crossover / 2
+    if np.array_equal(wilson_chain(reference, star_above).one_body, wilson_chain(reference).one_body):
+        return cluster
+    on_a_star = sweep_cluster(reference, replace(request, pair=None), states, None, Change.LARGE, star_above)
+    low = cluster.self_energy.poles
+    high = on_a_star.self_energy.poles
+    low_shares = 1 / (1 + (low.energies / crossover) ** 4)
+    high_shares = 1 - 1 / (1 + (high.energies / crossover) ** 4)
+    poles = Poles.joined([low.weighted(low_shares), high.weighted(high_shares)])
+    return replace(cluster, self_energy=SelfEnergy(cluster.self_energy.static, poles))
+
+
 class NRGEngine:
     """Wilson's numerical renormalisation group with the full density matrix.
 
@@ -226,4 +252,8 @@ class NRGEngine:
         """Solve a reference system, with as many multiplets as its orbitals and the request's effort call for."""
         coupled = np.abs(reference.bath.amplitudes).sum(axis=1) > 0
         states = _multiplets_to_keep(reference, coupled, request.effort)
-        return sweep_cluster(reference, request, states, restart, change)
+        cluster = sweep_cluster(reference, request, states, restart, change)
+        is_grid_for_spectra = request.draft and request.real_axis_poles > FEW_POLES
+        if is_grid_for_spectra and len(reference.atom.bosons):
+            return _with_sharp_satellites(cluster, request, states)
+        return cluster

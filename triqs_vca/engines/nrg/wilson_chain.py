@@ -85,11 +85,11 @@ def _far_out(bath: Poles) -> Array:
     return distance > (1 + _SAME_DISTANCE) * distance[near].max(initial=0)
 
 
-def _star_and_chains(bath: Poles, several_orbitals: bool) -> tuple[Poles, list[Chain]]:
+def _star_and_chains(bath: Poles, star_above: float) -> tuple[Poles, list[Chain]]:
     """Split a channel's bath into the levels that lie far out, the farthest first, and the chains of the others.
 
-    Only several orbitals need a star: for one, the hoppings begin to fall before any state is dropped. A gapped bath
-    gets a full and an empty chain instead, since one chain through a gap has hoppings that never fall.
+    No level within `star_above` of the Fermi level is in the star. A gapped bath gets a full and an empty chain
+    instead, since one chain through a gap has hoppings that never fall.
     """
     rounded_distance = np.abs(bath.energies).astype(np.float32)  # Round-off must not order equals.
     bath = bath.select(np.lexsort((bath.energies, -rounded_distance)))
@@ -97,8 +97,8 @@ def _star_and_chains(bath: Poles, several_orbitals: bool) -> tuple[Poles, list[C
     if _is_gapped(bath):
         in_chains = [bath.energies < 0, bath.energies > 0]
     else:
-        if several_orbitals:
-            in_star = _far_out(bath)
+        if np.isfinite(star_above):
+            in_star = _far_out(bath) & (np.sort(rounded_distance)[::-1] > star_above)
         in_chains = [~in_star]
     chains = [Chain.of(bath.select(chosen), int(chosen.sum())) for chosen in in_chains]
     return bath.select(in_star), chains
@@ -165,14 +165,16 @@ def _star_modes(star: Poles, channel: Array) -> list[_BathMode]:
     return modes
 
 
-def _stars_and_chains(reference: Reference) -> tuple[Array, list[_BathMode]]:
+def _stars_and_chains(reference: Reference, star_above: float) -> tuple[Array, list[_BathMode]]:
     """Turn each channel's bath into a star and chains; return the one-body matrix and the bath's modes in its order.
 
     A channel is a set of impurity modes that the bath connects.
     """
     size = reference.size
     coupled = reference.bath.amplitudes != 0
-    several_orbitals = coupled.any(axis=1).sum() > 2
+    # Several orbitals always need a star. For one, the hoppings begin to fall before any state is dropped.
+    if coupled.any(axis=1).sum() > 2:
+        star_above = 0.0
     holes = _holes(reference)
     one_body = np.zeros(reference.one_body.shape, reference.one_body.dtype)
     one_body[:size, :size] = reference.levels
@@ -180,7 +182,7 @@ def _stars_and_chains(reference: Reference) -> tuple[Array, list[_BathMode]]:
     for channel in connected_groups(coupled @ coupled.T):
         own_levels = coupled[channel].any(axis=0)
         bath = reference.bath.transformed(np.eye(size)[channel]).select(own_levels)
-        star, chains = _star_and_chains(bath, several_orbitals)
+        star, chains = _star_and_chains(bath, star_above)
 
         for side, chain in enumerate(chains):
             first = size + len(modes)
@@ -228,10 +230,13 @@ def _join_order(scales: Array, partners: list[int]) -> list[list[int]]:
     return steps
 
 
-def wilson_chain(reference: Reference) -> WilsonChain:
-    """Turn each channel's bath into a star and a chain, and interleave all their modes by energy."""
+def wilson_chain(reference: Reference, star_above: float = np.inf) -> WilsonChain:
+    """Turn each channel's bath into a star and a chain, and interleave all their modes by energy.
+
+    A single orbital has in its star only levels that are further than `star_above` from the Fermi level.
+    """
     size = reference.size
-    one_body, modes = _stars_and_chains(reference)
+    one_body, modes = _stars_and_chains(reference, star_above)
     scales = np.array([mode.scale for mode in modes])
 
     order: list[int] = []

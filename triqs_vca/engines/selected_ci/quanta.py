@@ -21,7 +21,7 @@ _LEFT_OUT = 1e-6
 the error of Sigma(inf)."""
 
 _AFFORDABLE = 16
-"""More states of the bosons than this are taken only as far as G needs them. Each hop leads to all of them."""
+"""More number states of the bosons than this are compressed, since each hop leads to all of them."""
 
 
 class Quanta:

@@ -110,6 +110,9 @@ class RayBlockSelfEnergy(NamedTuple):
         for adding, runs in self.runs.items():
             for run in runs:
                 band = run.band if adding else -run.band
+                if len(band) == 1:  # Single levels, as those of the satellites.
+                    G += run.start.T @ (run.start / (z[:, None] - band[0])[:, :, None])
+                    continue
                 inverse_corner = _inverse_resolvent_corner(band, z, len(run.start))
                 G += run.start.T @ np.linalg.solve(inverse_corner, run.start[None])
         return G

@@ -36,8 +36,16 @@ def structure_of(model: AndersonModel) -> Hashable:
     symmetries = tuple((tuple(symmetry.image), symmetry.particle_hole) for symmetry in reference.symmetries)
     n_invariants = len(model.invariants.basis)
     blocks = tuple(tuple(group) for group in model.invariants.groups)
-    quanta = model.quanta.polarons.quanta.tobytes()
-    return species, transfers, sides_of_fermi_level, symmetries, n_invariants, blocks, model.dtype, quanta
+    return (
+        species,
+        transfers,
+        sides_of_fermi_level,
+        symmetries,
+        n_invariants,
+        blocks,
+        model.dtype,
+        len(model.quanta.polarons),
+    )
 
 
 def largest_shift(before: Reference, after: Reference) -> float:

@@ -12,6 +12,7 @@ from triqs_vca.bath.broadening import SmoothSelfEnergy, spread, spread_beyond
 from triqs_vca.bath.hybridization import Density, Hybridization, combined, gap_of_leads, poles_from
 from triqs_vca.engines.response import Response
 from triqs_vca.measure.spectra.relaxation import Relaxation
+from triqs_vca.measure.spectra.sharp_satellites import lines_and_rest
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest, least_squares, real_rows
 from triqs_vca.numerics.poles import Poles
@@ -80,6 +81,27 @@ def _smoothed(
     return adjusted(density, z, standard(z), standard.moment(0), G, unit, slow)
 
 
+def _with_satellites(
+    poles: Poles, standard: Poles, widths: Widths, unit: float, z: Array, G: Samples, rate: float
+) -> Density:
+    """Do what `_smoothed` does, but spread the poles of sharp lines only by the bath's largest `rate`, -Im Delta."""
+    lines, rest = lines_and_rest(poles, widths(poles.energies) * np.hypot(poles.energies, unit), rate)
+    parts = [lines] if lines else []
+    if len(rest):
+        parts.append(spread(rest.energies, rest.residues, widths(rest.energies), unit))
+    return adjusted(_added(parts), z, standard(z), standard.moment(0), G, unit)
+
+
+def _added(densities: Sequence[Density]) -> Density:
+    """Return the sum of densities, on all of their nodes."""
+    nodes = np.unique(np.concatenate([density.nodes for density in densities]))
+    rho = np.zeros((len(nodes), *densities[0].rho.shape[1:]), densities[0].rho.dtype)
+    for density in densities:
+        for row, column in np.ndindex(rho.shape[1:]):
+            rho[:, row, column] += np.interp(nodes, density.nodes, density.rho[:, row, column], left=0, right=0)
+    return Density(nodes, rho)
+
+
 def smooth_self_energy(
     embedding: Embedding, poles: Poles, edge: float, widths: Widths, unit: float, z: Array
 ) -> Hybridization:
@@ -105,7 +127,11 @@ def smooth_self_energy(
 
     is_sharp = np.abs(sigma.poles.energies) <= edge
     G = green(z, system.levels + system.bath(z), sigma(z))
-    smooth = _smoothed(continuum, sigma.poles.select(~is_sharp), widths, unit, z, G, gap=gap)
+    standard = sigma.poles.select(~is_sharp)
+    if len(system.atom.bosons):
+        smooth = _with_satellites(continuum, standard, widths, unit, z, G, rate=max(map(largest, system.damping)))
+    else:
+        smooth = _smoothed(continuum, standard, widths, unit, z, G, gap=gap)
     return combined([sigma.poles.select(is_sharp), smooth])
 
 

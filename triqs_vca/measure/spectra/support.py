@@ -51,6 +51,9 @@ _DATA_BELOW_THE_SCALE = 4
 _TOP_PER_CHARGE_ENERGY = 12
 """The density may have weight up to this multiple of a charge excitation's energy, if the bands do not ask for more."""
 
+_TOP_PER_REACH = 4
+"""Bosons add this multiple of their reach to the highest energy that may have weight."""
+
 _TOP_PER_BAND = 3
 """The density may have weight up to this multiple of the bands' extent, which two particles and a hole can reach."""
 
@@ -170,7 +173,10 @@ def support_of(embedding: Embedding, from_grids: Hybridization | None) -> Suppor
     system = embedding.system
     sigma = embedding.cluster.self_energy
     scales = EnergyScales.of(system)
-    top = max(_TOP_PER_CHARGE_ENERGY * scales.local, _TOP_PER_BAND * scales.top)
+    top = (
+        max(_TOP_PER_CHARGE_ENERGY * scales.local, _TOP_PER_BAND * scales.top)
+        + _TOP_PER_REACH * system.atom.bosons.reach
+    )
     crossover = _CROSSOVER * scales.local
     if not system.is_metallic:
         return _in_an_insulator(system, sigma.poles, top, crossover)
