@@ -212,7 +212,8 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
     if error_of_spectra is not None:
         is_continued = any(part.system.is_continued for part in parts)
         plans = [part.plan for part in parts]
-        doubts += spectral_doubts(error_of_spectra, plans, is_continued)
+        is_noisy = any(part.system.bath_error is not None for part in parts)
+        doubts += spectral_doubts(error_of_spectra, plans, is_continued, is_noisy)
         doubts += scattering_doubts(problem.temperature, plans)
     distinct_doubts = tuple(dict.fromkeys(doubts))
 

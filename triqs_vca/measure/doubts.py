@@ -91,6 +91,8 @@ def _remedy(system: Subsystem, plan: Plan, cause: Cause) -> str:
             return "Making Sigma continuous has moved it. For the Matsubara axis, solve with spectra=False."
         case Cause.BOSONS:
             return "A few bosons fit D0 poorly. Check that it is smooth, and that it is negative at all frequencies."
+        case Cause.NOISE:
+            return "That is the effect of the input's noise. Only a bath with less noise lowers it."
         case Cause.BATH:
             return _more_sites(system, plan)
 
@@ -254,15 +256,16 @@ def scattering_doubts(temperature: float, plans: Sequence[Plan]) -> Iterator[str
         )
 
 
-def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: bool) -> Iterator[str]:
+def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: bool, is_noisy: bool) -> Iterator[str]:
     """Warn if the spectra are rough even a little above the real axis.
 
-    `is_continued` says that some bath was continued to the real axis from Matsubara values.
+    `is_continued` says that some bath was continued to the real axis from Matsubara values, and `is_noisy` that
+    these have Monte Carlo noise.
     """
     error, w = errors.largest()
     if error <= _POOR:
         return
-    remedies = []
+    remedies = ["a bath with less noise"] if is_noisy else []
     if any(plan.engine.truncates for plan in plans):
         remedies.append("a larger effort")
     if any(plan.route is not None and plan.route.is_broadened for plan in plans):

@@ -1,12 +1,13 @@
 """How far G and Z would move if the cluster had the whole bath, and the engine all its states.
 
-Five things are estimated, each in a file of `error_causes`, and added in squares:
+Six things are estimated, each in a file of `error_causes`, and added in squares:
 
 - `bath_misfit`: the direct effect of the cluster's bath on Sigma's poles and on its Hartree term.
 - `kondo_scale`: the bath's effect on the Kondo scale.
 - `in_gap_levels`: the bath's effect on the levels in a gap.
 - `dropped_states`: the engine's truncation.
 - `retarded`: what the bosons miss of a retarded interaction.
+- `bath_noise`: the Monte Carlo noise of the input.
 
 A Sigma that was made continuous for the real axis adds its own difference from the cluster's.
 """
@@ -17,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.measure.error_causes.bath_misfit import decay_errors, departure_from_the_fit, filling_errors
+from triqs_vca.measure.error_causes.bath_noise import noise_errors
 from triqs_vca.measure.error_causes.dropped_states import _UNNOTICED, truncation_errors
 from triqs_vca.measure.error_causes.in_gap_levels import InGapLevel, gap_errors
 from triqs_vca.measure.error_causes.kondo_scale import kondo_errors
@@ -49,6 +51,7 @@ class Cause(Enum):
     MESH = "the bath below the first Matsubara frequency"
     SPECTRA = "making Sigma continuous"
     BOSONS = "the few bosons that stand for a retarded interaction"
+    NOISE = "the Monte Carlo noise of the input"
 
 
 class Errors(NamedTuple):
@@ -109,6 +112,9 @@ def _errors_by_cause(
     of_G[Cause.BOSONS] = boson_errors(embedding, sampled)
     if len(system.atom.bosons):
         of_Z[Cause.BOSONS] = sampled.error_of_Z(of_G[Cause.BOSONS])
+
+    if system.bath_error is not None:
+        of_G[Cause.NOISE], of_Z[Cause.NOISE] = noise_errors(system.bath_error, sampled)
 
     if not is_cold:
         of_Z[Cause.BATH] = sampled.error_of_Z(np.hypot(of_G[Cause.BATH], of_G[Cause.SPECTRA]))

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from triqs_vca.bath.hybridization import Hybridization, side_by_side
-from triqs_vca.bath.input.samples import EQUAL, Matsubara
-from triqs_vca.numerics.linalg import Array, Samples, block_slices, damping, largest
+from triqs_vca.bath.input.noise import BathError, Noise
+from triqs_vca.bath.input.samples import EQUAL, Matsubara, is_noisy
+from triqs_vca.numerics.linalg import Array, Samples, block_slices, dagger, damping, largest
 
 _GROSS = 0.2
 """A violation of causality or hermiticity above this share of Delta is a mistake, not noise."""
@@ -60,6 +62,48 @@ class OneBody:
     levels: Array
     bath: Hybridization | None
     given: Matsubara | None
+
+    @cached_property
+    def _sampling_noise(self) -> Noise | None:
+        """The Monte Carlo noise at all the given frequencies up to the last of `w`, or None if there is none."""
+        if self.given is None or not is_noisy(self.values, self.noise):
+            return None
+        is_kept = self.given.w <= self.w[-1] * (1 + _SAME_MESH)
+        return Noise.of(Matsubara(self.given.w[is_kept], self.given.values[is_kept]))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the samples have Monte Carlo noise."""
+        return self._sampling_noise is not None
+
+    @cached_property
+    def averaged(self) -> "OneBody":
+        """The form in which symmetries and channels are sought: for noisy samples, their mean over each octave.
+
+        Single samples would hide a symmetry behind the drift at the first frequencies, and a real splitting of the
+        levels behind the scatter at the last. Without noise it is the function itself.
+        """
+        noise = self._sampling_noise
+        if noise is None or self.given is None:
+            return self
+        means = noise.by_octave(self.given.values[: len(noise.w)])
+        tolerance = self.floor + noise.tolerance_by_octave(largest(damping(means)))
+        w = noise.by_octave(noise.w)
+        return replace(self, w=w, values=means, noise=noise.total_by_octave, tolerance=tolerance, given=None)
+
+    def bath_error(self, basis: Array, levels: Array, bath: Hybridization) -> BathError | None:
+        """Return the error of noisy samples, for the modes that are the columns of `basis`; None if there is no noise.
+
+        It is the noise, or if that is larger the distance from the `levels` and the causal `bath` that stand for the
+        samples. So a real difference that was taken for noise, and averaged away, counts too.
+        """
+        noise = self._sampling_noise
+        if noise is None:
+            return None
+        given = dagger(basis) @ self.averaged.values @ basis
+        distance = np.abs(given - levels - noise.by_octave(bath(1j * noise.w))).max(axis=(1, 2))
+        of_a_sample = np.sqrt(2) * noise.by_octave(np.hypot(noise.scatter, noise.drift))  # Of a complex number.
+        return BathError(self.averaged.w, np.maximum(of_a_sample, distance))
 
     def reordered(self, order: Array) -> "OneBody":
         """Return the function with its modes permuted, so that mode k of the result is mode `order[k]` of this one."""

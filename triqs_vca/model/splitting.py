@@ -1,6 +1,7 @@
 """Finding a problem's independent parts, bath channels and symmetries in its numbers, not in its blocks' names."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,13 +32,38 @@ _LEVEL_ROUND_OFF = 1e-14
 """An element of the levels with this share of the largest is the round-off of the change of basis."""
 
 
-def _symmetrised_levels(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) -> Array:
-    """Average the levels over the symmetries, which act on levels + `hartree`, the Hartree term at half filling."""
-    all_modes = np.arange(len(levels))
+def _symmetrised(levels: Array, hartree: Array, symmetries: Sequence[Symmetry]) -> Array:
+    """Average h, or samples of h + Delta, over the symmetries.
+
+    These act on h + `hartree`, the Hartree term at half filling.
+    """
+    all_modes = np.arange(len(hartree))
     centred = group_average(
         levels + hartree, symmetries, lambda matrix, symmetry: symmetry.carry_samples(matrix, all_modes)
     )
     return centred - hartree
+
+
+def _without_asymmetric_noise(one_body: OneBody, interaction: Array, bosons: Bosons) -> tuple[OneBody, OneBody]:
+    """Return noisy samples and their `averaged` form, both with the symmetries that show in the caller's basis.
+
+    They are also made real if they are so within the noise. A change of basis that was fitted to the noise would else
+    differ between the spins, and make the interaction complex. Samples without noise stay as they are.
+    """
+    averaged = one_body.averaged
+    if not one_body.is_noisy:
+        return one_body, averaged
+    hartree = half_filled_hartree(interaction)
+    found = find_symmetries(averaged.values + hartree, interaction, averaged.tolerance)
+    symmetries = [symmetry for symmetry in found if bosons.keep(symmetry)]
+    asymmetry = np.abs(averaged.values - averaged.values.swapaxes(1, 2)).max(axis=(1, 2))
+    is_real = np.all(asymmetry <= averaged.tolerance)  # A bath with real couplings has a symmetric Delta.
+
+    def cleaned(function: OneBody) -> OneBody:
+        values = _symmetrised(function.values, hartree, symmetries)
+        return replace(function, values=(values + values.swapaxes(1, 2)) / 2 if is_real else values)
+
+    return cleaned(one_body), cleaned(averaged)
 
 
 def _channel_samples(values: Samples, hartree: Array, channel: Array, symmetries: Sequence[Symmetry]) -> Samples:
@@ -53,6 +79,7 @@ def _channel_samples(values: Samples, hartree: Array, channel: Array, symmetries
 
 def _levels_and_baths(
     one_body: OneBody,
+    averaged: OneBody,
     basis: Array,
     hartree: Array,
     channels: Sequence[Array],
@@ -63,9 +90,13 @@ def _levels_and_baths(
 
     The third result is `Subsystem.below_the_mesh`: what the mesh leaves open about each bath. One of each set of
     equivalent channels is read from the input and the others are its images, so that the symmetries hold exactly.
+    `averaged` is the same function with less noise.
     """
     values = dagger(basis) @ one_body.values @ basis
-    if one_body.bath is None:  # Between channels there is no bath, and the high frequencies show the constant.
+    if one_body.is_noisy:  # Equivalent channels are then several measurements of one bath.
+        values = _symmetrised(values, hartree, symmetries)
+        levels = hermitian_part(dagger(basis) @ averaged.values[-1] @ basis)
+    elif one_body.bath is None:  # Between channels there is no bath, and the high frequencies show the constant.
         highest_quarter = values[-len(values) // 4 :]
         levels = hermitian_part(highest_quarter.mean(axis=0))
     else:
@@ -91,7 +122,7 @@ def _levels_and_baths(
                 left_open[number] = below_the_mesh(one_body.w, samples, one_body.noise)
 
     baths_in_order = [baths[number] for number in range(len(channels))]
-    return _symmetrised_levels(levels, hartree, symmetries), baths_in_order, left_open
+    return _symmetrised(levels, hartree, symmetries), baths_in_order, left_open
 
 
 def _basis(one_body: OneBody, interaction: Array, bosons: Bosons) -> tuple[Array, list[Array], Bosons]:
@@ -170,13 +201,15 @@ def subsystems(
     precision = input_precision(one_body, interaction, mesh)
     resolution = one_body.w[0] if one_body.bath is None else 0.0
 
-    basis, channels, rotated_bosons = _basis(one_body, interaction, bosons or Bosons.none(len(interaction)))
+    bosons = bosons or Bosons.none(len(interaction))
+    cleaned, averaged = _without_asymmetric_noise(one_body, interaction, bosons)
+    basis, channels, rotated_bosons = _basis(averaged, interaction, bosons)
     interaction = rotated(interaction, basis)
     spin_flip = chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR)
     operators = [] if pair is None else [rotated_terms(operator, basis) for operator in pair]
 
     same_channel = _same_channel(channels, len(basis))
-    linked = same_channel | rotated_bosons.links | _linked_by_terms(one_body, basis, interaction, spin_flip, operators)
+    linked = same_channel | rotated_bosons.links | _linked_by_terms(averaged, basis, interaction, spin_flip, operators)
 
     def subsystem_of(modes: Array) -> Subsystem:
         block = np.ix_(modes, modes)
@@ -185,18 +218,18 @@ def subsystems(
         own_interaction = interaction[np.ix_(modes, modes, modes, modes)]
 
         hartree = half_filled_hartree(own_interaction)
-        centred = dagger(own_basis) @ one_body.values @ own_basis + hartree
+        centred = dagger(own_basis) @ averaged.values @ own_basis + hartree
         own_bosons = rotated_bosons.of_modes(modes)
-        of_electrons = find_symmetries(centred, own_interaction, one_body.tolerance)
+        of_electrons = find_symmetries(centred, own_interaction, averaged.tolerance)
         symmetries = [symmetry for symmetry in of_electrons if own_bosons.keep(symmetry)]
         levels, baths, left_open = _levels_and_baths(
-            one_body, own_basis, hartree, own_channels, symmetries, on_the_mesh_only
+            cleaned, averaged, own_basis, hartree, own_channels, symmetries, on_the_mesh_only
         )
         # Hopping between channels counts only above the input's tolerance.
-        noise_between_channels = np.where(same_channel[block], 0, one_body.tolerance[-1])
+        noise_between_channels = np.where(same_channel[block], 0, averaged.tolerance[-1])
         levels = chop(levels, noise_between_channels + _LEVEL_ROUND_OFF * largest(levels))
 
-        return Subsystem(
+        system = Subsystem(
             modes=modes,
             basis=own_basis,
             atom=Atom(levels, own_interaction, tuple(symmetries), precision, own_bosons),
@@ -211,5 +244,8 @@ def subsystems(
             pair=_restricted_pair(operators, modes),
             is_nambu=is_nambu,
         )
+        if one_body.is_noisy:
+            return replace(system, bath_error=one_body.bath_error(own_basis, levels, system.bath))
+        return system
 
     return [subsystem_of(modes) for modes in connected_groups(linked)]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
+from triqs_vca.bath.input.noise import BathError
 from triqs_vca.model.atom import Atom
 from triqs_vca.model.symmetry import Symmetry, own_particle_hole
 from triqs_vca.model.terms import Terms
@@ -57,6 +58,7 @@ class Subsystem:
         temperature: The temperature of the problem.
         pair: Of two operators whose response is wanted, the terms that act on these modes; None unless both have some.
         is_nambu: Whether the modes are made of Nambu's spinors, so that a gap of the bath is a superconductor's.
+        bath_error: If the input has Monte Carlo noise, how far Delta(iw) may be from the true one.
     """
 
     modes: Array
@@ -72,6 +74,7 @@ class Subsystem:
     temperature: float
     pair: tuple[Terms, Terms] | None
     is_nambu: bool = False
+    bath_error: BathError | None = None
 
     @property
     def size(self) -> int:

@@ -3,10 +3,14 @@
 Among all non-negative densities that fit the data, this takes the one of largest entropy (Bryan's
 algorithm, with the von Neumann entropy for matrices). It is unique, moves continuously with the
 data, opens true gaps, and has no structure below the first Matsubara frequency that the data do not ask for.
+
+Noisy data must not be followed as closely as they could be, or the density breaks up into false peaks. They get a
+stiffer entropy, and a rule for when to stop.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +92,23 @@ _STALLED = 0.7
 
 _SMALL_ENTROPY_WEIGHT = 1e-6
 """Only a stage with a smaller weight counts as stalled. Before that, the entropy may be what holds the fit back."""
+
+_WEIGHTS_FOR_NOISE = 3.0 ** -np.arange(40)
+"""The entropy's weights for noisy data. The steps are finer, since the result is one of the stages on the way."""
+
+_PRICE_OF_FREEDOM = 12
+"""Noisy data get a weight that is smaller by the factor e only if that lowers chi^2 by more than this. Each such factor
+frees one or two parameters, for each of which the Bayesian information criterion asks about 5. From 8 to 16 the
+results are alike, and below that false peaks appear."""
+
+_PATIENCE = 4
+"""The search for that weight ends this many stages after the best one."""
+
+_NOISE_MISFIT = 10
+"""With a larger mean squared misfit the data are not yet fitted, so the search goes on while the weight is large."""
+
+_IMAGINARY_NOISE = 7
+"""Noisy data belong to a real bath if their antisymmetric part stays below this many standard deviations."""
 
 _SINGULAR = 1e-11
 """A direction of the kernel with this share of its largest singular value is not seen by the data, and is left out."""
@@ -299,11 +320,18 @@ class _Continuation(NamedTuple):
     misfit: float
 
 
-def _maximise_entropy(kernel: Array, data: Array, measure: Array, basis: Array) -> tuple[Array, float]:
-    """Return the matrices s_j of largest entropy for which kernel @ s fits the data, and the mean squared misfit.
+class _Stage(NamedTuple):
+    """The matrices s_j of largest entropy at one weight of the entropy, and their mean squared misfit."""
 
-    The entropy is sum_j m_j tr(s_j - s_j ln s_j) with the `measure` m, and is largest at s = 1. Its weight beside the
-    misfit is lowered in stages, until the data are fitted or no causal density does better. Kernel and data are in
+    entropy_weight: float
+    shape: Array
+    misfit: float
+
+
+def _stages(kernel: Array, data: Array, measure: Array, basis: Array, entropy_weights: Array) -> Iterator[_Stage]:
+    """Yield for each weight the matrices s_j that balance their entropy against the misfit of kernel @ s to the data.
+
+    The entropy is sum_j m_j tr(s_j - s_j ln s_j) with the `measure` m, and is largest at s = 1. Kernel and data are in
     units of the errors, and the data are coefficients in the `basis` of matrices.
     """
     left, singular, right = np.linalg.svd(kernel / np.sqrt(measure), full_matrices=False)
@@ -313,19 +341,45 @@ def _maximise_entropy(kernel: Array, data: Array, measure: Array, basis: Array) 
     dual = _Dual(vectors, measure, projected_data, basis)
 
     c = np.zeros_like(projected_data)
-    misfit = np.inf
-    for entropy_weight in _ENTROPY_WEIGHTS:
+    for entropy_weight in entropy_weights:
         softness = entropy_weight * (singular[0] / singular[:rank, None]) ** 2
-        trial = dual.minimise(c, softness)
-        coefficients = np.einsum("kab,jba->jk", basis, dual.exponential(trial)).real
-        previous_misfit = misfit
-        misfit = np.mean((kernel @ coefficients - data) ** 2)
-        if misfit < previous_misfit:
-            c = trial
-        has_stalled = misfit > _STALLED * previous_misfit and entropy_weight < _SMALL_ENTROPY_WEIGHT
-        if misfit < 1 or has_stalled:
+        c = dual.minimise(c, softness)
+        shape = dual.exponential(c)
+        coefficients = np.einsum("kab,jba->jk", basis, shape).real
+        yield _Stage(entropy_weight, shape, np.mean((kernel @ coefficients - data) ** 2))
+
+
+def _closest_stage(stages: Iterator[_Stage]) -> _Stage:
+    """Return the stage at which the data are fitted, or no causal density does better."""
+    best = next(stages)
+    previous_misfit = best.misfit
+    while best.misfit >= 1 and (stage := next(stages, None)):
+        best = min(best, stage, key=lambda candidate: candidate.misfit)
+        if stage.misfit > _STALLED * previous_misfit and stage.entropy_weight < _SMALL_ENTROPY_WEIGHT:
             break
-    return dual.exponential(c), min(misfit, previous_misfit)
+        previous_misfit = stage.misfit
+    return best
+
+
+def _most_significant_stage(stages: Iterator[_Stage], points: int) -> _Stage:
+    """Return the stage after which a closer fit to so many noisy `points` is not worth its freedom.
+
+    It has the least N ln(misfit) - price ln(weight). The logarithm makes that independent of the size of the noise,
+    which is only known roughly.
+    """
+
+    def cost(stage: _Stage) -> float:
+        return points * np.log(stage.misfit) - _PRICE_OF_FREEDOM * np.log(stage.entropy_weight)
+
+    best = next(stages)
+    since_best = 0
+    for stage in stages:
+        best = min(best, stage, key=cost)
+        since_best = 0 if best is stage else since_best + 1
+        has_settled = stage.misfit < _NOISE_MISFIT or stage.entropy_weight < _SMALL_ENTROPY_WEIGHT
+        if since_best > _PATIENCE and has_settled:
+            break
+    return best
 
 
 def _visible_band(kernel: Array, shape: Array) -> slice:
@@ -345,7 +399,9 @@ def _visible_band(kernel: Array, shape: Array) -> slice:
     return slice(first, end)
 
 
-def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width: float) -> _Continuation:
+def _most_entropic(
+    w: Array, values: Samples, error: Array, nodes: Array, width: float, is_noisy: bool
+) -> _Continuation:
     """Return the constant and the density of largest entropy on these nodes that fit the values at z = iw.
 
     The density is rho_j = default_j shape_j. The default model is a Lorentzian with the bath's `width` and height, and
@@ -354,12 +410,15 @@ def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width:
     lorentzian = 1 / (1 + (nodes / width) ** 2)
     default = largest(damping(values)) / np.pi * lorentzian
     measure = np.gradient(nodes) * lorentzian / width
+    if is_noisy:
+        # Narrow peaks near zero would cost next to no entropy, and so would take up the noise of the first frequencies.
+        measure *= 1 + width**2 / (nodes**2 + w[0] ** 2)
 
     # The linear problem in real numbers and in units of the error: all real parts, and then all imaginary parts.
     row_error = np.tile(error, 2)
     kernel = real_rows(hat_transforms(nodes, 1j * w)) * default / row_error[:, None]
     rows = hermitian_rows(values) / row_error[:, None, None]
-    basis = hermitian_basis(values.shape[-1], real=largest(rows.imag) < 1)
+    basis = hermitian_basis(values.shape[-1], real=largest(rows.imag) < (_IMAGINARY_NOISE if is_noisy else 1))
     data = np.einsum("kab,zba->zk", basis, rows).real
 
     # The constant is free, so it is projected out.
@@ -368,7 +427,11 @@ def _most_entropic(w: Array, values: Samples, error: Array, nodes: Array, width:
     projected_kernel = kernel - np.outer(constant_column, to_constant @ kernel)
     projected_data = data - np.outer(constant_column, to_constant @ data)
 
-    shape, misfit = _maximise_entropy(projected_kernel, projected_data, measure, basis)
+    stages = partial(_stages, projected_kernel, projected_data, measure, basis)
+    if is_noisy:
+        _, shape, misfit = _most_significant_stage(stages(_WEIGHTS_FOR_NOISE), len(data))
+    else:
+        _, shape, misfit = _closest_stage(stages(_ENTROPY_WEIGHTS))
     band = _visible_band(projected_kernel, shape)
     rho = default[:, None, None] * shape
     constant_in_data = np.tensordot(to_constant @ data, basis, 1)
@@ -394,8 +457,11 @@ def _reaches(w: Array, height: Array, width: float) -> tuple[float, float]:
     return near, far
 
 
-def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, Density]:
-    """Return a constant and a density whose sum reproduces the values at z = iw within their noise."""
+def continue_samples(w: Array, values: Samples, noise: Array, is_noisy: bool = False) -> tuple[Array, Density]:
+    """Return a constant and a density whose sum reproduces the values at z = iw within their noise.
+
+    `is_noisy` says that the noise is real scatter, and not only the precision to which exact values are followed.
+    """
     height = np.trace(damping(values), axis1=1, axis2=2).real / values.shape[-1]
     peak = height.max()
     width = w[height >= peak / 2].max()
@@ -405,15 +471,15 @@ def continue_samples(w: Array, values: Samples, noise: Array) -> tuple[Array, De
     near_nodes = _nodes(w[0], near_reach)
     far_nodes = _nodes(w[0], far_reach)
 
-    if not lies_below_the_mesh(w, values):  # Guesses below the first frequency then join the data.
+    if not is_noisy and not lies_below_the_mesh(w, values):  # Guesses below the first frequency then join the data.
         w_below, guesses, error_bars = extrapolate(w, values / peak, error / peak)
         w = np.append(w_below, w)
         values = np.concatenate([guesses * peak, values])
         error = np.append(error_bars * peak, error)
 
-    near = _most_entropic(w, values, error, near_nodes, width)
+    near = _most_entropic(w, values, error, near_nodes, width, is_noisy)
     if near.misfit < _GOOD_MISFIT:
         return near.constant, near.density
-    far = _most_entropic(w, values, error, far_nodes, width)
+    far = _most_entropic(w, values, error, far_nodes, width, is_noisy)
     best = far if far.misfit < near.misfit / _CLEARLY_BETTER else near
     return best.constant, best.density

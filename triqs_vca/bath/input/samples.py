@@ -29,7 +29,7 @@ FEWEST_FREQUENCIES = 8
 EQUAL = 1e-8
 """Noise-free inputs that agree this well, relative to the energy scale, are meant to be equal."""
 
-_NOISE_PEAK = 7
+NOISE_PEAK = 7
 """Standard deviations that the difference of two noisy functions stays below, at a hundred points."""
 
 _FIT_OF_POLES = 1e-10
@@ -220,7 +220,13 @@ class Matsubara:
 
     def tolerance(self, scale: float) -> Array:
         """Return the difference at each frequency that noise, or round-off on this energy `scale`, may explain."""
-        return EQUAL * scale + _NOISE_PEAK * self.noise
+        return EQUAL * scale + NOISE_PEAK * self.noise
+
+
+def is_noisy(values: Samples, noise: Array) -> bool:
+    """Tell whether the scatter at the first frequency is more than rounding leaves, as that of Monte Carlo data is."""
+    height = largest(damping(values))
+    return bool(noise[0] > max(_TOO_NOISY * height, EQUAL * largest(values)))
 
 
 def below_the_mesh(w: Array, values: Samples, noise: Array) -> Array:
@@ -280,7 +286,7 @@ def _closed_form(w: Array, values: Samples, noise: Array, on_the_mesh_only: bool
     """Return a constant and the first that fits of a wide flat band, discrete levels, a semicircle and a BCS lead."""
     z = 1j * w
     height = largest(damping(values))
-    error = _NOISE_PEAK * noise
+    error = NOISE_PEAK * noise
     if wide_band := as_wide_band(z, values, error + _FIT_OF_POLES * height):
         return wide_band
     if discrete := _as_discrete(z, values, error, on_the_mesh_only):
@@ -300,7 +306,7 @@ def _coupled_orbitals(values: Samples, noise: Array) -> Array:
     error = round_off + noise
     mean_rate = np.average(rates, axis=0, weights=(error.min() / error) ** 2)
     eigenvalues, directions = np.linalg.eigh(mean_rate)
-    threshold = max(round_off, _NOISE_PEAK * error.min() / np.sqrt(FEWEST_FREQUENCIES))
+    threshold = max(round_off, NOISE_PEAK * error.min() / np.sqrt(FEWEST_FREQUENCIES))
     return directions[:, eigenvalues > threshold]
 
 
@@ -321,7 +327,7 @@ def _represent_channel(w: Array, values: Samples, noise: Array, on_the_mesh_only
         closed_form = _closed_form(w, values, noise, on_the_mesh_only)
         if closed_form is not None:
             return closed_form
-    return continue_samples(w, values, noise)
+    return continue_samples(w, values, noise, is_noisy(values, noise))
 
 
 def represent(w: Array, values: Samples, noise: Array, on_the_mesh_only: bool = False) -> tuple[Array, Hybridization]:
@@ -330,7 +336,7 @@ def represent(w: Array, values: Samples, noise: Array, on_the_mesh_only: bool = 
     At the mesh's own temperature, every result but the spectrum depends on Delta `on_the_mesh_only`. Any poles that
     reproduce it there are then as good as the true bath.
     """
-    tolerance = EQUAL * largest(damping(values)) + _NOISE_PEAK * noise
+    tolerance = EQUAL * largest(damping(values)) + NOISE_PEAK * noise
     basis, channels = find_channels(values, tolerance)
     constant = hermitian_part(values[-1])  # This is right between channels. Each one's own block is replaced below.
     parts = []

@@ -18,7 +18,7 @@ from triqs_vca.method.space import Variation
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array, Samples, diagonal
 
-_PARTICLES = 3
+PARTICLES = 3
 """Gamma is at least this multiple of Delta: once for each of two particles and a hole."""
 
 _UNCANCELLED = 0.4
@@ -45,7 +45,7 @@ def _error_of_a_mode(sampled: SampledFunctions, mode: int, M: float) -> Array:
 
     z_minus_Gamma = M / dynamic
     multiple = np.divide(z_minus_Gamma.imag - w, rate, out=np.zeros(len(w)), where=rate > 0)
-    change_of_Gamma = np.maximum(multiple, _PARTICLES) * missing
+    change_of_Gamma = np.maximum(multiple, PARTICLES) * missing
     return np.abs(G * (dynamic - M / (z_minus_Gamma - change_of_Gamma)))
 
 

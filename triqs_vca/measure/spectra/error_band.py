@@ -1,11 +1,12 @@
 """How far G may be off between the real and the imaginary axis, with `spectra=True`.
 
-Four things are added in squares, each as a relative error of G_aa(z).
+Five things are added in squares, each as a relative error of G_aa(z).
 
 - The error of the Matsubara solve, which the spectra are tied to.
 - The differences from rival self-energies, which had fewer states or another smoothing.
 - What the misfit of the cluster's bath, and the causal fit, leave on one ray. It grows towards the axis.
 - For a bath from Matsubara input, the difference from one that was continued with fewer digits.
+- For a noisy bath, what its noise leaves open near the real axis.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ import scipy  # Its parts load when they are used.
 
 from triqs_vca.bath.hybridization import Density, Hybridization, combined
 from triqs_vca.bath.input.continuation import continue_samples
+from triqs_vca.measure.error_causes.bath_noise import continued_error, felt_share
 from triqs_vca.measure.spectra.result import Spectra
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.subsystem import Subsystem
@@ -142,6 +144,11 @@ def _green_and_errors(
     if rival_bath is not None:
         change = green(z, levels + rival_bath(z), Sigma) - G
         errors.append(change if system.is_metallic else change * _WITH_A_MOMENT)
+
+    if system.bath_error is not None:
+        weights = diagonal(embedding.cluster.self_energy.poles.moment(0)).real
+        of_inverse = continued_error(system, system.bath_error, z) * felt_share(diagonal(Sigma), weights)
+        errors.append(G @ (of_inverse[:, :, None] * G))
     return G, errors
 
 
