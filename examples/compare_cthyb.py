@@ -10,21 +10,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import REFERENCE, command_line, frequencies, save
 
-import triqs_vca
 from triqs_vca.compat import HDFArchive, SemiCircular, inverse, iOmega_n, mpi, n
+from triqs_vca.finished import compare, from_cthyb, read
 
 U, BETA, N_IW, RUNS = 0.8, 400, 2000, 10
 SHOWN = slice(N_IW, N_IW + 40)
+STORED = REFERENCE / "cthyb_siam_symmetric.h5"
 
 
-def run(Solver, **keywords):
-    """The same script for both solvers."""
-    S = Solver(beta=BETA, gf_struct=[("up", 1), ("down", 1)], n_iw=N_IW, n_l=70)
-    for _, g0 in S.G0_iw:
-        g0 << inverse(iOmega_n + U / 2 - 0.1 * SemiCircular(2.0))
+def timed(function, *arguments, **keywords):
     start = time.process_time()
-    S.solve(h_int=U * n("up", 0) * n("down", 0), length_cycle=100, measure_G_l=True, **keywords)
-    return S, time.process_time() - start
+    return function(*arguments, **keywords), time.process_time() - start
 
 
 def shown(G):
@@ -32,22 +28,30 @@ def shown(G):
 
 
 def stored_cthyb():
-    """Return Im G, its standard error, and the CPU time."""
-    with HDFArchive(str(REFERENCE / "cthyb_siam_symmetric.h5"), "r") as archive:
-        return shown(archive["G_iw"]["up"]).imag, abs(shown(archive["G_iw_error"]["up"])), archive["cpu_seconds"]
+    """Return the calculation, Im G, its standard error, and the CPU time. The file has no interaction."""
+    (calculation,) = read(STORED, U=U)
+    with HDFArchive(str(STORED), "r") as archive:
+        G, error = archive["G_iw"]["up"], archive["G_iw_error"]["up"]
+        return calculation, shown(G).imag, abs(shown(error)), archive["cpu_seconds"]
 
 
 def live_cthyb(cycles):
-    """Return the same from independent runs, averaged over the spins."""
+    """Return the same from independent runs, averaged over the spins. The calculation is the last run's solver."""
     import triqs_cthyb
 
+    S = triqs_cthyb.Solver(beta=BETA, gf_struct=[("up", 1), ("down", 1)], n_iw=N_IW, n_l=70)
+    for _, g0 in S.G0_iw:
+        g0 << inverse(iOmega_n + U / 2 - 0.1 * SemiCircular(2.0))
+    h_int = U * n("up", 0) * n("down", 0)
+    settings = {"h_int": h_int, "n_cycles": cycles // RUNS, "length_cycle": 100, "measure_G_l": True}
     samples, total = [], 0.0
-    for seed in range(RUNS):
-        S, seconds = run(triqs_cthyb.Solver, n_cycles=cycles // RUNS, random_seed=1 + seed + RUNS * mpi.rank)
+    for run in range(RUNS):
+        # Neighbouring seeds can give CT-HYB the same random numbers.
+        _, seconds = timed(S.solve, random_seed=1000 * (1 + run + RUNS * mpi.rank), **settings)
         S.G_iw["up"].set_from_legendre(0.5 * (S.G_l["up"] + S.G_l["down"]))
-        samples.append(shown(S.G_iw["up"]).imag)
+        samples.append(shown(S.G_iw["up"]).imag.copy())
         total += seconds * mpi.size
-    return np.mean(samples, axis=0), np.std(samples, axis=0, ddof=1) / np.sqrt(RUNS), total
+    return S, np.mean(samples, axis=0), np.std(samples, axis=0, ddof=1) / np.sqrt(RUNS), total
 
 
 parser = command_line(__doc__)
@@ -55,11 +59,13 @@ parser.add_argument("--stored", action="store_true", help="read the stored resul
 parser.add_argument("--cycles", type=int, default=100_000, help="Monte Carlo cycles of a live run")
 arguments = parser.parse_args()
 
-run(triqs_vca.Solver, verbosity=0)  # The first solve compiles or loads the kernels, and is not timed.
-ours = {"T = 1/beta": run(triqs_vca.Solver, thermal=True), "T = 0": run(triqs_vca.Solver)}
-real_axis, _ = run(triqs_vca.Solver, spectra=True, verbosity=0)
 live = find_spec("triqs_cthyb") is not None and not (arguments.stored or arguments.quick)
-qmc, error, qmc_seconds = live_cthyb(arguments.cycles) if live else stored_cthyb()
+cthyb, qmc, error, qmc_seconds = live_cthyb(arguments.cycles) if live else stored_cthyb()
+
+real_axis = from_cthyb(cthyb, thermal=False, spectra=True, verbosity=0)  # It also loads the code, and is not timed.
+ours = {"T = 1/beta": timed(from_cthyb, cthyb), "T = 0": timed(from_cthyb, cthyb, thermal=False)}
+warm, _ = ours["T = 1/beta"]
+mpi.report(f"\n{'The last of the runs' if live else 'The stored result'}:\n{compare(cthyb, warm)}")
 mpi.report(f"\n{'live' if live else 'stored'} CT-HYB: {qmc_seconds:.0f} CPU seconds")
 
 figure, (green, difference, spectrum) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
