@@ -3,6 +3,7 @@
 `VCASolver` has CT-HYB's interface. `triqs_vca.impurity` and `triqs_vca.bath` do the same with NumPy arrays.
 """
 
+from triqs_vca import ctseg
 from triqs_vca.errors import VCAWarning
 from triqs_vca.solve_generic import CRMParams, LegendreParams, TailFitParams, solve_generic
 from triqs_vca.solver import VCASolver
@@ -21,6 +22,7 @@ __all__ = [
     "VCASolver",
     "VCAWarning",
     "__version__",
+    "ctseg",
     "estimate_nfft_buf_size",
     "solve_generic",
 ]

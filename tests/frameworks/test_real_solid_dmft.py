@@ -73,10 +73,11 @@ def write_half_filled_chain(path):
         }
 
 
-def test_a_half_filled_chain_converges_to_the_loop_by_hand(tmp_path):
+@pytest.mark.parametrize(("solver_type", "flags"), [("cthyb", ["--thermal"]), ("ctseg", [])])
+def test_a_half_filled_chain_converges_to_the_loop_by_hand(tmp_path, solver_type, flags):
     write_half_filled_chain(tmp_path / "chain.h5")
-    (tmp_path / "input.toml").write_text(INPUT)
-    command = [sys.executable, "-m", "triqs_vca.frameworks.solid_dmft_command", "input.toml", "--thermal"]
+    (tmp_path / "input.toml").write_text(INPUT.replace("cthyb", solver_type))
+    command = [sys.executable, "-m", "triqs_vca.frameworks.solid_dmft_command", "input.toml", *flags]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-2000:] + result.stderr
     with HDFArchive(str(tmp_path / "out" / "chain.h5"), "r") as archive:

@@ -38,6 +38,8 @@ class {name}:
         self.Sigma_freq["up"].data[:] = self.G_freq["up"].data[:] = 7  # What a filter might leave.
         self.Sigma_dlr = self.G_freq.copy()  # The fit of crm_dyson_solver, which may be on any mesh.
         self.postprocessed = True
+
+    _ctseg_postprocessing = None
 """
 
 MAIN = """

@@ -1,12 +1,13 @@
-"""This solver in the place that solid_dmft keeps for CT-HYB."""
+"""This solver in the place that solid_dmft keeps for CT-HYB, and in that for CT-SEG."""
 
 import sys
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec, module_from_spec
-from typing import Any
+from typing import Any, NoReturn
 
+from triqs_vca import ctseg
 from triqs_vca.compat import MeshReFreq
 from triqs_vca.impurity import views
 from triqs_vca.solver import VCASolver
@@ -58,6 +59,18 @@ def stand_in_for_cthyb(options: Mapping[str, Any]) -> None:
             sys.modules[f"triqs_cthyb.{name}"] = import_module(f"triqs_vca.{name}")
 
 
+def stand_in_for_ctseg(options: Mapping[str, Any]) -> None:
+    """Make `triqs_ctseg` mean, in this process, a solver that adds `options` to each solve."""
+
+    class Solver(ctseg.Solver):
+        def solve(self, *arguments: Any, **keywords: Any) -> int:
+            keywords.update(options)
+            return super().solve(*arguments, **keywords)
+
+    _provide_module("triqs_ctseg", {"__path__": [], "Solver": Solver})
+    _provide_module("triqs_ctseg.version", {"triqs_ctseg_hash": "triqs_vca", "version": signature(options)})
+
+
 def _replace_fitted_dlr(shell: Any) -> None:
     """Put the solver's own Sigma - Sigma(inf) in a shell's `Sigma_dlr`, if it has one.
 
@@ -83,11 +96,15 @@ def unfiltered(postprocess: Callable[[Any], None]) -> Callable[[Any], None]:
     def extended(shell: Any) -> None:
         postprocess(shell)
         solver = shell.triqs_solver
-        shell.G_freq_unsym << solver.G_iw
+        # CT-SEG's constructor is not told the Matsubara mesh, so the functions are evaluated on the shell's.
+        mesh = mesh_of(shell.G_freq)
+        z = 1j * mesh_points(mesh)
+        G = filled(mesh, solver.solution.G(z))
+        shell.G_freq_unsym << G
         for function, result in (
-            (shell.G_freq, solver.G_iw),
+            (shell.G_freq, G),
             (shell.G_time, solver.G_tau),
-            (shell.Sigma_freq, solver.Sigma_iw),
+            (shell.Sigma_freq, filled(mesh, solver.solution.Sigma(z))),
         ):
             function << result
             shell.sum_k.symm_deg_gf(function, ish=shell.icrsh)
@@ -134,18 +151,34 @@ def store_spectra() -> None:
     vars(module)["_compile_information"] = extended
 
 
-def _adapt_series_3() -> None:
-    """Extend the postprocessing of CT-HYB in solid_dmft 3, where one class serves all solvers."""
+def _refuse_old_ctseg(shell: Any) -> NoReturn:
+    """Stand in for solid_dmft 3.2's construction of CT-SEG."""
+    raise SystemExit("solid_dmft 3.2 calls an unreleased interface of CT-SEG. Use cthyb, or solid_dmft 3.3 or later.")
+
+
+def _adapt_series_3_3() -> None:
+    """Extend the postprocessing of both solvers in solid_dmft 3, where one class serves all."""
     structure = import_module("solid_dmft.dmft_tools.solver").SolverStructure
     structure._cthyb_postprocessing = unfiltered(structure._cthyb_postprocessing)
+    structure._ctseg_postprocessing = unfiltered(structure._ctseg_postprocessing)
+
+
+def _adapt_series_3_2() -> None:
+    """Extend the postprocessing of CT-HYB in solid_dmft 3.2."""
+    structure = import_module("solid_dmft.dmft_tools.solver").SolverStructure
+    structure._cthyb_postprocessing = unfiltered(structure._cthyb_postprocessing)
+    structure._create_ctseg_solver = _refuse_old_ctseg
 
 
 def _adapt_series_4_0() -> None:
-    """Extend the postprocessing of CT-HYB in solid_dmft 4.0, by a subclass of that solver's own interface."""
+    """Extend the postprocessing of both solvers in solid_dmft 4.0, whose interfaces are a class each."""
     base = import_module("solid_dmft.dmft_tools.solvers.cthyb_interface").CTHYBInterface
-    interface = type("VCAInterface", (base,), {"postprocess": unfiltered(base.postprocess)})
-    import_module("solid_dmft.dmft_tools.solver").interfaces_dict["cthyb"] = interface
+    interfaces = import_module("solid_dmft.dmft_tools.solver").interfaces_dict
+    interfaces["cthyb"] = base
+    for name in interfaces.keys() & {"cthyb", "ctseg"}:
+        base = interfaces[name]
+        interfaces[name] = type("VCAInterface", (base,), {"postprocess": unfiltered(base.postprocess)})
 
 
-ENTRIES = {"3.2": _adapt_series_3, "3.3": _adapt_series_3, "4.0": _adapt_series_4_0}
-"""By series of solid_dmft, the function that adapts its solver class once `stand_in_for_cthyb` has run."""
+ENTRIES = {"3.2": _adapt_series_3_2, "3.3": _adapt_series_3_3, "4.0": _adapt_series_4_0}
+"""By series of solid_dmft, the function that adapts its solver class once the stand-ins are in place."""

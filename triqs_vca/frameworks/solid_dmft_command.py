@@ -1,4 +1,4 @@
-"""The command `solid_dmft_vca`, which runs a CT-HYB input of solid_dmft with this solver."""
+"""The command `solid_dmft_vca`, which runs a CT-HYB or CT-SEG input of solid_dmft with this solver."""
 
 import argparse
 from collections.abc import Sequence
@@ -9,11 +9,20 @@ from typing import Any
 
 from triqs_vca.compat import mpi
 from triqs_vca.frameworks.option_text import option_value
-from triqs_vca.frameworks.solid_dmft_adapter import ENTRIES, signature, stand_in_for_cthyb, store_spectra
+from triqs_vca.frameworks.solid_dmft_adapter import (
+    ENTRIES,
+    signature,
+    stand_in_for_cthyb,
+    stand_in_for_ctseg,
+    store_spectra,
+)
 from triqs_vca.frameworks.versions import known_series
 from triqs_vca.options import Options
 
-_SWITCHES = {"thermal": "solve at T = 1/beta, as CT-HYB does, not at T = 0", "spectra": "store the real axis too"}
+_SWITCHES = {
+    "thermal": "solve at T = 1/beta, as CT-HYB does, not at T = 0; ctseg always does",
+    "spectra": "store the real axis too",
+}
 """The options that take no value on the command line, with their help texts."""
 
 _OF_THE_OUTPUT = ("broadening", "verbosity")
@@ -24,7 +33,7 @@ def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
     """Return the parser for solid_dmft's input file and the options of these `names`. It omits those not given."""
     parser = argparse.ArgumentParser(
         prog="solid_dmft_vca",
-        description="Run a CT-HYB input of solid_dmft with triqs_vca. The options are those of VCASolver.solve.",
+        description="Run a CT-HYB or CT-SEG input of solid_dmft with triqs_vca. The options are those of solve().",
         argument_default=argparse.SUPPRESS,
     )
     parser.add_argument("config", nargs="?", default=None, help="solid_dmft's input file; by default its usual one")
@@ -51,9 +60,10 @@ def parse(arguments: Sequence[str] | None) -> tuple[list[str], dict[str, Any]]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run solid_dmft with this solver wherever its input names CT-HYB."""
+    """Run solid_dmft with this solver wherever its input names CT-HYB or CT-SEG."""
     files, options = parse(arguments)
     stand_in_for_cthyb(options)  # First, because importing solid_dmft 4.0 looks for the installed solvers.
+    stand_in_for_ctseg(options)
     try:
         installed = import_module("solid_dmft.version").version
     except ImportError as error:
@@ -63,7 +73,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     adapt_solver_class()
     if options.get("spectra"):
         store_spectra()
-    mpi.report(f"Where the input says cthyb, the solver is {signature(options)}. Monte Carlo settings have no effect.")
+    mpi.report(f"Where the input says cthyb or ctseg, the solver is {signature(options)}.")
+    mpi.report("Monte Carlo settings have no effect.")
     import_module("solid_dmft.main").main(["solid_dmft_vca", *files])
 
 

@@ -173,7 +173,8 @@ def _grand_potentials(
     Each is the sum over the parts, plus the constants that no part has: the interaction's, and with pairing the one
     from turning electrons into holes. The free bosons' own grand potential is left out of both.
     """
-    constant = form.interaction.constant - form.interaction.retarded.free_energy(parts[0].system.temperature)
+    free_bosons = sum(part.system.atom.bosons.free_energy(part.system.temperature) for part in parts)
+    constant = form.interaction.constant - free_bosons
     physical_offset = constant + form.spinors.filled_energy(propagators.levels)
     cluster_offset = constant + form.spinors.filled_energy(propagators.cluster_levels, propagators.cluster_bath)
     physical = sum(part.embedding.grand_potential() for part in parts) + physical_offset

@@ -30,6 +30,7 @@ from triqs_vca.method.scales import EnergyScales
 from triqs_vca.method.space import Scheme, Variation
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import own_particle_hole
+from triqs_vca.numerics.linalg import largest
 from triqs_vca.options import Options, listed
 
 _QUICK = 5.0
@@ -53,6 +54,9 @@ MOST_FOR_NRG = 3
 _BEST_WITH_NRG = 2
 """Up to so many orbitals, NRG is as accurate at T > 0 as selected CI, reaches any temperature, and has finer spectra.
 With three it drops states that matter."""
+
+_NEARLY_EQUAL = 0.25
+"""If the elements of D0 differ from their mean by less than this share, as cRPA's do, the mean may stand for them."""
 
 _EXACT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
 """The exact engine's default sites per orbital, by the number of orbitals that have a bath. More get one site each."""
@@ -330,9 +334,9 @@ def _check_bosons(system: Subsystem, plan: Plan) -> None:
     is_beyond_nrg = is_continuous and system.coupled_orbitals > _BEST_WITH_NRG
     if plan.engine is SELECTED_CI or (plan.engine is NRG and is_beyond_nrg):
         raise ValueError(
-            "This retarded interaction differs between the spin-orbitals. That is supported for up to "
-            f"{_BEST_WITH_NRG} orbitals, and not by engine='selected'. For a larger shell all elements of D0 must be "
-            "equal: take their mean, and add the rest of D0(0) to h_int and the levels."
+            f"The elements of this retarded interaction differ by more than {_NEARLY_EQUAL:.0%} between the "
+            f"spin-orbitals. That is supported for up to {_BEST_WITH_NRG} orbitals, and not by engine='selected'. A "
+            "larger shell takes a coupling to its total charge, for which all elements of D0 are equal."
         )
 
 
@@ -438,6 +442,23 @@ def _plan(system: Subsystem, options: Options, is_cold: bool = False) -> Plan:
     _check_bosons(system, plan)
     _check_temperature(system, plan)
     return plan
+
+
+def with_affordable_bosons(system: Subsystem, options: Options) -> Subsystem:
+    """Return a subsystem whose bosons feel only the total charge, if they nearly do and selected CI is to solve it.
+
+    The rest of D0 stays in the screened atom, as if it were instantaneous, and joins the error estimate.
+    """
+    bosons = system.atom.bosons
+    is_for_selected_ci = options.engine == SELECTED_CI.name or (
+        options.engine == "auto" and system.coupled_orbitals > _BEST_WITH_NRG
+    )
+    if bosons.feel_only_the_charge or not is_for_selected_ci:
+        return system
+    of_the_charge = bosons.on_the_charge()
+    if of_the_charge.distance_from(bosons) > _NEARLY_EQUAL * largest(bosons.screening):
+        return system
+    return replace(system, atom=replace(system.atom, coupled_to=of_the_charge))
 
 
 def make_plan(system: Subsystem, options: Options) -> Plan:

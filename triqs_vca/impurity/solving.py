@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 from triqs_vca.engines import SELECTED_CI
 from triqs_vca.errors import VCAWarning
 from triqs_vca.impurity.assembly import assemble
-from triqs_vca.impurity.choice import make_plan, reconsider
+from triqs_vca.impurity.choice import make_plan, reconsider, with_affordable_bosons
 from triqs_vca.impurity.normal_form import NormalForm, normal_form
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.outline import SolvedSubsystem, solve_subsystem
@@ -25,6 +25,7 @@ from triqs_vca.method.reuse import Reuse, recall, remember
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.splitting import subsystems
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array
@@ -138,7 +139,7 @@ def _independent_parts(problem: Impurity, form: NormalForm, options: Options) ->
         mesh = form.one_body.given.w
     flip = _spin_flip(problem, options)
     is_paired = bool(form.spinors.holes.any())
-    return subsystems(
+    systems = subsystems(
         form.one_body,
         form.interaction.tensor,
         flip,
@@ -149,6 +150,15 @@ def _independent_parts(problem: Impurity, form: NormalForm, options: Options) ->
         options.spectra,
         form.interaction.retarded,
     )
+    return [with_affordable_bosons(system, options) for system in systems]
+
+
+def symmetries_of(problem: Impurity) -> list[Symmetry]:
+    """Return permutations of the caller's spin-orbitals that leave a problem without pairing as it is."""
+    form = normal_form(problem, None)
+    tensor = form.interaction.tensor
+    found = find_symmetries(form.one_body.values + half_filled_hartree(tensor), tensor, form.one_body.tolerance)
+    return [symmetry for symmetry in found if form.interaction.retarded.keep(symmetry)]
 
 
 def sampled_orbitals(problem: Impurity, options: Options) -> int:

@@ -33,15 +33,24 @@ _WINDOW_WIDTHS = 6
 
 
 def _lehmann_form(solution: Solution, name: str, beta: float) -> Lehmann:
-    """Return "G" or "Delta" as a sum of poles through its Matsubara values, whose transforms are closed forms."""
+    """Return "G", "Delta" or "F" as a sum of poles through its Matsubara values, whose transforms are closed forms.
+
+    F is the Hermitian part of Sigma G.
+    """
     propagators = solution._propagators
-    functions: dict[str, Function] = {"G": propagators.analytic_G, "Delta": propagators.bath}
+
+    def F(z: Array) -> Samples:
+        Sigma = propagators.Sigma(z)
+        G = propagators.analytic_G(z)
+        return (Sigma @ G + G @ Sigma) / 2
+
+    functions: dict[str, Function] = {"G": propagators.analytic_G, "Delta": propagators.bath, "F": F}
     of_electrons = solution._spinors.of_electrons(functions[name])
     return Lehmann.of_function(of_electrons, beta, propagators.extent())
 
 
 def in_imaginary_time(solution: Solution, name: str, beta: float, count: int) -> dict[str, Samples]:
-    """Return the Fourier transform of "G" or "Delta" by block, at `count` times from 0 to beta."""
+    """Return the Fourier transform of "G", "Delta" or "F" by block, at `count` times from 0 to beta."""
     lehmann = _lehmann_form(solution, name, beta)
     tau = np.linspace(0, beta, count)
     return solution._blocks(lehmann.at_times(tau))
@@ -83,11 +92,15 @@ def occupation_matrices(solution: Solution) -> dict[str, Array]:
     return solution._blocks(solution._electron_density.T)
 
 
+def connected_in_time(solution: Solution, beta: float, count: int) -> Array:
+    """Return <A(tau) B> - <A><B> at `count` times from 0 to beta, for the operators that the solve was given."""
+    assert solution._susceptibility is not None
+    return solution._susceptibility.in_time(np.linspace(0, beta, count), beta)
+
+
 def correlation_in_time(solution: Solution, pair: Sequence[Any], beta: float, count: int) -> Array:
     """Return <A(tau) B> at `count` times from 0 to beta, for the `pair` of Operators that the solve was given."""
-    assert solution._susceptibility is not None
-    tau = np.linspace(0, beta, count)
-    connected = solution._susceptibility.in_time(tau, beta)
+    connected = connected_in_time(solution, beta, count)
     disconnected = np.prod([solution.mean(operator) for operator in pair])
     return connected + disconnected
 

@@ -22,6 +22,15 @@ _EQUAL = 1e-9
 _PROBES = np.array([0.0, 0.3, 1.0, 3.0])
 """Two retarded interactions are compared at these multiples of each boson's frequency."""
 
+_FAINT = 1e-3
+"""A boson with this share of D0(0) is not worth its states if only its coupling to the total charge is kept."""
+
+_BEYOND = 100
+"""A misfit without a mesh is tabulated up to this factor beyond the bosons' frequencies, on either side."""
+
+_POINTS = 2000
+"""The number of frequencies of that table."""
+
 
 class Boson(NamedTuple):
     """A phonon or plasmon b, which adds w b+ b + sum_a g_a n_a (b + b+) to the Hamiltonian.
@@ -138,6 +147,22 @@ class Bosons:
         if misfit is not None:
             misfit = Misfit(misfit.v, misfit.values[:, modes[:, None], modes])
         return Bosons(self.frequencies[is_coupled], couplings[is_coupled], misfit)
+
+    def on_the_charge(self) -> "Bosons":
+        """Return bosons that couple to the total charge alone, and whose D0 is the mean of all of its elements.
+
+        Their misfit has the rest of D0 less its value at zero frequency, since that is left in the screened atom.
+        """
+        means = self.couplings.mean(axis=1, keepdims=True)
+        is_notable = 2 * means[:, 0] ** 2 / self.frequencies > _FAINT * largest(self.screening)
+        mean_bosons = Bosons(self.frequencies[is_notable], means[is_notable] * np.ones(self.couplings.shape[1]))
+
+        misfit = self.misfit
+        if misfit is None:
+            v = np.r_[0, np.geomspace(self.frequencies.min() / _BEYOND, self.frequencies.max() * _BEYOND, _POINTS)]
+            misfit = Misfit(v, 0 * self.D0(v))
+        rest = self.D0(misfit.v) - mean_bosons.D0(misfit.v)
+        return replace(mean_bosons, misfit=Misfit(misfit.v, misfit.values + rest - rest[0]))
 
     def in_basis(self, basis: Array) -> "Bosons | None":
         """Return the bosons for the modes that are the columns of `basis`, or None unless they feel only densities."""

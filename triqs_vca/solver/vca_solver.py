@@ -160,6 +160,7 @@ class VCASolver(Attributes):
                 setattr(self, name, zeros(self._mesh_iw(), anomalous.anomalous_sizes(self._sizes)))
 
         self.solution: Solution | None = None
+        self._job: Job | None = None  # What the last solve was given, as arrays.
         self.Delta_w = zeros(self._mesh_w(), self._sizes)
         self.last_solve_parameters: dict[str, Any] | None = None
         self.G_moments: dict[str, Array] | None = None
@@ -258,6 +259,7 @@ class VCASolver(Attributes):
             warn(all_doubts)
 
         self._adopt(solution, parameters | cthyb_keywords)
+        self._job = job._replace(previous=None)
         self._publish(G, Sigma, source)
         if self.superconducting:
             self.G_an_iw = self._anomalous_on_matsubara_axis(solution.G_an)
