@@ -1,0 +1,159 @@
+"""The choice of the open cluster's sites and depth, by the errors that smaller clusters show."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from triqs_vca.numerics.frequencies import RAY_SLOPE
+from triqs_vca.numerics.linalg import Array
+from triqs_vca.transport.biased_dot import BiasedDot
+from triqs_vca.transport.currents import EmbeddedDot
+from triqs_vca.transport.damped_bath import BathFits
+from triqs_vca.transport.liouvillian import dimension
+from triqs_vca.transport.open_cluster import OpenCluster, solve_cluster
+
+_FIRST_SITES = 5
+"""The search starts here. Smaller clusters are too rough to be compared with each other."""
+
+_FIRST_DEPTH = 5
+"""The depth at which it starts, for the same reason."""
+
+MOST_SITES = 12
+"""At the first depth, so many sites need about 2 GB."""
+
+_LARGEST = 600_000
+"""The most states that the search gives a cluster, at an effort of one. They take some tens of seconds."""
+
+_WANTED_G = 0.02
+"""The search ends when the estimated error of G is below this share, at an effort of one, ..."""
+
+_WANTED_CURRENT = 0.01
+"""... and that of the currents below this one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Estimated errors, or one cause's part in them.
+
+    Attributes:
+        G: The largest relative error of G on `_rays`.
+        current: The absolute error of each lead's current.
+        relative_current: The largest of those, over the largest flow through a lead.
+        occupation: The larger absolute error of the two spins' occupations.
+    """
+
+    G: float
+    current: Array
+    relative_current: float
+    occupation: float
+
+    def __add__(self, other: "Errors") -> "Errors":
+        return Errors(
+            self.G + other.G,
+            self.current + other.current,
+            self.relative_current + other.relative_current,
+            self.occupation + other.occupation,
+        )
+
+    @property
+    def excess(self) -> float:
+        """The factor by which these are larger than is wanted."""
+        return max(self.G / _WANTED_G, self.relative_current / _WANTED_CURRENT)
+
+
+class Size(NamedTuple):
+    """The number of an open cluster's bath sites, and the depth of its states."""
+
+    sites: int
+    depth: int
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """The result of one cluster, with the errors that come from its number of sites and from its depth."""
+
+    size: Size
+    embedded: EmbeddedDot
+    converged: bool
+    from_sites: Errors
+    from_depth: Errors
+
+    @property
+    def errors(self) -> Errors:
+        """The sum of both."""
+        return self.from_sites + self.from_depth
+
+
+def _rays(dot: BiasedDot) -> Array:
+    """Return points w + 0.15i |w - mu| for the nearest mu, which touch the real axis at each chemical potential."""
+    w = dot.checkpoints
+    distance = np.abs(w[:, None] - dot.potentials).min(axis=1)
+    return dot.above(w) + 1j * RAY_SLOPE * distance
+
+
+def _flows(embedded: EmbeddedDot) -> Array:
+    """Return each lead's current with both directions counted as positive, which no chance can cancel."""
+    return np.abs(embedded.on_grid.direct) @ embedded.grid.weights
+
+
+def _errors(embedded: EmbeddedDot, G: float, current: Array, occupation: float) -> Errors:
+    """Return these errors of a result, with the relative one of its currents."""
+    largest_flow = _flows(embedded).max()
+    return Errors(float(G), current, float(current.max() / largest_flow) if largest_flow else 0.0, float(occupation))
+
+
+def _difference(result: EmbeddedDot, rival: EmbeddedDot) -> Errors:
+    """Return by how much a rival differs from the result.
+
+    Two currents can agree by chance, so the moduli of their differences at each energy are added.
+    """
+    z = _rays(result.dot)
+    G = np.abs(rival.G(z) / result.G(z) - 1).max()
+    direct = np.abs(rival.spectra(result.grid.w).direct - result.on_grid.direct) @ result.grid.weights
+    exchanged = np.abs(rival.exchanged @ rival.grid.weights - result.exchanged @ result.grid.weights)
+    occupation = np.abs(rival.occupation - result.occupation).max()
+    return _errors(result, G, direct + exchanged, occupation)
+
+
+def _larger_sizes(attempt: Attempt, sites_are_free: bool, effort: float) -> list[Size]:
+    """Return the next sizes that are within the limits and could matter, the more promising one first."""
+    sites, depth = attempt.size
+    steps = [(attempt.from_depth.excess, Size(sites, depth + 1))]
+    if sites_are_free and sites < MOST_SITES:
+        steps.append((attempt.from_sites.excess, Size(sites + 1, depth)))
+    # A step is futile if its cause has less than half of the allowed error, or a quarter of the present one.
+    least = max(1 / (2 * effort), attempt.errors.excess / 4)
+    useful = [size for excess, size in sorted(steps, reverse=True) if excess >= least]
+    return [size for size in useful if dimension(*size) <= effort * _LARGEST]
+
+
+def best_attempt(dot: BiasedDot, n_bath: int | None, effort: float) -> Attempt:
+    """Enlarge the cluster until its estimated errors are small or it is too large, and return the best result.
+
+    The estimate is the difference from the cluster with a site less, plus that from the one with a depth less.
+    """
+    fits = BathFits(dot)
+
+    @cache
+    def solved(sites: int, depth: int) -> tuple[OpenCluster, EmbeddedDot]:
+        cluster = solve_cluster(dot, fits[sites], depth)
+        return cluster, EmbeddedDot(dot, cluster.sigmas)
+
+    def attempt(size: Size) -> Attempt:
+        cluster, embedded = solved(*size)
+        _, with_fewer_sites = solved(size.sites - 1, size.depth)
+        _, shallower = solved(size.sites, size.depth - 1)
+        # A cluster that is cut too shallow has modes that grow, and those are what keeps Sigma from settling.
+        unsettled = _errors(embedded, cluster.unsettled, cluster.unsettled * _flows(embedded), 0)
+        from_depth = _difference(embedded, shallower) + unsettled
+        return Attempt(size, embedded, cluster.converged, _difference(embedded, with_fewer_sites), from_depth)
+
+    attempts = [attempt(Size(n_bath or _FIRST_SITES, _FIRST_DEPTH))]
+    while attempts[-1].errors.excess > 1 / effort:
+        larger = _larger_sizes(attempts[-1], n_bath is None, effort)
+        if not larger:
+            break
+        attempts.append(attempt(larger[0]))
+    return min(attempts, key=lambda found: (not found.converged, found.errors.excess))
