@@ -73,7 +73,7 @@ class BiasedDot:
         return w + 1j * _ON_AXIS * self.reach
 
     @property
-    def _transitions(self) -> Array:
+    def transitions(self) -> Array:
         """The energies at which the isolated dot takes its first and its second electron."""
         return np.r_[self.levels, self.levels + self.U]
 
@@ -83,7 +83,7 @@ class BiasedDot:
 
         E runs over the dot's transitions and the chemical potentials.
         """
-        energies = np.r_[self._transitions, self.potentials]
+        energies = np.r_[self.transitions, self.potentials]
         least = _SMEARING * np.ptp(energies)
         width = np.ptp(np.concatenate([landmarks(lead) for lead in self.leads]))
         for _ in range(_WIDTH_ITERATIONS):
@@ -106,7 +106,7 @@ class BiasedDot:
     @cached_property
     def reach(self) -> float:
         """The distance from the `centre` within which the dot's levels and the Fermi edges lie, with their widths."""
-        energies = np.r_[self._transitions, self.potentials]
+        energies = np.r_[self.transitions, self.potentials]
         return float(np.abs(energies - self.centre).max() + self.Gamma)
 
     @cached_property
@@ -139,8 +139,8 @@ class BiasedDot:
     @cached_property
     def _features(self) -> tuple[Array, Array]:
         """The positions and the widths of the Fermi edges and of the dot's transitions."""
-        positions = np.r_[self.potentials, self._transitions]
-        widths = np.r_[self.edge_widths, np.full(len(self._transitions), self.Gamma)]
+        positions = np.r_[self.potentials, self.transitions]
+        widths = np.r_[self.edge_widths, np.full(len(self.transitions), self.Gamma)]
         return positions, widths
 
     def resolution(self, w: Array) -> Array:
@@ -150,13 +150,14 @@ class BiasedDot:
 
     def graded_grid(self, step: float, extent: float) -> Array:
         """Return energies up to `extent` on both sides of the centre, which are `step` times the resolution apart."""
-        outermost = np.full(2, self.centre)
-        points = [outermost]
-        while np.abs(outermost - self.centre).min() < extent:
-            next_points = outermost + step * self.resolution(outermost) * [-1, 1]
-            outermost = np.nextafter(next_points, [-np.inf, np.inf])  # Even a step below round-off advances.
-            points.append(outermost)
-        return np.unique(points)
+        points = [self.centre]
+        for direction in (-1, 1):
+            w = self.centre
+            while abs(w - self.centre) < extent:
+                distance = step * self.resolution(np.array([w])).item()
+                w += direction * max(distance, abs(np.spacing(w)))  # Even a step below round-off must advance.
+                points.append(w)
+        return np.sort(points)
 
     @cached_property
     def nodes(self) -> Array:

@@ -11,6 +11,7 @@ from triqs_vca.numerics.linalg import Array
 from triqs_vca.transport.biased_dot import BiasedDot
 from triqs_vca.transport.currents import EmbeddedDot
 from triqs_vca.transport.damped_bath import BathFits
+from triqs_vca.transport.drains import drain_poles, with_drains
 from triqs_vca.transport.liouvillian import dimension
 from triqs_vca.transport.open_cluster import OpenCluster, solve_cluster
 
@@ -19,6 +20,22 @@ _FIRST_SITES = 5
 
 _FIRST_DEPTH = 5
 """The depth at which it starts, for the same reason."""
+
+_LEAST_DEPTH = 3
+"""No result is shallower. Its rival then has a depth of two, which cotunnelling needs."""
+
+_NEGLIGIBLE = 0.02
+"""A depth that brings less than this share of the allowed error is given up for further sites, as at weak coupling."""
+
+_SECOND_RIVAL = 0.1
+"""The weight of the cluster with two sites less, in case the last site changed nothing by chance. A site divides the
+error by about three."""
+
+_LEFT_BY_DEPTH = 0.3
+"""The share of the last step in depth that counts as still missing. The next step is usually below a tenth."""
+
+_HELPED = 0.5
+"""A step has helped if it left less than this share of an error."""
 
 MOST_SITES = 12
 """At the first depth, so many sites need about 2 GB."""
@@ -56,6 +73,9 @@ class Errors:
             self.relative_current + other.relative_current,
             self.occupation + other.occupation,
         )
+
+    def __rmul__(self, factor: float) -> "Errors":
+        return Errors(factor * self.G, factor * self.current, factor * self.relative_current, factor * self.occupation)
 
     @property
     def excess(self) -> float:
@@ -95,7 +115,8 @@ def _rays(dot: BiasedDot) -> Array:
 
 def _flows(embedded: EmbeddedDot) -> Array:
     """Return each lead's current with both directions counted as positive, which no chance can cancel."""
-    return np.abs(embedded.on_grid.direct) @ embedded.grid.weights
+    exchanged = embedded.exchanged @ embedded.grid.weights
+    return np.abs(embedded.on_grid.direct) @ embedded.grid.weights + np.abs(exchanged)
 
 
 def _errors(embedded: EmbeddedDot, G: float, current: Array, occupation: float) -> Errors:
@@ -107,14 +128,16 @@ def _errors(embedded: EmbeddedDot, G: float, current: Array, occupation: float) 
 def _difference(result: EmbeddedDot, rival: EmbeddedDot) -> Errors:
     """Return by how much a rival differs from the result.
 
-    Two currents can agree by chance, so the moduli of their differences at each energy are added.
+    Two integrals can agree by chance, so the moduli of their differences at each energy are added.
     """
     z = _rays(result.dot)
     G = np.abs(rival.G(z) / result.G(z) - 1).max()
-    direct = np.abs(rival.spectra(result.grid.w).direct - result.on_grid.direct) @ result.grid.weights
+    ours = result.on_grid
+    theirs = rival.spectra(result.grid.w)
+    direct = np.abs(theirs.direct - ours.direct) @ result.grid.weights
     exchanged = np.abs(rival.exchanged @ rival.grid.weights - result.exchanged @ result.grid.weights)
-    occupation = np.abs(rival.occupation - result.occupation).max()
-    return _errors(result, G, direct + exchanged, occupation)
+    occupation = np.abs(theirs.occupied - ours.occupied) @ result.grid.weights
+    return _errors(result, G, direct + exchanged, occupation.max())
 
 
 def _larger_sizes(attempt: Attempt, sites_are_free: bool, effort: float) -> list[Size]:
@@ -122,33 +145,41 @@ def _larger_sizes(attempt: Attempt, sites_are_free: bool, effort: float) -> list
     sites, depth = attempt.size
     steps = [(attempt.from_depth.excess, Size(sites, depth + 1))]
     if sites_are_free and sites < MOST_SITES:
-        steps.append((attempt.from_sites.excess, Size(sites + 1, depth)))
+        is_too_deep = depth > _LEAST_DEPTH and attempt.from_depth.excess * effort < _NEGLIGIBLE
+        steps.append((attempt.from_sites.excess, Size(sites + 1, depth - 1 if is_too_deep else depth)))
     # A step is futile if its cause has less than half of the allowed error, or a quarter of the present one.
     least = max(1 / (2 * effort), attempt.errors.excess / 4)
     useful = [size for excess, size in sorted(steps, reverse=True) if excess >= least]
-    return [size for size in useful if dimension(*size) <= effort * _LARGEST]
+    drains = len(drain_poles(attempt.embedded.dot))
+    return [size for size in useful if dimension(size.sites + drains, size.depth) <= effort * _LARGEST]
 
 
 def best_attempt(dot: BiasedDot, n_bath: int | None, effort: float) -> Attempt:
     """Enlarge the cluster until its estimated errors are small or it is too large, and return the best result.
 
-    The estimate is the difference from the cluster with a site less, plus that from the one with a depth less.
+    The estimate adds up the differences from the clusters with one and two sites less, and with a depth less.
     """
     fits = BathFits(dot)
 
     @cache
     def solved(sites: int, depth: int) -> tuple[OpenCluster, EmbeddedDot]:
-        cluster = solve_cluster(dot, fits[sites], depth)
+        cluster = solve_cluster(dot, with_drains(fits[sites], dot), depth)
         return cluster, EmbeddedDot(dot, cluster.sigmas)
 
     def attempt(size: Size) -> Attempt:
         cluster, embedded = solved(*size)
-        _, with_fewer_sites = solved(size.sites - 1, size.depth)
-        _, shallower = solved(size.sites, size.depth - 1)
-        # A cluster that is cut too shallow has modes that grow, and those are what keeps Sigma from settling.
+        _, one_site_less = solved(size.sites - 1, size.depth)
+        _, two_sites_less = solved(size.sites - 2, size.depth)
+        shallow_cluster, shallower = solved(size.sites, size.depth - 1)
+        from_sites = _difference(embedded, one_site_less) + _SECOND_RIVAL * _difference(embedded, two_sites_less)
+        from_depth = _LEFT_BY_DEPTH * _difference(embedded, shallower)
+        # Sigma fails to settle if the cluster has modes that grow. They come from the cut if a step of depth helped.
         unsettled = _errors(embedded, cluster.unsettled, cluster.unsettled * _flows(embedded), 0)
-        from_depth = _difference(embedded, shallower) + unsettled
-        return Attempt(size, embedded, cluster.converged, _difference(embedded, with_fewer_sites), from_depth)
+        if cluster.unsettled < _HELPED * shallow_cluster.unsettled:
+            from_depth += unsettled
+        else:
+            from_sites += unsettled
+        return Attempt(size, embedded, cluster.converged, from_sites, from_depth)
 
     attempts = [attempt(Size(n_bath or _FIRST_SITES, _FIRST_DEPTH))]
     while attempts[-1].errors.excess > 1 / effort:

@@ -34,6 +34,7 @@ class Spectra:
     Attributes:
         G: The retarded Green's function. Shape (spins, w).
         distribution: The probability that a state of the dot is occupied; zero where nothing fills it. As `G`.
+        width: Gamma plus the rate of Sigma. As `G`.
         exchange: As in the module's formula. As `G`.
         direct: The formula's first term, summed over the spins. Shape (leads, w).
         shares: The x_l. Shape (leads, w).
@@ -41,9 +42,20 @@ class Spectra:
 
     G: Array
     distribution: Array
+    width: Array
     exchange: Array
     direct: Array
     shares: Array
+
+    @property
+    def continuum(self) -> Array:
+        """The spectrum -Im G / pi, without any bound state."""
+        return -self.G.imag * (self.width > 0) / np.pi
+
+    @property
+    def occupied(self) -> Array:
+        """The part of the `continuum` that holds electrons."""
+        return self.continuum * self.distribution
 
 
 def _conserving(exchange: Array, w: Array, weights: Array) -> Array:
@@ -90,14 +102,15 @@ class EmbeddedDot:
         Sigma = np.array([sigma.retarded(w) for sigma in self.sigmas])
         G = 1 / (z - dot.levels[:, None] - dot.Delta(z) - Sigma)
         direct = 4 * couplings * excess * -G.imag.sum(axis=0)
-        if dot.in_equilibrium:  # The distribution is known, and the cluster's would only add its error.
-            return Spectra(G, fillings[[0, 0]], np.zeros(G.shape), direct, shares)
-
         rate = -Sigma.imag
+        width = Gamma + rate
+        if dot.in_equilibrium:  # The distribution is known, and the cluster's would only add its error.
+            return Spectra(G, fillings[[0, 0]], width, np.zeros(G.shape), direct, shares)
+
         filled = np.array([sigma.inflow(w) for sigma in self.sigmas])
-        distribution = _ratio(Gamma * mean_filling + filled, Gamma + rate)
+        distribution = np.minimum(_ratio(Gamma * mean_filling + filled, width), 1)
         exchange = 4 * Gamma * np.abs(G) ** 2 * (mean_filling * rate - filled)
-        return Spectra(G, distribution, exchange, direct, shares)
+        return Spectra(G, distribution, width, exchange, direct, shares)
 
     @cached_property
     def grid(self) -> Table:
@@ -105,7 +118,7 @@ class EmbeddedDot:
 
         def integrands(w: Array) -> Array:
             spectra = self.spectra(w)
-            return np.vstack([spectra.G, spectra.G.imag * spectra.distribution, spectra.direct]).T
+            return np.vstack([spectra.G, spectra.occupied, spectra.direct]).T
 
         return tabulate(integrands, self.dot.nodes)
 
@@ -115,14 +128,14 @@ class EmbeddedDot:
         return self.spectra(self.grid.w)
 
     @property
-    def spectral_weight(self) -> Array:
-        """The integral of the spectrum of each spin. A bound state outside all continua is missing from it."""
-        return -self.on_grid.G.imag @ self.grid.weights / np.pi
+    def bound_weight(self) -> Array:
+        """The share of each spin's spectrum that lies in bound states."""
+        return 1 - self.on_grid.continuum @ self.grid.weights
 
     @property
     def occupation(self) -> Array:
-        """The mean number of electrons of each spin."""
-        return -(self.on_grid.G.imag * self.on_grid.distribution) @ self.grid.weights / np.pi
+        """The mean number of electrons of each spin, without those in bound states."""
+        return self.on_grid.occupied @ self.grid.weights
 
     @cached_property
     def exchanged(self) -> Array:

@@ -15,8 +15,8 @@ from triqs_vca.transport.user_numbers import checked_number
 _POOR = 0.2
 """A larger estimated error of the conductance gets a warning, as that of a spectrum does."""
 
-_NO_CONTINUUM = 1e-6
-"""A bath has no continuum if it couples this much less on the real axis than at the first Matsubara frequency."""
+_NO_STATES = 1e-7
+"""A bath that couples this much less in the thermal window than at i pi T has a gap too wide to compute across."""
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ def _transmission_error(solution: Solution, z: Array) -> Array:
     return np.sum(traces, axis=0)
 
 
-def _total_coupling(solution: Solution, z: Array) -> Array:
-    """Return the sum of tr Gamma over the blocks."""
-    traces = [np.einsum("zaa->z", damping(Delta)).real for Delta in solution.Delta(z).values()]
+def _total_hybridization(solution: Solution, z: Array) -> Array:
+    """Return the sum of tr Delta over the blocks."""
+    traces = [np.einsum("zaa->z", Delta) for Delta in solution.Delta(z).values()]
     return np.sum(traces, axis=0)
 
 
@@ -82,15 +82,17 @@ def _at_a_temperature(solution: Solution, factor: float) -> LinearResponse:
     T = solution.temperature
 
     def integrands(w: Array) -> Array:
-        weighted = _transmission(solution, just_above(w, T)) * window(w, T)
-        return np.c_[weighted, weighted.imag, weighted.imag * w**2]
+        z = just_above(w, T)
+        transmission = _transmission(solution, z)
+        columns = np.c_[transmission, _total_hybridization(solution, z), transmission.imag * w**2]
+        return columns * window(w, T)[:, None]
 
     table = tabulate(integrands, window_nodes(T))
     w = table.w
     z = just_above(w, T)
-    mean_coupling = table.weights @ (window(w, T) * _total_coupling(solution, z))
-    if mean_coupling <= _NO_CONTINUUM * _total_coupling(solution, np.array([1j * np.pi * T])).item():
-        raise ValueError("The bath has no continuum of states near the Fermi level, so there are no leads to conduct.")
+    mean_coupling = -table.integrals[1].imag
+    if mean_coupling <= -_NO_STATES * _total_hybridization(solution, np.array([1j * np.pi * T])).imag.item():
+        raise ValueError("The bath has no states within many T of the Fermi level, so the dot does not conduct.")
 
     carried = -factor * table.weights * table.values[:, 0].imag
     doubtful = factor * table.weights * window(w, T) * _transmission_error(solution, z)

@@ -70,7 +70,7 @@ def _bands_of_solution(solution: Solution, temperature: Any, scale: float) -> tu
 
 def _bands_of_table(Sigma: Any, temperature: Any, omega: float) -> tuple[Bands, float]:
     """Return a tabulated Sigma for both spins, and the temperature. It must cover the window of the frequency omega."""
-    if hasattr(type(Sigma), "solution"):
+    if "solution" in dir(Sigma):
         check_real_axis(Sigma)  # Its message says what to pass in place of a solver.
     energies, given = _pair(Sigma, "Sigma", "a Solution, or a pair (w, values) of arrays")
     nodes = checked_energies(energies, "Sigma's w")

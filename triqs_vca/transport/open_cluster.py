@@ -119,15 +119,19 @@ def _self_energy(resolvent: Resolvent, bath: DampedBath, w: Array) -> Array:
 
 
 def _causal(raw: Callable[[Array], Array], static: float, dot: BiasedDot) -> KeldyshSigma:
-    """Tabulate Sigma, and cut its two rates to their bounds, which the errors of the fit let them pass slightly."""
+    """Tabulate Sigma, and bring its two rates within their bounds.
+
+    Where a rate should vanish, the fit's error gives it either sign. Outside the bands that can put a narrow pole of
+    Sigma just above the axis. The modulus of the rate mirrors such a pole, whose weight would be lost by clipping.
+    """
 
     def weighted(w: Array) -> Array:
         return (raw(w)[:, :1] - static) / dot.resolution(w)[:, None]
 
     w = np.unique(tabulate(weighted, dot.nodes).w)
     Sigma, keldysh = raw(w).T
-    rate = np.maximum(-Sigma.imag, 0)
-    filled = np.clip((rate + keldysh.real) / 2, 0, rate)
+    rate = np.abs(Sigma.imag)
+    filled = np.clip((rate - np.sign(Sigma.imag) * keldysh.real) / 2, 0, rate)
     return KeldyshSigma(static, w, rate, filled)
 
 

@@ -15,7 +15,7 @@ from triqs_vca.transport.biased_dot import SPINS, BiasedDot
 from triqs_vca.transport.cluster_size import MOST_SITES, Attempt, Errors, Size, best_attempt
 from triqs_vca.transport.currents import EmbeddedDot
 from triqs_vca.transport.keldysh_sigma import KeldyshSigma
-from triqs_vca.transport.leads import Lead, checked_leads
+from triqs_vca.transport.leads import Lead, checked_leads, coupling
 from triqs_vca.transport.user_numbers import checked_energies, checked_number
 
 _POOR = 0.05
@@ -24,8 +24,8 @@ _POOR = 0.05
 _MISSING_WEIGHT = 1e-3
 """A spectrum that lacks more weight than this has a bound state. The integration is far more accurate."""
 
-_FEWEST_SITES = 2
-"""The estimate needs a cluster with one site less."""
+_FEWEST_SITES = 3
+"""The estimate needs a cluster with two sites less."""
 
 
 def _by_spin(rows: Array) -> dict[str, Array]:
@@ -129,16 +129,21 @@ def _without_interaction(dot: BiasedDot) -> Attempt:
     return Attempt(Size(0, 0), EmbeddedDot(dot, (no_sigma, no_sigma)), True, no_errors, no_errors)
 
 
-def _remedy(dot: BiasedDot, options: Options) -> str:
-    """Return what a user can do about a large error."""
+def _remedy(attempt: Attempt, options: Options) -> str:
+    """Return the likely cause of a large error, and what a user can do about it."""
+    dot = attempt.embedded.dot
     if options.n_bath is not None:
         return "Leave n_bath open, or raise it."
     if dot.in_equilibrium:
         return "Without a bias, triqs_vca.impurity.solve is more accurate."
+    if attempt.converged and attempt.errors.G <= _POOR:
+        return "The current is small beside its error: see current_error, and raise the bias or the effort."
+    energies = np.r_[dot.potentials, dot.transitions]
+    if not np.sum([coupling(lead, energies) for lead in dot.leads], axis=0).all():
+        return "A level or a chemical potential lies outside the leads' bands, where the fit is poor. Raise effort."
     return (
-        f"The cluster converges slowly if the temperature and the bias are far below Gamma = {dot.Gamma:.2g} and U is "
-        f"far above it; the Kondo scale is about {dot.kondo_scale:.2g}. Raise effort, or for a small bias use "
-        "linear_response."
+        f"The temperature and the bias may be too low for this U; the Kondo scale is about {dot.kondo_scale:.2g}. "
+        "Raise effort, or for a small bias use linear_response."
     )
 
 
@@ -146,13 +151,13 @@ def _doubts(attempt: Attempt, options: Options) -> tuple[str, ...]:
     """Return the text of each warning that a result deserves."""
     doubts = []
     errors = attempt.errors
-    remedy = _remedy(attempt.embedded.dot, options)
+    remedy = _remedy(attempt, options)
     if not attempt.converged:
         doubts.append(f"The steady state of the open cluster was not found, so the result may be far off. {remedy}")
-    if max(errors.G, errors.relative_current) > _POOR:
+    if not (errors.G <= _POOR and errors.relative_current <= _POOR):
         of_current = f", and that of the current {errors.relative_current:.1%}" if errors.relative_current else ""
         doubts.append(f"The estimated error of G is {errors.G:.1%}{of_current}. {remedy}")
-    missing = np.abs(1 - attempt.embedded.spectral_weight).max()
+    missing = attempt.embedded.bound_weight.max()
     if missing > _MISSING_WEIGHT:
         doubts.append(
             f"A share of {missing:.2g} of the spectrum lies in a bound state outside the leads' bands. No lead fills "

@@ -58,7 +58,7 @@ def _is_static(solution: Solution) -> bool:
 def check_real_axis(solution: Any) -> None:
     """Refuse anything but a solution of normal electrons whose Sigma is a continuous function on the real axis."""
     if not isinstance(solution, Solution):
-        hint = " Pass its attribute `solution`." if hasattr(type(solution), "solution") else ""
+        hint = " Pass its attribute `solution`." if "solution" in dir(solution) else ""
         raise TypeError(f"Expected a Solution, but got a {type(solution).__name__}.{hint}")
     if solution._superconducting:
         raise ValueError("The solution is superconducting, but these formulas hold for normal electrons only.")
