@@ -79,10 +79,11 @@ def test_reference_currents(case):
         assert state.current[0] / 2 == approx(case["current_second_order"], rel=0.01)
 
 
+@pytest.mark.validation
 def test_weak_interaction_has_the_rates_of_second_order():
     """Each spin scatters off the other's pairs: Sigma^< = U^2 G^< G^< G^>, and likewise Sigma^>."""
     U, eps_f, B = 0.02, 0.2, 0.8
-    state = steady_state(U, eps_f, UNLIKE, B, n_bath=7)
+    state = steady_state(U, eps_f, UNLIKE, B, n_bath=6)
     w = np.linspace(-20, 20, 8001)
     Delta = sum(lead.bath(w + 1e-13j).ravel() for lead in UNLIKE)
     inflow = sum(rate(lead, w) * fermi(lead, w) for lead in UNLIKE)
@@ -189,8 +190,8 @@ def test_small_differences_give_the_linear_response():
     by_heat = steady_state(U, eps_f, [Lead(BAND, 0, T + step / 2), Lead(BAND, 0, T - step / 2)])
 
     G = by_bias.current[0] / step
-    assert G == approx(response.conductance, abs=response.conductance_error + by_bias.current_error[0] / step)
-    assert G == approx(response.conductance, rel=0.02)
+    assert approx(response.conductance, abs=response.conductance_error + by_bias.current_error[0] / step) == G
+    assert approx(response.conductance, rel=0.02) == G
     assert -by_heat.current[0] / step / G == approx(response.thermopower, abs=response.thermopower_error)
     assert by_bias.heat_current[0] == approx(T * by_heat.current[0], rel=0.01)  # Onsager's relation.
     kappa = (by_heat.heat_current[0] - by_bias.heat_current[0] * by_heat.current[0] / by_bias.current[0]) / step
@@ -209,15 +210,16 @@ def test_interaction_far_above_the_bandwidth():
 
 def test_small_cluster_warns_and_its_estimate_covers_its_error():
     with pytest.warns(VCAWarning, match="estimated error of G.*n_bath"):
-        state = steady_state(6, -3, biased(1, 0.1), n_bath=3, effort=0.1)
+        state = steady_state(8, -4, biased(3, 0.1), n_bath=3, effort=0.1)
     assert state.n_bath == 3 and state.doubts
-    assert state.current[0] / 2 == approx(CASES[5]["current"], abs=state.current_error[0] / 2)
+    assert state.current[0] / 2 == approx(CASES[9]["current"], abs=state.current_error[0] / 2)
 
 
 @pytest.mark.validation
 def test_unresolved_kondo_peak_warns():
     with pytest.warns(VCAWarning, match="Kondo scale"):
         state = steady_state(16, -8, biased(1e-4, 0), effort=0.1)
+    assert state.error_estimate >= 1
     assert state.current[0] == approx(2e-4, abs=state.current_error[0])  # The unitary limit.
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from triqs_vca.numerics.frequencies import RAY_SLOPE
 from triqs_vca.numerics.linalg import Array
+from triqs_vca.numerics.parallel import memory_of_a_rank
 from triqs_vca.transport.biased_dot import BiasedDot
 from triqs_vca.transport.currents import EmbeddedDot
 from triqs_vca.transport.damped_bath import BathFits
@@ -40,8 +41,14 @@ _HELPED = 0.5
 MOST_SITES = 12
 """At the first depth, so many sites need about 2 GB."""
 
-_LARGEST = 600_000
-"""The most states that the search gives a cluster, at an effort of one. They take some tens of seconds."""
+_MOST_WORK = 2e8
+"""The largest product of a cluster's states and its Lanczos steps, at an effort of one. It takes about 20 s."""
+
+_BYTES_PER_STATE = 1500
+"""The memory that assembling a cluster's matrix needs."""
+
+_NO_CONVERGENCE = 0.3
+"""Clusters that differ by more than this share may all miss the same thing, such as a narrow Kondo peak."""
 
 _WANTED_G = 0.02
 """The search ends when the estimated error of G is below this share, at an effort of one, ..."""
@@ -92,11 +99,12 @@ class Size(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """The result of one cluster, with the errors that come from its number of sites and from its depth."""
+    """The result of one cluster, with its Lanczos steps and the errors from its number of sites and from its depth."""
 
     size: Size
     embedded: EmbeddedDot
     converged: bool
+    steps: int
     from_sites: Errors
     from_depth: Errors
 
@@ -140,6 +148,20 @@ def _difference(result: EmbeddedDot, rival: EmbeddedDot) -> Errors:
     return _errors(result, G, direct + exchanged, occupation.max())
 
 
+def reported_errors(attempt: Attempt) -> Errors:
+    """Return an attempt's errors, or what is possible at all if the clusters show no convergence.
+
+    G may then be wholly wrong, and a current anything up to that of a perfect channel.
+    """
+    errors = attempt.errors
+    embedded = attempt.embedded
+    G = errors.G if errors.G < _NO_CONVERGENCE else max(1.0, errors.G)
+    if errors.relative_current < _NO_CONVERGENCE:
+        return _errors(embedded, G, errors.current, errors.occupation)
+    perfect_channel = np.abs(embedded.on_grid.ballistic) @ embedded.grid.weights
+    return _errors(embedded, G, np.maximum(errors.current, perfect_channel), errors.occupation)
+
+
 def _larger_sizes(attempt: Attempt, sites_are_free: bool, effort: float) -> list[Size]:
     """Return the next sizes that are within the limits and could matter, the more promising one first."""
     sites, depth = attempt.size
@@ -150,8 +172,9 @@ def _larger_sizes(attempt: Attempt, sites_are_free: bool, effort: float) -> list
     # A step is futile if its cause has less than half of the allowed error, or a quarter of the present one.
     least = max(1 / (2 * effort), attempt.errors.excess / 4)
     useful = [size for excess, size in sorted(steps, reverse=True) if excess >= least]
+    most_states = min(effort * _MOST_WORK / attempt.steps, memory_of_a_rank() / _BYTES_PER_STATE)
     drains = len(drain_poles(attempt.embedded.dot))
-    return [size for size in useful if dimension(size.sites + drains, size.depth) <= effort * _LARGEST]
+    return [size for size in useful if dimension(size.sites + drains, size.depth) <= most_states]
 
 
 def best_attempt(dot: BiasedDot, n_bath: int | None, effort: float) -> Attempt:
@@ -179,7 +202,7 @@ def best_attempt(dot: BiasedDot, n_bath: int | None, effort: float) -> Attempt:
             from_depth += unsettled
         else:
             from_sites += unsettled
-        return Attempt(size, embedded, cluster.converged, from_sites, from_depth)
+        return Attempt(size, embedded, cluster.converged, cluster.steps, from_sites, from_depth)
 
     attempts = [attempt(Size(n_bath or _FIRST_SITES, _FIRST_DEPTH))]
     while attempts[-1].errors.excess > 1 / effort:

@@ -37,6 +37,7 @@ class Spectra:
         width: Gamma plus the rate of Sigma. As `G`.
         exchange: As in the module's formula. As `G`.
         direct: The formula's first term, summed over the spins. Shape (leads, w).
+        ballistic: Its bound, where Gamma (-Im G) = 1. Shape (leads, w).
         shares: The x_l. Shape (leads, w).
     """
 
@@ -45,6 +46,7 @@ class Spectra:
     width: Array
     exchange: Array
     direct: Array
+    ballistic: Array
     shares: Array
 
     @property
@@ -102,15 +104,16 @@ class EmbeddedDot:
         Sigma = np.array([sigma.retarded(w) for sigma in self.sigmas])
         G = 1 / (z - dot.levels[:, None] - dot.Delta(z) - Sigma)
         direct = 4 * couplings * excess * -G.imag.sum(axis=0)
+        ballistic = 4 * shares * excess * len(G)
         rate = -Sigma.imag
         width = Gamma + rate
         if dot.in_equilibrium:  # The distribution is known, and the cluster's would only add its error.
-            return Spectra(G, fillings[[0, 0]], width, np.zeros(G.shape), direct, shares)
+            return Spectra(G, fillings[[0, 0]], width, np.zeros(G.shape), direct, ballistic, shares)
 
         filled = np.array([sigma.inflow(w) for sigma in self.sigmas])
         distribution = np.minimum(_ratio(Gamma * mean_filling + filled, width), 1)
         exchange = 4 * Gamma * np.abs(G) ** 2 * (mean_filling * rate - filled)
-        return Spectra(G, distribution, width, exchange, direct, shares)
+        return Spectra(G, distribution, width, exchange, direct, ballistic, shares)
 
     @cached_property
     def grid(self) -> Table:

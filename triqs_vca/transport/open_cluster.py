@@ -40,11 +40,13 @@ class OpenCluster:
         sigmas: The self-energy of each spin. Without a field both are one object.
         unsettled: The relative change of G that the last steps of Lanczos's method, and making Sigma causal, brought.
         converged: Whether the steady state was found.
+        steps: The steps that Lanczos's method took for one spin.
     """
 
     sigmas: tuple[KeldyshSigma, KeldyshSigma]
     unsettled: float
     converged: bool
+    steps: int
 
 
 def _trace(space: BothSpins) -> Array:
@@ -137,8 +139,8 @@ def _causal(raw: Callable[[Array], Array], static: float, dot: BiasedDot) -> Kel
 
 def _sigma_of_first_spin(
     dot: BiasedDot, bath: DampedBath, level: float, L: sparse.csr_array, left: Array, probes: Array
-) -> tuple[KeldyshSigma, float]:
-    """Return the self-energy from `_seeds`, and the relative error of G that `OpenCluster.unsettled` describes."""
+) -> tuple[KeldyshSigma, float, int]:
+    """Return the self-energy from `_seeds`, with what `OpenCluster` calls `unsettled` and `steps`."""
     w = dot.checkpoints
     inverse_G0 = w - level - dot.Delta(dot.above(w))
     # The weight of a peak counts, but not its shape below the resolution.
@@ -156,7 +158,7 @@ def _sigma_of_first_spin(
     hartree = (left @ probes[2]).real
     sigma = _causal(partial(_self_energy, resolvent, bath), hartree, dot)
     repair = np.abs(sigma.retarded(w) - values[:, 0]) * size_of_G
-    return sigma, float(max(change, repair.max()))
+    return sigma, float(max(change, repair.max())), len(resolvent.overlaps)
 
 
 def solve_cluster(dot: BiasedDot, bath: DampedBath, depth: int) -> OpenCluster:
@@ -167,13 +169,13 @@ def solve_cluster(dot: BiasedDot, bath: DampedBath, depth: int) -> OpenCluster:
     h = [one_body_matrix(level, bath) for level in dot.levels]
     rho, converged = _stationary_state(even.generator(h[0], h[1], dot.U), _trace(even), dot.Gamma)
 
-    def solve_spin(spin: int, state: Array) -> tuple[KeldyshSigma, float]:
+    def solve_spin(spin: int, state: Array) -> tuple[KeldyshSigma, float, int]:
         L = odd.generator(h[spin], h[1 - spin], dot.U)
         return _sigma_of_first_spin(dot, bath, dot.levels[spin], L, *_seeds(state, dot.U, even, odd))
 
-    up, error_up = solve_spin(0, rho)
+    up, error_up, steps = solve_spin(0, rho)
     if not dot.B:
-        return OpenCluster((up, up), error_up, converged)
+        return OpenCluster((up, up), error_up, converged, steps)
     first, second = even.pairs
-    down, error_down = solve_spin(1, rho[even.number(second, first)])
-    return OpenCluster((up, down), max(error_up, error_down), converged)
+    down, error_down, _ = solve_spin(1, rho[even.number(second, first)])
+    return OpenCluster((up, down), max(error_up, error_down), converged, steps)

@@ -12,7 +12,7 @@ from triqs_vca.impurity.solving import warn
 from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.options import Options
 from triqs_vca.transport.biased_dot import SPINS, BiasedDot
-from triqs_vca.transport.cluster_size import MOST_SITES, Attempt, Errors, Size, best_attempt
+from triqs_vca.transport.cluster_size import MOST_SITES, Attempt, Errors, Size, best_attempt, reported_errors
 from triqs_vca.transport.currents import EmbeddedDot
 from triqs_vca.transport.keldysh_sigma import KeldyshSigma
 from triqs_vca.transport.leads import Lead, checked_leads, coupling
@@ -126,7 +126,7 @@ def _without_interaction(dot: BiasedDot) -> Attempt:
     """Return the exact result for U = 0, which needs no cluster."""
     no_sigma = KeldyshSigma(0.0, dot.nodes[[0, -1]], np.zeros(2), np.zeros(2))
     no_errors = Errors(0.0, np.zeros(len(dot.leads)), 0.0, 0.0)
-    return Attempt(Size(0, 0), EmbeddedDot(dot, (no_sigma, no_sigma)), True, no_errors, no_errors)
+    return Attempt(Size(0, 0), EmbeddedDot(dot, (no_sigma, no_sigma)), True, 0, no_errors, no_errors)
 
 
 def _remedy(attempt: Attempt, options: Options) -> str:
@@ -150,7 +150,7 @@ def _remedy(attempt: Attempt, options: Options) -> str:
 def _doubts(attempt: Attempt, options: Options) -> tuple[str, ...]:
     """Return the text of each warning that a result deserves."""
     doubts = []
-    errors = attempt.errors
+    errors = reported_errors(attempt)
     remedy = _remedy(attempt, options)
     if not attempt.converged:
         doubts.append(f"The steady state of the open cluster was not found, so the result may be far off. {remedy}")
@@ -169,7 +169,7 @@ def _doubts(attempt: Attempt, options: Options) -> tuple[str, ...]:
 def solve_dot(dot: BiasedDot, options: Options) -> SteadyState:
     """Return the steady state, without raising its doubts as warnings."""
     attempt = best_attempt(dot, options.n_bath, options.effort) if dot.U else _without_interaction(dot)
-    errors = attempt.errors
+    errors = reported_errors(attempt)
     return SteadyState(
         error_estimate=errors.G,
         occupation_error=errors.occupation,
