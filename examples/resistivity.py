@@ -18,8 +18,10 @@ from triqs_vca.transport import optical_conductivity, resistivity
 
 U = 3.0
 FILLING = 0.8
+MIXING = 0.7
 
 arguments = command_line(__doc__).parse_args()
+TOLERANCE = 0.05 if arguments.quick else 0.005
 half = np.unique(np.r_[np.geomspace(1e-4, 0.2, 80), np.linspace(0.2, 7, 400)])
 w = np.r_[-half[::-1], half]
 z = w + 1e-12j
@@ -43,15 +45,16 @@ def dmft(T, Sigma, iterations=20):
         A = lattice_spectrum(mu, Sigma)
         problem = Impurity.anderson(U, -mu, Density(w, A / 4), temperature=T)
         solution = solve(problem, Options(spectra=True), previous=solution)
-        Sigma = solution.Sigma(z)["up"]
-        if trapezoid(np.abs(lattice_spectrum(mu, Sigma) - A), w) < 0.005:
+        new_Sigma = solution.Sigma(z)["up"]
+        if trapezoid(np.abs(lattice_spectrum(mu, new_Sigma) - A), w) < TOLERANCE:
             return solution, mu
+        Sigma = MIXING * new_Sigma + (1 - MIXING) * Sigma
     mpi.report(f"T = {T:.3g}: the loop has not converged")
     return solution, mu
 
 
 figure, (linear, logarithmic, optical) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-temperatures = np.array([0.5] if arguments.quick else [0.5, 0.35, 0.2, 0.12, 0.07, 0.04, 0.02, 0.01, 0.005, 0.0025])
+temperatures = np.array([0.12] if arguments.quick else [0.12, 0.09, 0.06, 0.04, 0.02, 0.01, 0.005, 0.0025])
 omega = np.geomspace(1e-3, 6, 15 if arguments.quick else 80)
 # The start is the isolated atom's self-energy, with some damping.
 n = FILLING / 2
@@ -62,7 +65,7 @@ for index, T in enumerate(temperatures):
     Sigma = solution.Sigma(z)["up"]
     rho[index] = resistivity(solution, Phi, mu=mu)
     mpi.report(f"T = {T:.3g}: rho = {rho[index]:.4g}, rho / T^2 = {rho[index] / T**2:.3g}")
-    if index % 2 == 0:
+    if index in (0, 2, 4, 5):
         sigma = optical_conductivity(solution, Phi, omega, mu=mu)
         optical.loglog(omega, sigma, label=f"T = {T:g} D")
 
