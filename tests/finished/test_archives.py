@@ -154,8 +154,12 @@ def test_an_own_solver_is_solved_again_at_its_own_temperature(tmp_path):
         archive["unsolved"] = solver
         solver.solve(hubbard(1.5), verbosity=0)
         archive["solved"] = solver
+        solver.G0_iw["up"].data[:] *= 0.9
+        archive["changed"] = solver
+    assert "changed after the solve" in read(tmp_path / "own.h5", group="changed")[0].notes[0]
     (calculation,) = read(tmp_path / "own.h5", group="solved")
     again = from_cthyb(calculation, verbosity=0)
+    assert not calculation.notes
     assert again.solution.temperature == 0 and compare(calculation, again).worst.size < 1e-8
     assert "different temperatures" in str(compare(calculation, from_cthyb(calculation, thermal=True, verbosity=0)))
     with pytest.raises(ValueError, match="unsolved: This VCASolver has no interaction"):

@@ -88,6 +88,17 @@ def test_a_filtered_G_that_disagrees_says_that_its_noise_is_unknown():
     assert "shows no noise" in str(compare(of_dimer(G_iw, "G_iw"), dimer()))
 
 
+def test_an_element_that_cthyb_cannot_measure_is_named():
+    levels, bath = np.array([[-0.5, 0.2], [0.2, -0.5]]), star([0.2, 0.2], 0.5 * np.eye(2))
+    solver = filled_solver(levels, bath, 10.0, [("up", 2)], n_iw=100)
+    solver.solve(n("up", 0) * n("up", 1), thermal=True, verbosity=0)
+    exact = compare(solver, solver)
+    G_iw = solver.G_iw.copy()
+    G_iw["up"].data[:] *= np.eye(2)
+    diagonal = compare(replace(exact.calculation, green=MeasuredGreen.of(G_iw, "G_iw", 100)), solver)
+    assert not diagonal.agree and "cannot measure" in str(diagonal) and "cannot measure" not in str(exact)
+
+
 def test_what_cannot_be_compared_is_refused():
     with pytest.raises(ValueError, match=r"different problems.*beta = 30.*beta = 10"):
         compare(loop(), dimer())

@@ -241,7 +241,13 @@ class Comparison:
         for label, difference in (("first w", self.first), ("worst w", self.worst)):
             shares = [f"{share:.2%}" for share in difference[1:]]
             differences.append([f"{label} = {difference.w:.3g}", *shares])
-        return "\n".join([*_aligned(orbitals), "", *_aligned(differences), "", *self._verdict()])
+        lines = [*_aligned(orbitals), "", *_aligned(differences), "", *self._verdict()]
+        if any(pair.lacks_an_element for pair in self._pairs):
+            lines.append(
+                f"{green.name} is zero in an off-diagonal element that should not be, so its Sigma is wrong too. "
+                "CT-HYB cannot measure an element for which Delta vanishes."
+            )
+        return "\n".join(lines)
 
     def figure(self) -> Any:
         """Return a Matplotlib figure of both solvers' G and Sigma, and of their difference beside the errors."""

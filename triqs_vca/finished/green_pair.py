@@ -12,6 +12,9 @@ from triqs_vca.numerics.linalg import Array, Samples, inverse
 _EQUIVALENT = 1e-6
 """Orbitals whose self-energies agree to this share are related by a symmetry."""
 
+_NOTABLE = 0.01
+"""An element of G matters if it exceeds this share of the largest, and is absent below this share of its value."""
+
 
 @dataclass(frozen=True, eq=False)
 class GreenPair:
@@ -39,6 +42,13 @@ class GreenPair:
     def their_Sigma(self) -> Samples:
         """The other solver's self-energy by Dyson's equation. The two share 1/G0 = 1/G + Sigma."""
         return self.our_Sigma + inverse(self.ours) - inverse(self.theirs)
+
+    @property
+    def lacks_an_element(self) -> bool:
+        """Whether the other solver's G is zero in an element that matters in this solver's."""
+        ours = np.abs(self.ours).max(axis=0)
+        theirs = np.abs(self.theirs).max(axis=0)
+        return bool(np.any((ours > _NOTABLE * ours.max()) & (theirs < _NOTABLE * ours)))
 
 
 def orbital_names(block: str, size: int) -> list[str]:

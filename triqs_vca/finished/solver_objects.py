@@ -18,7 +18,7 @@ from triqs_vca.finished.native import blocks_of, native_function, native_operato
 from triqs_vca.finished.numbering import impurity_and_iteration
 from triqs_vca.numerics.linalg import block_slices, largest
 from triqs_vca.solver import VCASolver, anomalous
-from triqs_vca.solver.gf_arrays import mesh_of, mesh_points
+from triqs_vca.solver.gf_arrays import mesh_of, mesh_points, read
 from triqs_vca.solver.inputs import INPUTS
 from triqs_vca.solver.operator_arrays import levels_of
 from triqs_vca.solver.structure import parse_structure, sizes_of
@@ -127,6 +127,21 @@ def _stored_cthyb(group: Any) -> Calculation:
     return _cthyb_calculation(members)
 
 
+def _changed_input_notes(solver: VCASolver) -> tuple[str, ...]:
+    """Return a note if a solver's G0_iw is not the one that it has solved, by Dyson's equation at the lowest w."""
+    if solver.solution is None or solver.delta_interface or solver.superconducting:
+        return ()
+    w, G0 = read(solver.G0_iw, "G0_iw", dict(solver.gf_struct), solver.beta)
+    first = np.abs(w).argmin()
+    G = solver.solution.G(1j * w[first])
+    Sigma = solver.solution.Sigma(1j * w[first])
+    for name, size in solver.gf_struct:
+        product = (np.linalg.inv(G[name][0]) + Sigma[name][0]) @ G0[name][first].reshape(size, size)
+        if largest(product - np.eye(size)) > _SAME_BATH:
+            return ("G0_iw seems to have been changed after the solve, so the stored result is not for this problem.",)
+    return ()
+
+
 def _own_calculation(solver: VCASolver) -> Calculation:
     """Return the calculation of one of this package's solvers."""
     solution = solver.solution
@@ -145,6 +160,7 @@ def _own_calculation(solver: VCASolver) -> Calculation:
         inputs=inputs,
         arguments={name: parameters[name] for name in _OWN_ARGUMENTS if name in parameters},
         green=MeasuredGreen(blocks, "solution", error_estimate=solution.error_estimate),
+        notes=_changed_input_notes(solver),
     )
 
 
