@@ -142,3 +142,18 @@ def test_antiferromagnet_has_the_spin_one_of_two_holes_and_loses_it_when_hot(run
 def test_cerium_nearly_has_the_susceptibility_of_the_free_ion(run):
     found = run("cerium")
     assert found.chi == approx([found.free_ion(T) for T in found.temperatures], rel=0.05)
+
+
+@pytest.mark.validation
+def test_the_phonon_turns_a_metal_into_an_insulator_of_pairs(run):
+    example = run("holstein")
+    assert example.Z[0] > 0.6 and example.double[0] < 0.25
+    assert example.Z[1] < 0.01 and 0.45 < example.double[1] < 0.5
+
+
+@pytest.mark.validation
+def test_srvo3s_plasmon_takes_poissons_share_of_the_spectrum(run):
+    example = run("srvo3_plasmon")
+    inside = np.abs(example.w - 2) < 7
+    weights = [trapezoid(A[inside], example.w[inside]) for A in example.spectra.values()]
+    assert weights[1] / weights[0] == approx(np.exp(-((example.COUPLING / example.PLASMON) ** 2)), abs=0.05)

@@ -13,17 +13,19 @@ import numpy as np
 import retarded_set
 
 from triqs_vca import Solver
-from triqs_vca.compat import Operator, n
+from triqs_vca.compat import Operator, SemiCircular, n
 
 BETHE = [[0.25, 1, 0]]
 HUBBARD_BANDS = [[0.05, 0.3, 0], [0.1, 0.7, -1.3], [0.1, 0.7, 1.2]]
 T2G = [[0.45, 1.6, 0.5]]
 
 
-def case(name, beta, orbitals, U, J, screened_level, semicircles, modes=(), ohmic=None, spin_modes=(), seconds=24):
+def case(
+    name, beta, orbitals, U, J, screened_level, semicircles, modes=(), ohmic=None, spin_modes=(), seconds=24, **more
+):
     """Return a case whose U and level are given as they are after screening."""
     entry = {"name": name, "beta": beta, "orbitals": orbitals, "J": J, "semicircles": semicircles}
-    entry |= {"modes": list(modes), "ohmic": ohmic, "spin_modes": list(spin_modes), "cpu_seconds": seconds}
+    entry |= {"modes": list(modes), "ohmic": ohmic, "spin_modes": list(spin_modes), "cpu_seconds": seconds} | more
     screening = retarded_set.D0(entry, np.zeros(1))[0]
     return entry | {"U": round(U - screening[0, -1], 6), "level": round(screened_level - screening[0, 0] / 2, 6)}
 
@@ -40,6 +42,7 @@ MORE = [
     case("t2g_phonon", 20, 3, 2.5, 0.4, -0.9, T2G, [(0.3, 0.2)]),
     case("t2g_continuum", 30, 3, 3.0, 0.5, -3.0, T2G, ohmic=(0.12, 20.0), seconds=40),
     case("t2g_insulator", 20, 3, 4.0, 0.6, -1.2, [[0.1, 0.7, -1.4], [0.3, 1.0, 2.0]], [(5.0, 3.0)]),
+    case("t2g_uneven", 20, 3, 3.0, 0.5, -1.2, T2G, [(10.0, 6.0)], orbital_modes=[(6.0, 1.3)]),
     case("d_shell_plasmon", 20, 5, 3.0, 0.5, -2.3, [[0.5, 1.8, 0.5]], [(12.0, 6.0)], seconds=40),
 ]
 
@@ -57,22 +60,52 @@ def operators(entry):
     return h_int, entry["level"] * sum(densities)
 
 
-def monte_carlo_truth(entry):
+def extended_dmft(U=1.5, v=0.45, beta=40):
+    """Converge the half-filled Bethe lattice with an intersite repulsion: Delta = G / 4, and D0 = -v^2 chi.
+
+    Return the solver, and the largest change of G or D0 in each iteration.
+    """
+    S = Solver(beta, [("up", 1), ("down", 1)], n_iw=400, delta_interface=True)
+    N = n("up", 0) + n("down", 0)
+    for _, Delta in S.Delta_iw:
+        Delta << 0.25 * SemiCircular(1.0)
+    changes = [np.inf]
+    while changes[-1] > 3e-4 and len(changes) < 40:
+        D0 = S.D0_iw["up", "up"].data[:, 0, 0].real.copy()
+        mu = U / 2 + D0[S.n_iw - 1]
+        S.solve(U * n("up", 0) * n("down", 0), -mu * N, thermal=True, measure_O_tau=(N, N), verbosity=0)
+        new_D0 = -(v**2) * S.chi_iw.data.real
+        changes.append(max(np.abs(new_D0 - D0).max(), np.abs(S.G_iw["up"].data - 4 * S.Delta_iw["up"].data).max()))
+        S.Delta_iw << 0.25 * S.G_iw
+        for _, block in S.D0_iw:
+            block.data[:, 0, 0] = new_D0
+    return S, changes[1:]
+
+
+def extended_dmft_truth():
+    """Return CT-SEG's results for the loop's last Delta and D0."""
+    S, _ = extended_dmft()
+    level = -0.75 - S.D0_iw["up", "up"].data[S.n_iw - 1].item().real
+    entry = {"beta": S.beta, "orbitals": 1, "U": 1.5, "J": 0, "level": level, "cpu_seconds": 40}
+    D0 = -(0.45**2) * (np.interp(np.linspace(0, 1, 20001), np.linspace(0, 1, S.n_tau), S.O_tau.data.real) - 1)
+    return monte_carlo_truth(entry, lambda z: S.solution.G(z)["up"] / 4, D0[:, None, None] * np.ones((2, 2)))
+
+
+def monte_carlo_truth(entry, Delta, D0):
     """Return the case with CT-SEG's G from its improved estimator, n, and <N(tau) N> at five times up to beta / 2."""
     from triqs_ctseg import Solver
 
     beta, blocks = entry["beta"], blocks_of(entry)
     S = Solver(beta=beta, gf_struct=[(name, 1) for name in blocks], n_tau=20001, n_tau_bosonic=20001)
-    monte_carlo._fill_Delta_tau(S, blocks, retarded_set.bath(entry), beta)
+    monte_carlo._fill_Delta_tau(S, blocks, Delta, beta)
     tau = np.linspace(0, beta, 20001)
-    D0 = retarded_set.D0_tau(entry, tau)
     for (a, b), values in zip(np.ndindex(D0.shape[1:]), D0.reshape(len(tau), -1).T):
         S.D0_tau[blocks[a], blocks[b]].data[:, 0, 0] = values
 
     w = retarded_set.frequencies(entry, 30)
     phases = np.exp(1j * np.outer(w, tau)) * tau[1]
     phases[:, [0, -1]] /= 2
-    inverse_G0 = 1j * w - entry["level"] - retarded_set.bath(entry)(1j * w)[:, 0, 0]
+    inverse_G0 = 1j * w - entry["level"] - Delta(1j * w)[:, 0, 0]
     h_int, h_loc0 = operators(entry)
     runs = {"G": [], "n": [], "NN": []}
     for run in range(monte_carlo.RUNS):
@@ -95,9 +128,13 @@ def monte_carlo_truth(entry):
 def truths():
     for entry in MORE:
         if entry["name"] not in retarded_set.stored():
-            line = json.dumps(monte_carlo_truth(entry))
+            D0 = retarded_set.D0_tau(entry, np.linspace(0, entry["beta"], 20001))
+            line = json.dumps(monte_carlo_truth(entry, retarded_set.bath(entry), D0))
             with open(retarded_set.REFERENCE / "retarded_more.jsonl", "a") as file:
                 print(line, file=file)
+    of_the_loop = retarded_set.REFERENCE / "extended_dmft.json"
+    if not of_the_loop.exists():
+        of_the_loop.write_text(json.dumps(extended_dmft_truth()) + "\n")
 
 
 def timed(entry, is_static):

@@ -22,15 +22,30 @@ def stored():
     return {case["name"]: case for case in cases}
 
 
+def extended_loop():
+    """Return CT-SEG's results for the converged Delta and D0 of `retarded.extended_dmft`."""
+    return json.loads((REFERENCE / "extended_dmft.json").read_text())
+
+
+def _matrices(case, of_modes, to_charge):
+    """Add the bosons that couple to the spin, and those of which each orbital has its own, to those of the charge."""
+    spins = np.repeat([1, -1], case["orbitals"])
+    same_orbital = np.tile(np.eye(case["orbitals"]), (2, 2))
+    to_spin = of_modes(case.get("spin_modes", []))[:, None, None] * np.outer(spins, spins)
+    return to_charge[:, None, None] + to_spin + of_modes(case.get("orbital_modes", []))[:, None, None] * same_orbital
+
+
 def D0(case, v):
     """Return the matrices D0(iv) over all spin-orbitals, of which those with spin up come first."""
-    to_charge = sum(-2 * g**2 * w / (v**2 + w**2) for w, g in case["modes"]) + 0 * v
+
+    def of_modes(modes):
+        return sum(-2 * g**2 * w / (v**2 + w**2) for w, g in modes) + 0 * v
+
+    to_charge = of_modes(case["modes"])
     if case["ohmic"]:
         a, cut_off = case["ohmic"]
         to_charge -= 2 * a * (cut_off - v * np.arctan2(cut_off, v))
-    to_spin = sum(-2 * g**2 * w / (v**2 + w**2) for w, g in case.get("spin_modes", [])) + 0 * v
-    spins = np.repeat([1, -1], case["orbitals"])
-    return to_charge[:, None, None] + to_spin[:, None, None] * np.outer(spins, spins)
+    return _matrices(case, of_modes, to_charge)
 
 
 def D0_tau(case, tau):
@@ -47,8 +62,7 @@ def D0_tau(case, tau):
         nodes, weights = np.polynomial.legendre.leggauss(200)
         w = cut_off * (nodes + 1) ** 2 / 4
         modes += zip(w, np.sqrt(a * w * weights * cut_off * (nodes + 1) / 2))
-    spins = np.repeat([1, -1], case["orbitals"])
-    return of_modes(modes)[:, None, None] + of_modes(case.get("spin_modes", []))[:, None, None] * np.outer(spins, spins)
+    return _matrices(case, of_modes, of_modes(modes))
 
 
 def bath(case):
@@ -71,14 +85,6 @@ def problem(case):
     levels = dict.fromkeys(("up", "down"), case["level"] * np.eye(case["orbitals"]))
     baths = dict.fromkeys(levels, bath(case))
     return Impurity(levels, baths, retarded, mesh=frequencies(case), temperature=1 / case["beta"])
-
-
-def static_problem(case):
-    """Return the problem whose bosons are infinitely fast, with the same screened interaction and level."""
-    retarded = problem(case)
-    screening = retarded.interaction.retarded.screening
-    screened = Interaction(retarded.interaction.U + density_tensor(screening) / 2, np.diag(np.diag(screening)) / 2)
-    return replace(retarded, interaction=screened)
 
 
 def error(case, G):

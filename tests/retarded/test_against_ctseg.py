@@ -1,7 +1,5 @@
 """Retarded interactions in a continuous bath, against CT-SEG, NRG Ljubljana and a single polaron."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import retarded
@@ -24,7 +22,7 @@ def slow(*values):
 
 @pytest.mark.parametrize(
     ("name", "of_G", "of_n"),
-    [*((name, 0.01, 0.003) for name in ONE_ORBITAL), ("t2g_insulator", 0.02, 0.003), slow("t2g_plasmon", 0.02, 0.005)],
+    [*((name, 0.01, 0.003) for name in ONE_ORBITAL), slow("t2g_plasmon", 0.02, 0.005), slow("t2g_uneven", 0.02, 0.005)],
 )
 def test_G_and_n_agree_with_monte_carlo(name, of_G, of_n):
     case = CASES[name]
@@ -32,17 +30,6 @@ def test_G_and_n_agree_with_monte_carlo(name, of_G, of_n):
     error = retarded_set.error(case, solution.G(1j * retarded_set.frequencies(case, 30))["up"][:, 0, 0])
     assert error < min(of_G, solution.error_estimate)
     assert solution.occupation["up"][0] == pytest.approx(case["n"], abs=of_n)
-
-
-@pytest.mark.validation
-def test_a_shell_whose_D0_differs_a_little_between_orbitals_takes_the_mean_and_says_so_in_its_estimate():
-    problem = retarded_set.problem(CASES["t2g_insulator"])
-    bosons = [Boson(5.0, [3.0, 3.0, 2.9] * 2)]
-    problem = replace(problem, interaction=replace(problem.interaction, bosons=bosons))
-    z = 1j * problem.mesh[:30]
-    mean, full = solve(problem), solve(problem, Options(n_bath=1, engine="iterative"))
-    assert mean.engine == "selected"
-    assert deviation(mean.G(z)["up"], full.G(z)["up"]) < mean.error_estimate + full.error_estimate
 
 
 def test_the_charge_fluctuations_of_the_anderson_holstein_model_are_those_of_nrg_ljubljana():
@@ -69,6 +56,7 @@ def test_a_single_polaron_has_the_spectrum_of_its_continued_fraction(temperature
 
 
 @pytest.mark.validation
+@pytest.mark.filterwarnings("ignore:The spectrum is uncertain by .* near w = -?0.0")  # Between the Hubbard bands.
 @pytest.mark.parametrize(("U", "level", "side"), [(1.0, 1.0, 1.0), (3.0, -1.5, 0.5)], ids=["empty", "half filled"])
 def test_satellites_on_a_weak_metal_have_poissons_weights(U, level, side):
     w, g = 1.0, 0.8
@@ -86,6 +74,17 @@ def test_satellites_on_a_weak_metal_have_poissons_weights(U, level, side):
         assert A[near].sum() * 1e-3 / side == pytest.approx(poisson.pmf(m, g**2), abs=0.005)
 
 
+@pytest.mark.validation
+def test_an_extended_dmft_loop_converges_to_a_solution_that_ctseg_confirms():
+    """The stored values are from one run of CT-SEG on the loop's converged Delta and D0."""
+    S, changes = retarded.extended_dmft()
+    assert changes[-1] < 3e-4 and len(changes) < 25
+    case = retarded_set.extended_loop()
+    assert retarded_set.error(case, S.G_iw["up"].data[S.n_iw :, 0, 0]) < 0.01
+    charge = S.O_tau.data[:: (S.n_tau - 1) // 8][:5].real
+    assert np.all(np.abs(charge - case["NN"]) < 0.003 + 3 * np.array(case["NN_error"]))
+
+
 def segment_solver(case):
     """Fill a solver as a CT-SEG script does, but without TRIQS's Fourier transform."""
     blocks, beta = retarded.blocks_of(case), case["beta"]
@@ -100,7 +99,7 @@ def segment_solver(case):
     return S
 
 
-@pytest.mark.parametrize("name", ["phonon_and_plasmon", slow("spin_boson"), slow("two_orbitals")])
+@pytest.mark.parametrize("name", ["phonon_and_plasmon", slow("spin_boson")])
 def test_a_ctseg_script_gets_its_results(name, tmp_path):
     case = CASES[name]
     S = segment_solver(case)

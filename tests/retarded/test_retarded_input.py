@@ -109,7 +109,7 @@ def test_incomplete_and_competing_inputs_are_refused():
     with pytest.raises(ValueError, match="D0_iw and D0_tau are both filled"):
         solver.solve(hubbard(2.0))
     solver.D0_tau["up", "up"].data[:] = 0
-    with pytest.raises(ValueError, match="Two-particle.*retarded"):
+    with pytest.raises(ValueError, match=r"Two-particle.*retarded"):
         solver.solve(hubbard(2.0), measure_G2_iw_ph=True)
     solver.D0_iw["down", "up"].data[:] = 0
     with pytest.raises(ValueError, match=r"\[B, A\] as well"):

@@ -20,6 +20,7 @@ from triqs_vca.measure.doubts import (
     gap_doubts,
     input_doubts,
     occupancy_doubts,
+    satellite_doubts,
     scattering_doubts,
     spectral_doubts,
     subsystem_doubts,
@@ -215,6 +216,7 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         plans = [part.plan for part in parts]
         is_noisy = any(part.system.bath_error is not None for part in parts)
         doubts += spectral_doubts(error_of_spectra, plans, is_continued, is_noisy)
+        doubts += satellite_doubts(form.interaction.retarded)
         doubts += scattering_doubts(problem.temperature, plans)
     distinct_doubts = tuple(dict.fromkeys(doubts))
 

@@ -12,6 +12,7 @@ from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.plan import Plan
 from triqs_vca.method.reuse import WarmStart
 from triqs_vca.method.scales import quasiparticle_scale
+from triqs_vca.model.bosons import Bosons
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import Symmetry
@@ -90,7 +91,7 @@ def _remedy(system: Subsystem, plan: Plan, cause: Cause) -> str:
         case Cause.SPECTRA:
             return "Making Sigma continuous has moved it. For the Matsubara axis, solve with spectra=False."
         case Cause.BOSONS:
-            return "A few bosons fit D0 poorly. Check that it is smooth, and that it is negative at all frequencies."
+            return "The bosons miss a part of D0. Check that it is smooth, and in a shell that its elements are equal."
         case Cause.NOISE:
             return "That is the effect of the input's noise. Only a bath with less noise lowers it."
         case Cause.BATH:
@@ -244,6 +245,17 @@ def subsystem_doubts(embedding: Embedding, plan: Plan, outcome: WarmStart, error
             f"{cluster.gap:.2g} above it. This zero-temperature result has the lower one alone, such as a fully "
             "polarised moment or orbital. At 1/beta it would be nearly free: use thermal=True. If the states should be "
             "degenerate, symmetrise the input."
+        )
+
+
+def satellite_doubts(bosons: Bosons) -> Iterator[str]:
+    """Warn if spectra show the satellites of bosons that only stand for a retarded interaction."""
+    if bosons.misfit is not None and largest(bosons.misfit.values) > _NOTABLE * largest(bosons.screening):
+        frequencies = ", ".join(f"{w:.3g}" for w in sorted(set(bosons.frequencies)))
+        yield (
+            f"D0 is a continuum, or noisy, and bosons at w = {frequencies} stand for it. They hold on the Matsubara "
+            "axis, which leaves its shape on the real axis open. The spectrum's satellites have the right total "
+            "weight, but their places and widths are those of these bosons, and G_w_error does not cover that."
         )
 
 

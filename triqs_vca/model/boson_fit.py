@@ -84,6 +84,10 @@ class _Channel:
         highest = _UNRESOLVED / self.step if self.step else _FASTEST * self.v[-1]
         return _SLOWEST * self.v[1], highest
 
+    def is_like(self, other: "_Channel") -> bool:
+        """Tell whether another channel has the same function."""
+        return self.values.shape == other.values.shape and largest(self.values - other.values) < _NEGLIGIBLE
+
     def frequencies(self, logarithms: Array) -> Array:
         """Return the frequencies with these logarithms, within the `bounds`."""
         return np.exp(np.clip(logarithms, *np.log(self.bounds)))
@@ -239,9 +243,12 @@ def fit_bosons(v: Array, D0: Samples, name: str, step: float = 0.0) -> Bosons:
     points = _thinned(len(v))
     frequencies = []
     couplings = []
+    fits: list[tuple[_Channel, Array]] = []
     for basis in _channels(values[points]):
         channel = _Channel(v[points], basis.T @ values[points] @ basis, step)
-        parameters = channel.fitted()
+        twins = [fit for other, fit in fits if channel.is_like(other)]  # Equal channels share a fit, and stay equal.
+        parameters = twins[0] if twins else channel.fitted()
+        fits.append((channel, parameters))
         _check_frequencies(channel, parameters, name)
         own_frequencies = channel.frequencies(parameters[:, 0])
         at_zero = kernel(np.zeros(1), own_frequencies, step)[0]
