@@ -56,7 +56,7 @@ _BEST_WITH_NRG = 2
 With three it drops states that matter."""
 
 _NEARLY_EQUAL = 0.25
-"""If the elements of D0 differ from their mean by less than this share, as cRPA's do, the mean may stand for them."""
+"""If the elements of D0 differ from its diagonal by less than this share, as cRPA's do, that may stand for all."""
 
 _EXACT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
 """The exact engine's default sites per orbital, by the number of orbitals that have a bath. More get one site each."""

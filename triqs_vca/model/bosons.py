@@ -149,11 +149,12 @@ class Bosons:
         return Bosons(self.frequencies[is_coupled], couplings[is_coupled], misfit)
 
     def on_the_charge(self) -> "Bosons":
-        """Return bosons that couple to the total charge alone, and whose D0 is the mean of all of its elements.
+        """Return bosons that couple to the total charge alone, and whose D0 is the mean of the diagonal elements.
 
-        Their misfit has the rest of D0 less its value at zero frequency, since that is left in the screened atom.
+        Those alone set the satellites, and the narrowing of the band. The misfit has the rest of D0 less its value at
+        zero frequency, since that is left in the screened atom.
         """
-        means = self.couplings.mean(axis=1, keepdims=True)
+        means = np.sqrt(np.mean(self.couplings**2, axis=1, keepdims=True))
         is_notable = 2 * means[:, 0] ** 2 / self.frequencies > _FAINT * largest(self.screening)
         mean_bosons = Bosons(self.frequencies[is_notable], means[is_notable] * np.ones(self.couplings.shape[1]))
 

@@ -7,20 +7,19 @@ from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.bosons import Misfit
 from triqs_vca.numerics.linalg import Array
 
-_VERTEX = 2
-"""The exchange diagram leaves out vertex corrections and the other modes' fluctuations, which add about as much."""
-
 _FREQUENCIES = 24
 """The diagram is summed at so many fermionic frequencies, evenly spaced in ln(w)."""
 
 
-def _exchange_diagram(sampled: SampledFunctions, misfit: Misfit, mode: int) -> Array:
+def _exchange_diagram(sampled: SampledFunctions, misfit: Misfit, mode: int, U: float) -> Array:
     """Return |dSigma(iw)| = |T sum_v dD0(iv) G(iw + iv)| for one mode, at the frequencies of `sampled`.
 
-    dD0 is the largest element of the mode's row in the misfit, at each bosonic frequency v.
+    dD0 is the mode's diagonal element of the misfit. Its largest other element acts through the interaction U, but only
+    as far as the other modes can follow, and so is added with the factor U^2 / (U^2 + v^2).
     """
-    row = misfit.values[:, mode]
-    dD0 = np.take_along_axis(row, np.abs(row).argmax(axis=1)[:, None], axis=1)[:, 0]
+    others = misfit.values[:, mode] * (np.arange(misfit.values.shape[1]) != mode)
+    largest_other = np.take_along_axis(others, np.abs(others).argmax(axis=1)[:, None], axis=1)[:, 0]
+    dD0 = misfit.values[:, mode, mode] + largest_other * U**2 / (U**2 + misfit.v**2)
     v = np.r_[-misfit.v[:0:-1], misfit.v]
     terms = np.r_[dD0[:0:-1], dD0] * np.gradient(v) / (2 * np.pi)
 
@@ -47,6 +46,7 @@ def boson_errors(embedding: Embedding, sampled: SampledFunctions) -> Array:
     misfit = embedding.system.atom.bosons.misfit
     if misfit is None:
         return errors
-    exchange = np.transpose([_exchange_diagram(sampled, misfit, mode) for mode in range(embedding.system.size)])
+    atom = embedding.system.atom
+    exchange = np.transpose([_exchange_diagram(sampled, misfit, a, atom.largest_repulsion) for a in range(atom.size)])
     hartree = misfit.values[0] @ np.diag(cluster.density).real
-    return np.hypot(errors, np.abs(sampled.G) * np.hypot(_VERTEX * exchange, hartree))
+    return np.hypot(errors, np.abs(sampled.G) * np.hypot(exchange, hartree))
