@@ -24,7 +24,16 @@ from triqs_vca.bath import BCS, Poles, Semicircle
 from triqs_vca.compat import n
 from triqs_vca.impurity import Impurity, Interaction, Options, solve
 
-LAYERS = ("bath", "model", "engines", "method", "measure", "impurity.choice")
+LAYERS = (
+    "bath",
+    "model",
+    "engines",
+    "method",
+    "measure",
+    "impurity.choice",
+    "impurity.engine_choice",
+    "impurity.second_look",
+)
 PACKAGE = str(Path(triqs_vca.__file__).parent)
 
 TUNED = (1e-5, 1e4)

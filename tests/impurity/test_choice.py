@@ -9,7 +9,8 @@ from cases import PAPER_BATH, matsubara, star
 
 from triqs_vca.bath import Poles, Semicircle
 from triqs_vca.impurity import Impurity, Interaction, Options
-from triqs_vca.impurity.choice import make_plan, reconsider
+from triqs_vca.impurity.choice import make_plan
+from triqs_vca.impurity.second_look import reconsider
 from triqs_vca.method.baths.long_bath import LongFit
 from triqs_vca.method.baths.own_bath import OwnChain, WholeBath
 from triqs_vca.method.baths.short_bath import ShortFit

@@ -1,12 +1,8 @@
-"""Which engine, bath and route to the real axis a subsystem gets. Nothing else decides this.
+"""The plan for a subsystem: its engine, bath and route to the real axis, from the problem and the options alone.
 
-The engines are exact diagonalisation ("exact"), the numerical renormalisation group, NRG ("iterative"), and selected
-configuration interaction, CI ("selected"). The cluster's bath is the whole of a small discrete one, the start of the
-physical chain, a short fit with a given number of sites, or a long fit with as many as the problem needs.
-
-`make_plan` chooses from the problem and the options alone. For two orbitals, or one in a superconductor, `reconsider`
-then fits the short bath early, and turns to a longer one if that fits poorly. For a warm shell it solves a draft, and
-turns to the ground state if the temperature is far below its scale. Any other bath is built in `outline.py`.
+`engine_choice.py` has the table of engines. The cluster's bath is the whole of a small discrete one, the start of the
+physical chain, a short fit with a given number of sites, or a long fit with as many as the problem needs. A plan may
+name an alternative, and `second_look.py` decides between the two. Nothing else chooses.
 """
 
 from collections.abc import Hashable
@@ -15,48 +11,34 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.bath.chain import Chain
-from triqs_vca.engines import ENGINES, EXACT, MOST_MODES, NARROW_MODES, NRG, SELECTED_CI, Cost, Engine, Request
+from triqs_vca.engines import EXACT, MOST_MODES, NARROW_MODES, NRG, SELECTED_CI, Engine, Request
+from triqs_vca.impurity.engine_choice import (
+    MOST_FOR_NRG,
+    check_bosons,
+    check_temperature,
+    choose_engine,
+    is_paired_orbital,
+    seconds_of,
+)
 from triqs_vca.measure.spectra.routes import Broadened, ComplexLevels, Discrete, Interleaved, Rays, TwoBaths
 from triqs_vca.method.baths.chains import whole_bath
-from triqs_vca.method.baths.fitting import FittedBath
 from triqs_vca.method.baths.long_bath import LongFit
 from triqs_vca.method.baths.own_bath import OwnChain, WholeBath
-from triqs_vca.method.baths.short_bath import ShortFit, is_far_below_the_mesh
-from triqs_vca.method.baths.thermal_bath import ThermalFit, regime_of
+from triqs_vca.method.baths.short_bath import ShortFit
+from triqs_vca.method.baths.thermal_bath import ThermalFit
 from triqs_vca.method.expense import Costs, check_memory, costs, solves
-from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report, Route
-from triqs_vca.method.reuse import Reuse
+from triqs_vca.method.plan import BathKind, Plan, Route
 from triqs_vca.method.scales import EnergyScales
 from triqs_vca.method.space import Scheme, Variation
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import own_particle_hole
-from triqs_vca.numerics.linalg import largest
 from triqs_vca.options import Options, listed
-
-_QUICK = 5.0
-"""With an explicit n_bath, the exact engine runs if one diagonalisation takes fewer seconds than this."""
-
-_PATIENT = 20.0
-"""For a discrete bath at T > 0, the exact engine runs if one diagonalisation takes fewer seconds than this."""
-
-_LARGEST_LOG_SECONDS = 100
-"""The logarithm of an estimated time is cut off here, so that its exponential cannot overflow."""
 
 _WHOLE_MODES = 24
 """By default a discrete bath is taken whole if the cluster then has at most this many spin-orbitals."""
 
 _MOST_SITES = 1000
 """The largest n_bath. Forty sites per orbital already span all the scales that double precision can tell apart."""
-
-MOST_FOR_NRG = 3
-"""With more orbitals at T > 0, NRG keeps too few states for any useful accuracy."""
-
-_BEST_WITH_NRG = 2
-"""Up to so many orbitals, NRG is as accurate at T > 0 as selected CI, reaches any temperature, and has finer spectra.
-With three it drops states that matter."""
-
-_NEARLY_EQUAL = 0.25
-"""If the elements of D0 differ from its diagonal by less than this share, as cRPA's do, that may stand for all."""
 
 _EXACT_N_BATH = {0: 7, 1: 7, 2: 3, 3: 3}
 """The exact engine's default sites per orbital, by the number of orbitals that have a bath. More get one site each."""
@@ -87,9 +69,6 @@ _TYPICAL_IF_LONG = 17
 _TYPICAL_IF_WARM = 7
 """The sites of a long bath at a temperature of a hundredth of the band, to estimate its cost."""
 
-_POOR_FIT = 0.03
-"""Two orbitals get a longer bath if five sites put Z off by more than this share."""
-
 _WORTH_A_LONG_BATH = 180.0
 """Two orbitals that five sites fit poorly get NRG's long bath if it is estimated to take fewer seconds than this.
 Otherwise they get selected CI with seven sites."""
@@ -101,9 +80,6 @@ scales to separate, so NRG's truncation would cost more accuracy than a short ba
 _PAIRED_IF_APART = 9
 """The sites for one orbital in a superconductor if its two quasiparticles are conserved apart, as at half filling.
 That makes the sectors small, so these too take under a second."""
-
-_POOR_IF_PAIRED = 1e-3
-"""One orbital in a superconductor stays with the exact engine as long as its sites fit to this relative error."""
 
 _POLES = 60
 """The excitations that are resolved on the real axis. At a broadening of U/16 the spectrum has then converged to
@@ -120,62 +96,9 @@ _SMALL = 20
 """A chain counts as small if it has at most this many spin-orbitals, with the impurity's."""
 
 
-def _is_paired_orbital(system: Subsystem) -> bool:
-    """Tell whether the subsystem is one orbital in the gap of a superconductor."""
-    return system.has_pair_gap and system.size <= 2
-
-
-def _seconds(cost: Cost) -> float:
-    """Return the estimated time of one solve of the cluster."""
-    return np.exp(min(cost.log_seconds, _LARGEST_LOG_SECONDS))
-
-
-def _is_warm_shell(system: Subsystem, options: Options, wants_shifts: bool) -> bool:
-    """Tell whether selected CI suits a warm problem better than NRG, which alone can vary a bath or take its chain."""
-    if not system.atom.is_interacting or system.coupled_orbitals <= _BEST_WITH_NRG:
-        return False
-    suits_nrg = wants_shifts or options.reference == "chain" or system.is_nambu
-    return system.coupled_orbitals > MOST_FOR_NRG or not suits_nrg
-
-
-def _engine(system: Subsystem, options: Options, cost_of: Costs, is_discrete: bool) -> tuple[Engine, str]:
-    """Return the engine and the reason for it, from the first row of a table that applies.
-
-    `is_discrete` says that the bath is discrete, and that the cluster can hold it whole.
-    """
-    is_warm = bool(system.temperature)
-    bosons = system.atom.bosons
-    needs_all_states = is_warm or len(bosons) > 0
-    has_n_bath = options.n_bath is not None
-    wants_shifts = options.method == "sc" or bool(options.vary) or bool(options.shifts)
-    exact_seconds = np.inf
-    if has_n_bath or is_discrete:
-        exact_seconds = _seconds(cost_of(EXACT, options.n_bath or 0))
-
-    rows = [
-        (options.engine != "auto", ENGINES.get(options.engine, EXACT), "as asked"),
-        (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
-        (is_discrete and (not needs_all_states or exact_seconds < _PATIENT), EXACT, "a small discrete bath"),
-        (has_n_bath and exact_seconds < _QUICK, EXACT, "a small cluster"),
-        (len(bosons) and system.coupled_orbitals == 1, NRG, "one orbital with bosons"),
-        (not bosons.feel_only_the_charge, NRG, "bosons that tell the orbitals or spins apart"),
-        (is_warm and _is_warm_shell(system, options, wants_shifts), SELECTED_CI, "a shell at T > 0"),
-        (is_warm, NRG, "T > 0"),
-        (options.reference == "chain", EXACT, "the paper's chain"),
-        (not system.atom.is_interacting and not system.pair, EXACT, "no interaction"),
-        (not has_n_bath and wants_shifts, EXACT, "a bath to be shifted"),
-        (system.coupled_orbitals > 1, SELECTED_CI, "several orbitals at T = 0"),
-        (not has_n_bath and _is_paired_orbital(system) and not options.spectra, EXACT, "a superconductor's wide gap"),
-    ]
-    for applies, engine, reason in rows:
-        if applies:
-            return engine, reason
-    return NRG, "one orbital"
-
-
 def _default_n_bath(system: Subsystem, engine: Engine, cost_of: Costs) -> int:
     """Return the default sites per orbital of a short bath, which take seconds to a minute or two."""
-    if _is_paired_orbital(system):
+    if is_paired_orbital(system):
         are_conserved_apart = len(system.hopping_group(0)) == 1
         n_bath = _PAIRED_IF_APART if are_conserved_apart else _PAIRED_N_BATH
     else:
@@ -314,32 +237,6 @@ def _key(system: Subsystem, options: Options, engine: Engine, bath: BathKind, re
     return asked, bath.n_bath, system.temperature, request.temperature, channels, symmetries
 
 
-def _check_temperature(system: Subsystem, plan: Plan) -> None:
-    """Refuse what NRG cannot do at T > 0."""
-    if not system.temperature or not system.atom.is_interacting:
-        return
-    is_continuous = not isinstance(plan.bath, WholeBath)
-    if plan.engine is NRG and is_continuous and system.coupled_orbitals > MOST_FOR_NRG:
-        raise ValueError(
-            f"At T > 0, engine='iterative' holds at most {MOST_FOR_NRG} orbitals with a continuous bath; got "
-            f"{system.coupled_orbitals}. Leave the engine to 'auto'."
-        )
-
-
-def _check_bosons(system: Subsystem, plan: Plan) -> None:
-    """Refuse bosons that tell the spin-orbitals apart, unless the exact engine or NRG can hold them."""
-    if system.atom.bosons.feel_only_the_charge:
-        return
-    is_continuous = not isinstance(plan.bath, WholeBath)
-    is_beyond_nrg = is_continuous and system.coupled_orbitals > _BEST_WITH_NRG
-    if plan.engine is SELECTED_CI or (plan.engine is NRG and is_beyond_nrg):
-        raise ValueError(
-            f"The elements of this retarded interaction differ by more than {_NEARLY_EQUAL:.0%} between the "
-            f"spin-orbitals. That is supported for up to {_BEST_WITH_NRG} orbitals, and not by engine='selected'. A "
-            "larger shell takes a coupling to its total charge, for which all elements of D0 are equal."
-        )
-
-
 def _longer_for_two_orbitals(system: Subsystem, options: Options) -> Plan | None:
     """Return NRG's plan if it is quick enough, or else selected CI's with seven sites; None if that cannot be held."""
     cost_of = costs(system, Request())
@@ -361,7 +258,7 @@ def _longer(system: Subsystem, options: Options, engine: Engine) -> Plan | None:
     """
     if options.engine != "auto" or options.n_bath is not None:
         return None
-    if _is_paired_orbital(system) and system.atom.is_interacting:
+    if is_paired_orbital(system) and system.atom.is_interacting:
         longer = _plan(system, replace(options, engine=NRG.name))
         return replace(longer, reason="a superconductor's gap that a short bath fits poorly")
     if engine is SELECTED_CI and system.coupled_orbitals == 2 and options.effort >= 1:
@@ -414,7 +311,7 @@ def _plan(system: Subsystem, options: Options, is_cold: bool = False) -> Plan:
 
     cost_by_size = costs(system, request)
     cost_of = costs(system, request, whole) if whole else cost_by_size
-    engine, reason = _engine(system, options, cost_of, is_discrete=bool(whole))
+    engine, reason = choose_engine(system, options, cost_of, is_discrete=bool(whole))
     bath = _bath(system, options, engine, cost_by_size, whole, is_warm=bool(request.temperature))
     variation = _variation(bath, options, engine)
     scheme = _scheme(system, options, variation)
@@ -433,32 +330,15 @@ def _plan(system: Subsystem, options: Options, is_cold: bool = False) -> Plan:
         reason=reason,
         request=replace(request, real_axis_poles=_real_axis_poles(system, bath)),
         cost=cost,
-        seconds=n_solves * _seconds(cost),
+        seconds=n_solves * seconds_of(cost),
         key=_key(system, options, engine, bath, request),
         can_grow=_can_grow(system, bath),
         longer=_longer(system, options, engine) if isinstance(bath, ShortFit) else None,
         colder=_colder(system, options) if isinstance(bath, ThermalFit) else None,
     )
-    _check_bosons(system, plan)
-    _check_temperature(system, plan)
+    check_bosons(system, plan)
+    check_temperature(system, plan)
     return plan
-
-
-def with_affordable_bosons(system: Subsystem, options: Options) -> Subsystem:
-    """Return a subsystem whose bosons feel only the total charge, if they nearly do and selected CI is to solve it.
-
-    The rest of D0 stays in the screened atom, as if it were instantaneous, and joins the error estimate.
-    """
-    bosons = system.atom.bosons
-    is_for_selected_ci = options.engine == SELECTED_CI.name or (
-        options.engine == "auto" and system.coupled_orbitals > _BEST_WITH_NRG
-    )
-    if bosons.feel_only_the_charge or not is_for_selected_ci:
-        return system
-    of_the_charge = bosons.on_the_charge()
-    if of_the_charge.distance_from(bosons) > _NEARLY_EQUAL * largest(bosons.screening):
-        return system
-    return replace(system, atom=replace(system.atom, coupled_to=of_the_charge))
 
 
 def make_plan(system: Subsystem, options: Options) -> Plan:
@@ -469,65 +349,3 @@ def make_plan(system: Subsystem, options: Options) -> Plan:
     plan = _plan(system, options)
     check_memory(system, plan)
     return plan
-
-
-def _fits_poorly(system: Subsystem, fit: FittedBath | None) -> bool:
-    """Tell whether a longer bath would do better. A moment that is free on the whole mesh needs none."""
-    if fit is None:
-        return False
-    if _is_paired_orbital(system):
-        return fit.error > _POOR_IF_PAIRED
-    return fit.error_of_Z > _POOR_FIT and not is_far_below_the_mesh(system, fit.kondo_scale)
-
-
-def _warm_or_cold(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> tuple[Plan, ClusterBath | None]:
-    """Choose between a plan for thermal states and its `colder` one. For a nearly unchanged problem, the last stays."""
-    colder = plan.colder
-    assert colder is not None
-    assert isinstance(plan.bath, ThermalFit)
-    for candidate in (plan, colder):
-        if reuse.near(candidate.key):
-            return candidate, None
-
-    before = reuse.first_guess(plan.key)
-    had_either = before is not None or reuse.first_guess(colder.key) is not None
-    was_cold = before is None if had_either else None
-    regime = regime_of(system, plan, report)
-    if regime.is_cold(was_cold):
-        check_memory(system, colder)
-        return colder, None
-    return plan, plan.bath.in_regime(system, regime, before)
-
-
-def reconsider(system: Subsystem, plan: Plan, reuse: Reuse, report: Report) -> tuple[Plan, ClusterBath | None]:
-    """Choose between a plan and its `colder` one by the temperature, or its `longer` one by how well its bath fits.
-
-    Two rules serve a DMFT loop. While the loop's bath moves by more than the error of the short fit, the short bath is
-    good enough for several orbitals. While the input moves by less, a longer bath stays, so that the loop cannot flip
-    between the two.
-
-    Returns:
-        The plan to follow, and its bath if that was built here.
-    """
-    if plan.colder is not None:
-        return _warm_or_cold(system, plan, reuse, report)
-    longer = plan.longer
-    if longer is None:
-        return plan, None
-
-    # For a nearly unchanged problem, the last solve decides.
-    if reuse.near(longer.key):
-        return longer, None
-    last = reuse.near(plan.key)
-    if last and not _fits_poorly(system, last.bath):
-        return plan, None
-
-    bath = plan.bath.build(system, plan, reuse.first_guess(plan.key), report)
-    error = bath.fit.error if bath.fit else 0.0
-    fits_poorly = _fits_poorly(system, bath.fit)
-    if fits_poorly and system.coupled_orbitals > 1 and reuse.is_passing_through(error):
-        return replace(plan, reason="two orbitals whose bath is still changing"), bath
-    if fits_poorly or reuse.stays_with(longer.key, error):
-        check_memory(system, longer, f" It was chosen for {longer.reason}; n_bath={plan.bath.n_bath} is rougher.")
-        return longer, None
-    return plan, bath

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from triqs_vca.engines import Change
-from triqs_vca.impurity.choice import MOST_FOR_NRG
+from triqs_vca.impurity.engine_choice import MOST_FOR_NRG
 from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution

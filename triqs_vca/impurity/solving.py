@@ -13,12 +13,14 @@ from threadpoolctl import ThreadpoolController
 from triqs_vca.engines import SELECTED_CI
 from triqs_vca.errors import VCAWarning
 from triqs_vca.impurity.assembly import assemble
-from triqs_vca.impurity.choice import make_plan, reconsider, with_affordable_bosons
+from triqs_vca.impurity.choice import make_plan
+from triqs_vca.impurity.engine_choice import with_affordable_bosons
 from triqs_vca.impurity.normal_form import NormalForm, normal_form
 from triqs_vca.impurity.operator_terms import operator_pair
 from triqs_vca.impurity.outline import SolvedSubsystem, solve_subsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.ranges import check_ranges
+from triqs_vca.impurity.second_look import reconsider
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.method.plan import Plan
 from triqs_vca.method.reuse import Reuse, recall, remember
