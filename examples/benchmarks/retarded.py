@@ -32,6 +32,8 @@ def case(
 
 MORE = [
     case("slow_phonon", 40, 1, 0.8, 0, -0.3, BETHE, [(0.05, 0.07)]),
+    case("adiabatic", 50, 1, 1.0, 0, -0.45, BETHE, [(0.005, 0.03)]),
+    case("strong_phonon", 50, 1, 1.0, 0, -0.45, BETHE, [(0.1, 0.45)]),
     case("bipolaron", 30, 1, -0.5, 0, 0.255, BETHE, [(0.3, 0.4)]),
     case("spin_boson", 40, 1, 1.6, 0, -0.6, BETHE, [(1.0, 0.4)], spin_modes=[(0.4, 0.2)]),
     case("phonon_and_plasmon", 50, 1, 2.0, 0, -0.8, HUBBARD_BANDS, [(0.15, 0.12), (6.0, 3.0)]),

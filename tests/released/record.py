@@ -21,11 +21,14 @@ MODULES = (
     "triqs_vca.impurity",
     "triqs_vca.bath",
     "triqs_vca.two_particle",
+    "triqs_vca.ctseg",
+    "triqs_vca.finished",
+    "triqs_vca.transport",
     "triqs_vca.version",
     "triqs_vca.compat",
 )
 DOCUMENTED_MEMBERS = ("VCASolver", "Impurity", "Interaction", "Options", "Solution")
-HIDDEN = {"sizes", "level_matrix", "tensor", "static", "flips_spin"}
+HIDDEN = {"sizes", "level_matrix", "tensor", "static", "retarded", "flips_spin"}
 
 W = (2 * np.arange(200) + 1) * np.pi / 50
 Z = np.array([0.01j, 0.1j, 1j, 10j])

@@ -13,11 +13,18 @@ from triqs_vca.ctseg import Solver
 from triqs_vca.impurity import Boson, Impurity, Options, solve
 
 CASES = retarded_set.stored()
-ONE_ORBITAL = [name for name, case in CASES.items() if case["orbitals"] == 1]
+ONE_ORBITAL = [name for name, case in CASES.items() if case["orbitals"] == 1 and name != "adiabatic"]
 
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.validation)
+
+
+def test_the_estimate_covers_a_phonon_that_is_far_slower_than_the_temperature():
+    case = CASES["adiabatic"]
+    solution = solve(retarded_set.problem(case))
+    G = solution.G(1j * retarded_set.frequencies(case, 30))["up"][:, 0, 0]
+    assert retarded_set.error(case, G) < solution.error_estimate
 
 
 @pytest.mark.parametrize(

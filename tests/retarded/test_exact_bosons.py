@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from cases import deviation, star
+from cases import deviation, rough, star
 from dense import annihilators, kanamori_tensor
 from scipy import sparse
 from scipy.special import ive
@@ -13,7 +13,7 @@ from scipy.stats import poisson
 
 from triqs_vca.bath import Semicircle
 from triqs_vca.compat import n
-from triqs_vca.impurity import Boson, Impurity, Interaction, Options, self_energy_moments, solve
+from triqs_vca.impurity import Boson, Impurity, Interaction, Options, entropy, self_energy_moments, solve
 
 Z = np.array([0.05j, 0.4j, 3j, 0.7 + 0.2j, -1.3 + 0.2j])
 N = n("up", 0) + n("down", 0)
@@ -139,3 +139,24 @@ def test_a_very_fast_boson_only_screens(temperature):
     fast = solve(Impurity.anderson(3.5, 0.4, bath, temperature=temperature, bosons=[Boson(w, np.sqrt(w))]))
     assert deviation(fast.G(Z[:3])["up"], static.G(Z[:3])["up"]) < static.error_estimate
     assert fast.double_occupancy == pytest.approx(static.double_occupancy, abs=2e-4)
+
+
+def test_the_entropy_leaves_out_that_of_the_free_boson():
+    atom = Impurity.anderson(2.5, -0.75, star([], []), temperature=0.05, bosons=[Boson(0.1, np.sqrt(0.025))])
+    assert entropy(atom) == pytest.approx(np.log(2), abs=1e-4)
+
+
+@rough
+def test_a_truncated_chain_has_the_double_occupancy_of_the_long_bath():
+    problem = Impurity.anderson(1.5, -0.0375, Semicircle(0.25, 1), bosons=[Boson(0.2, 0.25)])
+    on_a_chain = solve(problem, Options(reference="chain", n_bath=5, method="cpt", engine="iterative", effort=0.5))
+    assert on_a_chain.double_occupancy == pytest.approx(solve(problem).double_occupancy, abs=0.005)
+
+
+@pytest.mark.validation
+def test_bosons_may_lie_in_the_second_word_of_a_determinant():
+    far = np.r_[np.linspace(-9, -5, 15), np.linspace(5, 9, 15)]
+    baths = star([0.15], [0.4]), star(np.r_[far, 0.15], np.r_[np.full(30, 1e-4), 0.4])
+    narrow, wide = (Impurity.anderson(1.1, -0.2, bath, bosons=[Boson(1.5, 0.6)]) for bath in baths)
+    found = solve(wide, Options(engine="selected", n_bath=31))
+    assert deviation(found.G(Z[:3])["up"], solve(narrow).G(Z[:3])["up"]) < 1e-4

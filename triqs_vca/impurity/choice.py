@@ -184,12 +184,15 @@ def _route(system: Subsystem, bath: BathKind, engine: Engine) -> Route:
     return Broadened()
 
 
-def _real_axis_poles(system: Subsystem, bath: BathKind) -> int:
-    """Return how many excitations the cluster's Sigma is to resolve on the real axis."""
+def _real_axis_poles(system: Subsystem, bath: BathKind, engine: Engine) -> int:
+    """Return how many excitations the cluster's Sigma is to resolve on the real axis.
+
+    NRG's Sigma changes a little with that number, which would spoil a derivative between the result and a draft.
+    """
     match bath:
         case WholeBath():
             return _POLES_IF_WHOLE
-        case OwnChain(n_bath) if system.size * (n_bath + 1) <= _SMALL:
+        case OwnChain(n_bath) if engine is not NRG and system.size * (n_bath + 1) <= _SMALL:
             return _POLES_IF_SMALL
     return _POLES
 
@@ -328,7 +331,7 @@ def _plan(system: Subsystem, options: Options, is_cold: bool = False) -> Plan:
         scheme=scheme,
         route=route,
         reason=reason,
-        request=replace(request, real_axis_poles=_real_axis_poles(system, bath)),
+        request=replace(request, real_axis_poles=_real_axis_poles(system, bath, engine)),
         cost=cost,
         seconds=n_solves * seconds_of(cost),
         key=_key(system, options, engine, bath, request),

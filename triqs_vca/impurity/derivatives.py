@@ -116,7 +116,8 @@ def _grand_potential_at(part: SolvedSubsystem, temperature: float) -> float:
         # Omega is stationary in Sigma, whose noise would drown the small change at a low T.
         cluster = replace(cluster, self_energy=part.cluster.self_energy)
     system = part.system.at_temperature(temperature)
-    return Embedding(system, cluster, part.embedding.shifts).grand_potential()
+    embedding = Embedding(system, cluster, part.embedding.shifts)
+    return embedding.grand_potential() - system.atom.bosons.free_energy(temperature)
 
 
 def _entropy_of_part(part: SolvedSubsystem) -> float:

@@ -66,11 +66,16 @@ _AFFORDABLE_IF_EXACT = 200
 """What takes the place of `_AFFORDABLE` if no other state is dropped."""
 
 
+def is_grid_for_spectra(request: Request) -> bool:
+    """Tell whether a solve serves the real axis alone. No derivative is taken between it and another kind."""
+    return request.draft and request.real_axis_poles > FEW_POLES
+
+
 def polarons_for(reference: Reference, request: Request, states: float) -> Polarons:
     """Return the atom's basis for a sweep that keeps about `states` multiplets, which may be infinitely many."""
     if np.isinf(states):
         return Polarons(reference.atom, request.temperature, _LEFT_OUT_IF_EXACT, _AFFORDABLE_IF_EXACT)
-    affordable = _AFFORDABLE_FOR_SPECTRA if request.real_axis_poles > FEW_POLES else _AFFORDABLE
+    affordable = _AFFORDABLE_FOR_SPECTRA if is_grid_for_spectra(request) else _AFFORDABLE
     return Polarons(reference.atom, request.temperature, _LEFT_OUT, affordable)
 
 

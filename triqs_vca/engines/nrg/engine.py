@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triqs_vca.engines.interface import Change, Cluster, Cost, Request
-from triqs_vca.engines.nrg.cost import FEW_POLES, polarons_for, sweep_cost
+from triqs_vca.engines.nrg.cost import FEW_POLES, is_grid_for_spectra, polarons_for, sweep_cost
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.measurements import Measurements
 from triqs_vca.engines.nrg.multiplets import QuantumNumbers
@@ -253,7 +253,6 @@ class NRGEngine:
         coupled = np.abs(reference.bath.amplitudes).sum(axis=1) > 0
         states = _multiplets_to_keep(reference, coupled, request.effort)
         cluster = sweep_cluster(reference, request, states, restart, change)
-        is_grid_for_spectra = request.draft and request.real_axis_poles > FEW_POLES
-        if is_grid_for_spectra and len(reference.atom.bosons):
+        if is_grid_for_spectra(request) and len(reference.atom.bosons):
             return _with_sharp_satellites(cluster, request, states)
         return cluster
