@@ -31,10 +31,10 @@ for T in [0.003] if arguments.quick else [0.003, 0.1, 1.0]:
     conductance.plot(both_signs, np.r_[G[:0:-1], G], "o-", markersize=3, label=rf"T = {T:g} $\Gamma$")
     thermopower.plot(both_signs, np.r_[-S[:0:-1], S], "o-", markersize=3)
 conductance.set(xlabel=r"$(\epsilon_f + U/2) / \Gamma$", ylabel="conductance in $e^2/h$")
-conductance.legend()
+conductance.legend(fontsize="small", loc="lower center")
 thermopower.set(xlabel=r"$(\epsilon_f + U/2) / \Gamma$", ylabel="thermopower in $k_B/|e|$")
 
-temperatures = np.geomspace(0.001, 10, 13)
+temperatures = np.geomspace(0.001, 2, 11)
 for gate in [] if arguments.quick else [0, 3]:
     found = responses(gate, temperatures)
     values = [response.conductance for response in found]

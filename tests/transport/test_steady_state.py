@@ -1,7 +1,12 @@
 """A dot under bias, against Landauer's formula, perturbation theory, rate equations and the equilibrium solver."""
 
+import os
 import pickle
+import shutil
+import subprocess
+import sys
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +22,7 @@ from triqs_vca.bath import BCS, Density, Semicircle, Sum
 from triqs_vca.impurity import Impurity, Options, solve
 from triqs_vca.transport import Lead, bias_scans, linear_response, steady_state, steady_state_scan
 
+LAUNCHER = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
 BAND = Semicircle(2.5, 10)
 BOTH_BANDS = Semicircle(5, 10)
 UNLIKE = [Lead(Semicircle(1, 3, 1), 0.8, 0.1), Lead(Semicircle(3, 8, -2), -0.5, 0.3)]
@@ -68,7 +74,7 @@ def test_no_interaction_gives_landauers_currents(leads):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(case, marks=[] if k in (0, 8) else pytest.mark.validation) for k, case in enumerate(CASES)],
+    [pytest.param(case, marks=[] if k == 0 else pytest.mark.validation) for k, case in enumerate(CASES)],
     ids=lambda case: f"U={case['U']},eps={case['eps_f']},V={case['V']}",
 )
 def test_reference_currents(case):
@@ -155,6 +161,7 @@ def test_units_and_the_zero_of_energy_do_not_matter():
     assert scaled.current / unit == approx(plain.current, rel=1e-4)
 
 
+@pytest.mark.validation
 def test_attraction_is_repulsion_for_holes_of_one_spin():
     """The gate and the field change roles, and equal leads are exchanged for the holes."""
     attractive = steady_state(-3, 1.5 + 0.4, biased(1.5, 0.2), n_bath=4, effort=0.1)
@@ -282,3 +289,26 @@ def test_scan_lists_its_doubtful_points():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@pytest.mark.validation
+@pytest.mark.skipif(LAUNCHER is None, reason="needs mpiexec")
+def test_two_ranks_share_a_scan(tmp_path):
+    pytest.importorskip("mpi4py")
+    script = f"""
+from triqs_vca.bath import Semicircle
+from triqs_vca.transport import Lead, steady_state_scan
+leads = [Lead(Semicircle(2.5, 10), mu, 0.5) for mu in (1, -1)]
+points = [dict(U=U, eps_f=0, leads=leads) for U in (1, 0, 0.5)]
+states = steady_state_scan(points, n_bath=3, effort=0.1, directory={str(tmp_path)!r}, progress=False)
+print(f"<{{states[2].current[0]:.5f}}>")
+"""
+    permissions = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    permissions["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
+    permissions["PYTHONPATH"] = os.pathsep.join(sys.path)
+    command = [LAUNCHER, "-n", "2", sys.executable, "-c", script]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | permissions)
+    assert run.returncode == 0, run.stderr
+    serial = steady_state(0.5, 0, biased(2, 0.5), n_bath=3, effort=0.1)
+    assert run.stdout.count(f"<{serial.current[0]:.5f}>") == 2
+    assert len(list(tmp_path.iterdir())) == 3

@@ -10,14 +10,17 @@ pytestmark = pytest.mark.validation
 
 def test_hot_doped_hubbard_model_is_a_bad_metal(run):  # noqa: F811
     example = run("resistivity")
-    assert 2 * example.solution.occupation["up"][0] == approx(example.FILLING, abs=0.01)
+    assert 2 * example.solution.occupation["up"][0] == approx(example.FILLING, abs=example.TOLERANCE)
     assert example.rho[0] > 1
     assert example.sigma[0] == approx(1 / example.rho[0], rel=1e-3)
 
 
 def test_cold_dot_is_a_perfect_channel_in_its_valley(run):  # noqa: F811
     example = run("dot_conductance")
-    assert example.G[0] == approx(2, rel=0.02) and example.S[0] == approx(0, abs=1e-3)
+    # Nozieres's 2 (1 - (pi T / width)^2), with the width 4 T_K / pi of the Bethe ansatz.
+    T_K = np.sqrt(example.U / 2) * np.exp(-np.pi * example.U / 8 + np.pi / (2 * example.U))
+    assert 2 - example.G[0] == approx(2 * (np.pi**2 * example.T / (4 * T_K)) ** 2, rel=0.1)
+    assert example.S[0] == approx(0, abs=1e-3)
     assert example.G[1] < 0.5 and example.S[1] < 0
 
 

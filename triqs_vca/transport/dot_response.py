@@ -48,14 +48,14 @@ def _transmission(solution: Solution, z: Array) -> Array:
     return np.sum(traces, axis=0)
 
 
-def _transmission_error(solution: Solution, z: Array) -> Array:
-    """Return the largest change of the transmission that the error band of G allows."""
+def _transmission_error(solution: Solution, z: Array, height: float = 0.0) -> Array:
+    """Return the largest change of the transmission that the error band of G allows, at a `height` above z."""
     if views.largest_spectral_error(solution) is None:
         if views.is_smooth(solution):
             raise ValueError("This solution was stored without an error band of its spectrum. Solve it again.")
         return np.zeros(len(z))  # Without an interaction G is exact.
     Delta = solution.Delta(z)
-    errors = solution.G_error(z)
+    errors = solution.G_error(z + 1j * height)
     traces = [np.einsum("zab,zba->z", np.abs(damping(Delta[name])), error) for name, error in errors.items()]
     return np.sum(traces, axis=0)
 
@@ -78,6 +78,9 @@ def _at_a_temperature(solution: Solution, factor: float) -> LinearResponse:
 
     Its weight is the conductance, its mean is -T times the thermopower, and its variance gives the thermal conductance.
     Their errors are those of the first order in the transmission's error, with the worst sign at each energy.
+
+    The integrals do not feel details of G below T, which are its least certain part. So the errors are taken on the
+    line w + i pi T / 2, to which the integrals could be moved. There |df/dw| is 1 / (2 T cosh(w / T)).
     """
     T = solution.temperature
 
@@ -95,16 +98,18 @@ def _at_a_temperature(solution: Solution, factor: float) -> LinearResponse:
         raise ValueError("The bath has no states within many T of the Fermi level, so the dot does not conduct.")
 
     carried = -factor * table.weights * table.values[:, 0].imag
-    doubtful = factor * table.weights * window(w, T) * _transmission_error(solution, z)
+    height = np.pi * T / 2
+    doubtful = factor * table.weights * _transmission_error(solution, z, height) / (2 * T * np.cosh(w / T))
     conductance = carried.sum()
     mean = carried @ w / conductance
+    distance = np.hypot(w - mean, height)
     return LinearResponse(
         conductance=float(conductance),
         thermopower=float(-mean / T),
         thermal_conductance=float(carried @ (w - mean) ** 2 / T),
         conductance_error=float(doubtful.sum()),
-        thermopower_error=float(doubtful @ np.abs(w - mean) / (T * conductance)),
-        thermal_conductance_error=float(doubtful @ (w - mean) ** 2 / T),
+        thermopower_error=float(doubtful @ distance / (T * conductance)),
+        thermal_conductance_error=float(doubtful @ distance**2 / T),
     )
 
 
