@@ -9,9 +9,9 @@ from pytest import approx
 from scipy.integrate import trapezoid
 from scipy.special import expit, polygamma
 
-from triqs_vca import Solver
+from triqs_vca import Solver, VCAWarning
 from triqs_vca.bath import BCS, Semicircle
-from triqs_vca.impurity import Impurity, Interaction, Options, solve
+from triqs_vca.impurity import Impurity, Interaction, Options, Solution, solve
 from triqs_vca.transport import linear_response, optical_conductivity, resistivity
 
 ENERGIES = np.linspace(-1, 1, 401)
@@ -95,6 +95,17 @@ def test_resistivity_of_a_solution():
     assert resistivity(warm(), PHI, mu=0.3) == approx(1 / expected, rel=1e-3)
 
 
+def test_uncertain_conductance_warns(monkeypatch):
+    monkeypatch.setattr(Solution, "G_error", lambda self, z: {name: np.abs(G) / 2 for name, G in self.G(z).items()})
+    with pytest.warns(VCAWarning, match="its estimated error"):
+        linear_response(warm())
+
+
+def mixed_orbitals():
+    interaction = Interaction(np.zeros((2,) * 4), one_body=np.array([[0, 0.1], [0.1, 0]]))
+    return solve(Impurity({"up": np.zeros((2, 2))}, {"up": Semicircle(np.eye(2), 2)}, interaction, temperature=0.1))
+
+
 def without_spectra():
     return solve(Impurity.anderson(0.3, -0.1, PAPER_BATH, temperature=0.1))
 
@@ -113,6 +124,7 @@ def paired():
         (lambda: linear_response(free_level(0, 0.001, GAPPED)), ValueError, "no states"),
         (lambda: resistivity(without_spectra(), PHI, mu=0), ValueError, "spectra=True"),
         (lambda: resistivity(Solver(10, SPINS), PHI, mu=0), TypeError, "attribute `solution`"),
+        (lambda: resistivity(mixed_orbitals(), PHI, mu=0), ValueError, "mixes orbitals"),
         (lambda: resistivity(free_level(0, 0.1), PHI, mu=0), ValueError, "Without scattering"),
         (lambda: resistivity(warm(), PHI, mu=0, temperature=0.1), ValueError, "for the temperature 0.05"),
         (lambda: resistivity((W, SIGMA), PHI, mu=0), TypeError, "needs the argument temperature"),
