@@ -52,9 +52,6 @@ and picked, the temperature is raised by that much."""
 _MISSING = 2.0
 """At these thresholds, a state's exact energy lies about this many second-order corrections below its eigenvalue."""
 
-_HOPELESS = 4.0
-"""A sector is given up if its lowest state stays beyond the window with this many second-order corrections."""
-
 _CHEAPEST_STEP = 0.25
 """A particle more or less costs at least this share of the window, so states nearer to its end propose nothing."""
 
@@ -68,10 +65,7 @@ _MOST_CHECKS = 2
 """A sector whose roots reach beyond the window is searched at most so many times more, if it gets new proposals."""
 
 _MORE_ROOTS = 2
-"""A sector whose roots all lie inside the window seeks one more, and one for every so many that it has."""
-
-_MORE_IN_A_CHECK = 8
-"""What takes the place of `_MORE_ROOTS` if the roots had already reached beyond the window."""
+"""Each visit to a sector seeks one more root, and one for every so many that it has inside the window."""
 
 _OVERHEAD = 1000
 """A root costs as much as its sector's determinants and so many more, for the sectors that are tried in vain."""
@@ -215,9 +209,8 @@ class Census:
             roots = solved_apart(hamiltonian, guesses, _RESIDUAL)
             roots, first_order = perturbed(hamiltonian, roots, _THRESHOLD)
             guesses = above(roots, first_order, _THRESHOLD)
-            is_hopeless = np.min(roots.energies + _HOPELESS * roots.corrections) > self.limit
             has_settled = len(guesses.space) < _GROWN * len(roots.space)
-            if round_number > 0 and (is_hopeless or has_settled):
+            if round_number > 0 and has_settled:
                 break
         return roots
 
@@ -262,7 +255,7 @@ class Census:
         if listed.roots is not None:
             spaces.append(listed.roots.space)
             known = self._vectors_inside(listed.roots)
-        n_new = 1 + len(known) // (_MORE_ROOTS if self._is_unfinished(listed) else _MORE_IN_A_CHECK)
+        n_new = 1 + len(known) // _MORE_ROOTS
         roots = self._from_noise(hamiltonian, sector, spaces, known, n_new)
         if rough_energies(roots).max() <= self.limit:
             return roots
