@@ -94,7 +94,8 @@ def minimise_squares(
         trial_x = x + step @ directions / units
         trial_r = residual(trial_x)
 
-        gain = r @ r - trial_r @ trial_r
+        with np.errstate(over="ignore"):  # A wild step has an infinite loss, and is refused.
+            gain = r @ r - trial_r @ trial_r
         linear_change = singular * step
         promised = -linear_change @ (2 * components + linear_change)
         radius = _next_radius(radius, float(np.linalg.norm(step)), gain, promised)
