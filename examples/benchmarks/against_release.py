@@ -34,6 +34,21 @@ S.solve(h_int=0.8 * n("up", 0) * n("down", 0), verbosity=0)
 """
 
 
+LOOP = """
+from triqs_vca import Solver
+from triqs_vca.compat import SemiCircular, inverse, iOmega_n, n
+S = Solver(beta=200, gf_struct=[("up", 1), ("down", 1)])
+S.G_iw << SemiCircular(1.0)
+change = 1
+while change > 1e-5:
+    before = S.G_iw["up"].data.copy()
+    for name, g0 in S.G0_iw:
+        g0 << inverse(iOmega_n + MU - 0.25 * S.G_iw[name])
+    S.solve(h_int=2.0 * n("up", 0) * n("down", 0), verbosity=0)
+    change = abs(S.G_iw["up"].data - before).max()
+"""
+
+
 def one_orbital(model="symmetric"):
     result = jobs.solve(model, {}, 7)
     return result["cpu"], f"G {result['true error']:.2%}"
@@ -43,13 +58,36 @@ def one_heavy_orbital():
     return one_orbital("U/Delta = 20")
 
 
-def whole_process():
+def doped_orbital():
+    result = jobs.solve("asymmetric", {}, 7)
+    return result["cpu"], f"estimate {result['error']:.2%}"
+
+
+def with_spectra():
+    result = jobs.solve("symmetric", {"spectra": True}, 3)
+    return result["cpu"], f"G {result['true error']:.2%}"
+
+
+def two_warm_orbitals():
+    result = jobs.solve("two", {"thermal": True}, 3)
+    return result["cpu"], f"estimate {result['error']:.2%}"
+
+
+def process_with_a_loop(mu=1.0):
+    return whole_process(f"MU = {mu}" + LOOP, repeats=3)
+
+
+def process_with_a_doped_loop():
+    return process_with_a_loop(0.5)
+
+
+def whole_process(script=SCRIPT, repeats=5):
     def once():
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        subprocess.run([sys.executable, "-c", SCRIPT], check=True, cwd="/")
+        subprocess.run([sys.executable, "-c", script], check=True, cwd="/")
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
-    return min(once() for _ in range(5)), ""
+    return min(once() for _ in range(repeats)), ""
 
 
 def _timed(problem):
@@ -113,7 +151,12 @@ def exact_kernel():
 JOBS = (
     one_orbital,
     one_heavy_orbital,
+    doped_orbital,
+    with_spectra,
     whole_process,
+    process_with_a_loop,
+    process_with_a_doped_loop,
+    two_warm_orbitals,
     density_d_shell,
     slater_d_shell,
     spin_orbit,
@@ -127,10 +170,12 @@ JOBS = (
 def in_checkout(checkout, job):
     """Return a job's CPU seconds and its error, with the package of that checkout."""
     limits = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    environment = os.environ | limits | {"PYTHONPATH": str(Path(checkout).resolve())}
+    root = Path(checkout).resolve()
+    folders = (root, root / "examples" / "benchmarks", root / "examples")  # Each release has its own helpers.
+    environment = os.environ | limits | {"PYTHONPATH": os.pathsep.join(map(str, folders))}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
-    command = [sys.executable, __file__, "--job", job]
-    return json.loads(subprocess.check_output(command, env=environment, text=True).splitlines()[-1])
+    command = [sys.executable, "-c", f"import runpy; runpy.run_path({__file__!r}, run_name='__main__')", "--job", job]
+    return json.loads(subprocess.check_output(command, env=environment, text=True, cwd="/").splitlines()[-1])
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import numpy as np
 
 from triqs_vca.engines.interface import Cost, Request
-from triqs_vca.engines.nrg.multiplets import is_spin_symmetric
+from triqs_vca.engines.nrg.chain_symmetry import is_spin_symmetric
 from triqs_vca.engines.nrg.thermal_atom import sectors_in_reach
 from triqs_vca.engines.nrg.truncation import WITHOUT_SPIN_SYMMETRY
 from triqs_vca.engines.nrg.wilson_chain import wilson_chain

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.engines.nrg.multiplets import Label, Operator
+from triqs_vca.engines.nrg.recoupling import multiplicity
 from triqs_vca.engines.nrg.shells import Counts, Shell, Sweep, applied
 from triqs_vca.model.polarons import PolaronState
 from triqs_vca.model.terms import Terms
@@ -20,6 +21,9 @@ from triqs_vca.numerics.linalg import Array
 
 IMPROBABLE = 1e-13
 """States that have less weight than this are never the initial state. That is most of those that a shell keeps."""
+
+_IMPROBABLE_IF_TRUNCATED = 1e-8
+"""If the sweep is not exact, dropped states below this Boltzmann weight get none, and the others share theirs."""
 
 Weights = dict[Label, Array]
 """Probabilities of whole multiplets by sector: a matrix on kept states, or a vector on the lowest dropped ones."""
@@ -100,16 +104,19 @@ def _boltzmann_weights(sweep: Sweep, shells: Sequence[Shell], temperature: float
             logs_by_sector[label] = offset + np.log(label.multiplicity) - dropped / temperature
         logs_by_shell.append(logs_by_sector)
         all_logs.extend(logs_by_sector.values())
-    log_Z = np.logaddexp.reduce(np.concatenate(all_logs))
+    log_weights = np.concatenate(all_logs)
+    log_Z = np.logaddexp.reduce(log_weights)
 
-    threshold = log_Z + np.log(IMPROBABLE)
+    is_truncated = any(shell.truncated for shell in shells[:-1])
+    threshold = log_Z + np.log(_IMPROBABLE_IF_TRUNCATED if is_truncated else IMPROBABLE)
+    log_norm = np.logaddexp.reduce(log_weights[log_weights > threshold])
     weights = []
     for logs_by_sector in logs_by_shell:
         probabilities = {}
         for label, logs in logs_by_sector.items():
             probable = logs[logs > threshold]
             if len(probable):
-                probabilities[label] = np.exp(probable - log_Z)
+                probabilities[label] = np.exp(probable - log_norm)
         weights.append(probabilities)
     return weights, log_Z
 
@@ -198,6 +205,16 @@ def _transitions_into(shell: Shell, final: Label, initial: _InitialStates, image
         yield Transitions(energy_lost.ravel(), elements.reshape(len(elements), -1))
 
 
+def _of_the_adjoints(
+    shell: Shell, populated: dict[Label, _InitialStates], operator: Operator, share: float
+) -> Iterator[Transitions]:
+    """Yield a shell's terms in which A^dagger acts on the populated states. The multiplicities then cancel."""
+    vectors = {label: states.vectors for label, states in populated.items()}
+    for (final, initial), image in applied(shell.terms(operator, adjoint=True), vectors, shell.sizes).items():
+        for transitions in _transitions_into(shell, final, populated[initial], share**0.5 * image):
+            yield transitions.reversed()
+
+
 class FullDensityMatrix:
     """The state of a Wilson chain at one temperature, made of the dropped states of all NRG shells.
 
@@ -244,38 +261,38 @@ class FullDensityMatrix:
         return max(energies[-1] for shell in self.shells for energies in shell.energies.values())
 
     def electron_transitions(self, modes: Array) -> Iterator[Transitions]:
-        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for the c and the q = [c, H_int] of some modes."""
+        """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for the c and the q = [c, H_int] of some modes.
+
+        With the isospin only half of them are made, with twice their weight. The caller's average over particle-hole
+        symmetry gives the others.
+        """
         matrices = self.numbers.polarons.with_commutators(modes)
         first_annihilator = (-int(modes[0]) - 1,)
-        return self._transitions(self.numbers.reduced_matrices(matrices, first_annihilator, self.numbers.rank))
+        operator = self.numbers.reduced_matrices(matrices, first_annihilator, self.numbers.rank)
+        return self._transitions(operator, one_sided=self.numbers.has_isospin)
 
     def transitions(self, operators: Sequence[Terms]) -> Iterator[Transitions]:
         """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for operators that conserve the particle number."""
         for component in self.numbers.components(*operators):
             yield from self._transitions(component)
 
-    def _transitions(self, operator: Operator) -> Iterator[Transitions]:
+    def _transitions(self, operator: Operator, one_sided: bool = False) -> Iterator[Transitions]:
         """Yield the terms of operators with one spin rank, shell by shell, while carrying them along the chain.
 
         The usual weights conj(A) (rho A) are not positive, because rho is not diagonal on the kept states. Here the
         eigenstates of rho are the initial states, each at its mean energy. Their weights are positive and have the
         same sum for each dropped state. They are measured to be as accurate, and few of them matter.
         """
-        n_components = operator.rank + 1
+        share = (2 if one_sided else 1) / multiplicity(operator.rank)
         for shell, populated in zip(self.shells, self._populated):
             vectors = {label: states.vectors for label, states in populated.items()}
 
             # A acts on the populated states. The sums over the members of both multiplets give a factor on the weight.
             terms = shell.terms(operator)
             for (final, initial), image in applied(terms, vectors, shell.sizes).items():
-                factor = final.multiplicity / initial.multiplicity / n_components
+                factor = share * final.multiplicity / initial.multiplicity
                 yield from _transitions_into(shell, final, populated[initial], factor**0.5 * image)
 
-            # A^dagger acts on them. Then the multiplicities cancel, and the factor is 1 / n_components.
-            adjoint_terms = shell.terms(operator, adjoint=True)
-            for (final, initial), image in applied(adjoint_terms, vectors, shell.sizes).items():
-                for transitions in _transitions_into(shell, final, populated[initial], n_components**-0.5 * image):
-                    yield transitions.reversed()
-            del adjoint_terms  # They hold copies of the operator's blocks.
-
+            if not one_sided:
+                yield from _of_the_adjoints(shell, populated, operator, share)
             operator = shell.between_kept(operator.rank, terms)

@@ -1,20 +1,23 @@
 """The quantum numbers of a Wilson chain, and the impurity's and a site's states in terms of them.
 
 Where the cluster is invariant under spin rotations, one SU(2) multiplet stands for all its members. That saves a factor
-of ten in time, and keeps the symmetry exact however many states are dropped. Otherwise each state is a multiplet of its
-own, with the spin zero. As in `recoupling.py`, all spins and ranks are doubled.
+of ten in time, and keeps the symmetry exact however many states are dropped. The isospin of a half-filled orbital saves
+as much again in the diagonalisation. Without any symmetry each state is a multiplet of its own. As in `recoupling.py`,
+all spins and ranks are doubled.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
-from triqs_vca.engines.nrg.recoupling import clebsch_gordan, couplings
+from triqs_vca.engines.nrg.chain_symmetry import conserved_spin_pairs, conserves_isospin, spin_flips, spin_raising
+from triqs_vca.engines.nrg.recoupling import Spins, clebsch_gordan, couplings, multiplicity
 from triqs_vca.engines.nrg.wilson_chain import WilsonChain
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import split
@@ -24,35 +27,47 @@ from triqs_vca.model.polarons import Polarons
 from triqs_vca.model.terms import Monomial, Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
-_SAME_CHAIN = 1e-9
-"""The two spins' chains are equal if they agree this well, relative to the local energy scale."""
+_PAIR = (1, 2)
+"""The monomial c+_0 c+_1, which fills an orbital."""
 
-_SAME_LEVEL = 1e-15
-"""The two spins' impurity levels must agree this well, relative to the energy scale. A field above round-off is meant:
-a Kondo scale may be nearly as small."""
+
+_PAIR_AS_INTERACTION = (1, 2, 1, -1)
+"""A term of four factors that adds two particles. Among those that `Charges` is given, it leaves only the parity."""
 
 
 class Label(NamedTuple):
-    """The quantum numbers of a multiplet, which name its sector: the conserved charges, and twice its spin."""
+    """The quantum numbers of a multiplet, which name its sector: the conserved charges, and twice its spins."""
 
     charges: Sector
-    spin: int
+    spin: Spins
 
     @property
     def multiplicity(self) -> int:
-        """The number of states in the multiplet, 2 S + 1."""
-        return self.spin + 1
+        """The number of states in the multiplet."""
+        return multiplicity(self.spin)
+
+    @property
+    def spin_multiplets(self) -> int:
+        """The number of multiplets that it would be without the isospin."""
+        return multiplicity(self.spin[1:])
+
+
+class Generator(NamedTuple):
+    """One SU(2) on a Fock space: its `raising` operator, and twice the projection of each basis state."""
+
+    raising: FockMatrix
+    projections: Array
 
 
 class Operator(NamedTuple):
     """Several spin-tensor operators of one rank that add the same charges.
 
     Attributes:
-        rank: Twice their spin.
+        rank: Twice their spins.
         blocks: Their reduced matrix elements by (target, source), with the shape (rows, operators, columns).
     """
 
-    rank: int
+    rank: Spins
     blocks: dict[tuple[Label, Label], Array]
 
 
@@ -79,61 +94,6 @@ class Site(NamedTuple):
     moves: list[Move]
 
 
-def _spin_flips(pairs: Array) -> tuple[Monomial, ...]:
-    """Return the monomial c+_up c_down for each row (up, down) of modes."""
-    return tuple((up + 1, -down - 1) for up, down in pairs.tolist())
-
-
-def _spin_raising(pairs: Array) -> FockMatrix:
-    """Return the matrix of S+ = sum c+_up c_down, for an impurity whose modes are the rows (up, down)."""
-    return fock_matrix(Terms(_spin_flips(pairs), np.ones(len(pairs))), pairs.size)
-
-
-def _one_body_is_spin_symmetric(reference: Reference, chain: WilsonChain, pairs: Array) -> bool:
-    """Tell whether the two spins have the same levels and hoppings along the whole chain, and none between them."""
-    h = chain.one_body
-    size = reference.size
-    bath_is_up = np.isin(chain.parents[size:], pairs[:, 0])
-    up = np.r_[pairs[:, 0], size + np.flatnonzero(bath_is_up)]
-    down = np.r_[pairs[:, 1], size + np.flatnonzero(~bath_is_up)]
-    if len(up) != len(down) or h[np.ix_(up, down)].any():
-        return False
-    h_up = h[np.ix_(up, up)]
-    difference = np.abs(h_up - h[np.ix_(down, down)])
-    local_scales = np.abs(h_up).max(axis=0)
-    if np.any(difference > _SAME_CHAIN * np.minimum.outer(local_scales, local_scales)):
-        return False
-    field = largest(difference[: len(pairs), : len(pairs)])
-    return field <= _SAME_LEVEL * reference.scale
-
-
-def _interaction_is_spin_symmetric(reference: Reference, pairs: Array) -> bool:
-    """Tell whether [H_int, S+] vanishes, within round-off or the precision of the input, and no boson feels a spin."""
-    if not reference.atom.bosons.treat_alike(pairs[:, 0], pairs[:, 1]):
-        return False
-    interaction = reference.atom.matrix(reference.atom.interaction_terms)
-    raising = _spin_raising(pairs)
-    commutator = interaction @ raising - raising @ interaction
-    return largest(commutator.data) <= max(ROUND_OFF * reference.scale, reference.atom.precision)
-
-
-def _spin_pairs(reference: Reference, chain: WilsonChain) -> Array | None:
-    """Return a row (up, down) for each orbital of the impurity if the whole cluster has spin rotation symmetry."""
-    pairs = np.array(reference.atom.spin_pairs)
-    all_paired = 2 * len(pairs) == reference.size
-    join_in_pairs = all(step.stop - step.start == 2 for step in chain.steps[1:])
-    if not (all_paired and join_in_pairs):
-        return None
-    if _one_body_is_spin_symmetric(reference, chain, pairs) and _interaction_is_spin_symmetric(reference, pairs):
-        return pairs
-    return None
-
-
-def is_spin_symmetric(reference: Reference, chain: WilsonChain) -> bool:
-    """Tell whether a sweep along this chain can work with SU(2) multiplets."""
-    return _spin_pairs(reference, chain) is not None
-
-
 def _ladder(highest: FockMatrix, spin: int, raising: FockMatrix) -> list[FockMatrix]:
     """Return the members of multiplets for M = S, S - 1, ..., -S, given those with M = S as columns.
 
@@ -143,6 +103,46 @@ def _ladder(highest: FockMatrix, spin: int, raising: FockMatrix) -> list[FockMat
     for k in range(spin):
         members.append(raising.T @ members[-1] / np.sqrt((k + 1) * (spin - k)))
     return members
+
+
+def _multiplets(charges: Sequence[Sector], generators: Sequence[Generator]) -> dict[Label, list[FockMatrix]]:
+    """Return the multiplets of a Fock space whose states have these charges, with a matrix of columns for each member.
+
+    The highest members are the states that every raising operator annihilates. The others follow by lowering.
+    """
+    states = defaultdict(list)
+    for state, own_charges in enumerate(charges):
+        states[Label(own_charges, tuple(int(generator.projections[state]) for generator in generators))].append(state)
+
+    unit = sparse.csc_array(sparse.identity(len(charges)))
+    multiplets = {}
+    for label in sorted(states):
+        if any(spin < 0 for spin in label.spin):
+            continue
+        highest = unit[:, states[label]]
+        for generator in generators:
+            raised = sparse.csr_array(generator.raising @ highest)
+            if raised.nnz:
+                highest = highest @ sparse.csc_array(null_space(raised[np.unique(raised.nonzero()[0])].toarray()))
+        if not highest.shape[1]:
+            continue
+        members = [highest]
+        for spin, generator in zip(label.spin, generators):
+            members = [lowered for member in members for lowered in _ladder(member, spin, generator.raising)]
+        multiplets[label] = members
+    return multiplets
+
+
+def _generators(pairs: Array | None, isospin_sign: int) -> list[Generator]:
+    """Return the spin of the orbitals in the rows (up, down), if any; and with a sign, one orbital's isospin."""
+    if pairs is None:
+        return []
+    filled = occupations(pairs.size)
+    spin = Generator(spin_raising(pairs), (filled[:, pairs[:, 0]] - filled[:, pairs[:, 1]]).sum(axis=1))
+    if not isospin_sign:
+        return [spin]
+    filling = fock_matrix(Terms((_PAIR,), np.full(1, float(isospin_sign))), 2)
+    return [spin, Generator(filling, filled.sum(axis=1) - 1)]
 
 
 def _reduced_elements(
@@ -184,40 +184,78 @@ def _configuration_moves(count: int) -> list[Move]:
     return moves
 
 
+def _component(rank: Spins, projections: Sequence[int]) -> int:
+    """Return the index, among the components of an operator of this rank, of the one that adds these projections."""
+    index = 0
+    for spin, projection in zip(rank, projections):
+        index = index * (spin + 1) + (spin - projection) // 2
+    return index
+
+
+@cache
+def _orbital(isospin_sign: int) -> tuple[tuple[Spins, ...], Array, list[tuple[int, int, float]]]:
+    """Return a site's multiplets with spin symmetry: their spins, their particles, and the elements of f_up.
+
+    With an `isospin_sign`, which alternates along the chain, the empty and the full state are one multiplet.
+    """
+    generators = _generators(np.array([[0, 1]]), isospin_sign)
+    particles = occupations(2).sum(axis=1)
+    multiplets = _multiplets([(count % 2 if isospin_sign else count,) for count in particles.tolist()], generators)
+    rank = (1,) * len(generators)
+    f_up = [fock_matrix(terms_of(np.array([1.0, 0]), 0), 2)]
+
+    elements = []
+    for (target, after), (source, before) in product(enumerate(multiplets), repeat=2):
+        coefficients = clebsch_gordan(before.spin, rank, after.spin)[:, -1]
+        if coefficients.any():
+            element = _reduced_elements(f_up, multiplets[after], multiplets[before], coefficients).item()
+            if element:
+                elements.append((target, source, element))
+    return tuple(label.spin for label in multiplets), np.array([label.charges[0] for label in multiplets]), elements
+
+
 class QuantumNumbers:
-    """What a Wilson chain conserves: additive charges, and the total spin if it can.
+    """What a Wilson chain conserves: additive charges, and the total spin and isospin if it can.
 
     Attributes:
         size: The number of impurity modes.
         chain: The chain.
         polarons: The impurity's basis states, which include those of any bosons.
-        charges: The additive quantum numbers. With spin symmetry they do not tell up from down.
-        rank: The doubled rank of an annihilator: one with spin symmetry, and zero without.
+        has_isospin: Whether the isospin is conserved. An annihilator and its adjoint then belong to one operator.
+        charges: The additive quantum numbers. With spin symmetry they do not tell up from down, and with the isospin
+            only the parity is left.
+        rank: The doubled rank of an annihilator: one for each SU(2).
         independent: True for the modes of the chain whose operators are needed: with spin symmetry, those of spin up.
         added: Returns the sum of two sets of charges, and caches it.
         members: For each label of the impurity and each projection, its multiplets as columns in that basis.
     """
 
     def __init__(self, reference: Reference, chain: WilsonChain, polarons: Polarons) -> None:
-        self.polarons = polarons
         self.size = reference.size
         self.chain = chain
-        self._projections = np.zeros(self.size, int)  # Twice the S_z of each impurity mode.
+        self.polarons = polarons
+        pairs = conserved_spin_pairs(reference, chain)
+        self.has_isospin = pairs is not None and conserves_isospin(reference, chain)
+        generators = _generators(pairs, int(self.has_isospin))
+        self.rank = (1,) * len(generators)
+
         monomials = reference.moves.monomials
-        pairs = _spin_pairs(reference, chain)
-        if pairs is None:
-            self.rank = 0
-            raising = None
-        else:
-            self.rank = 1
-            raising = _spin_raising(pairs)
-            self._projections[pairs[:, 0]] = 1
-            self._projections[pairs[:, 1]] = -1
-            monomials += _spin_flips(pairs)  # Taken as hoppings, they make up and down one species.
+        self.independent = np.ones(len(chain.parents), bool)
+        if pairs is not None:
+            monomials += spin_flips(pairs)  # Taken as hoppings, they make up and down one species.
+            self.independent = np.isin(chain.parents, pairs[:, 0])
+        if self.has_isospin:
+            monomials += (_PAIR_AS_INTERACTION,)
         self.charges = Charges(len(reference.one_body), monomials)
-        self.independent = self._projections[chain.parents] >= 0
         self.added = cache(self._added)
-        self.members = self._impurity_multiplets(raising)
+
+        # Twice the projections that a particle in each mode adds.
+        single_particles = 1 << np.arange(self.size)
+        added_by_mode = [generator.projections[single_particles] - generator.projections[0] for generator in generators]
+        self._projections = np.array(added_by_mode, int).reshape(-1, self.size)
+
+        multiplets = _multiplets(self._charges_of(occupations(self.size), slice(self.size)), generators)
+        self.members = {label: list(map(polarons.for_each_state, kets)) for label, kets in multiplets.items()}
 
     def _added(self, first: Sector, second: Sector) -> Sector:
         """Return the charges of two parts of the system together."""
@@ -230,55 +268,26 @@ class QuantumNumbers:
         charges = self.charges.reduce(filled @ in_species)
         return [tuple(row) for row in charges.tolist()]
 
-    def _fock_states(self) -> dict[Label, list[int]]:
-        """Group the impurity's Fock states by their charges and by twice their S_z, which takes the spin's place."""
-        filled = occupations(self.size)
-        charges = self._charges_of(filled, slice(self.size))
-        projections = (filled @ self._projections).tolist()
-        states = defaultdict(list)
-        for state in range(len(filled)):
-            states[Label(charges[state], projections[state])].append(state)
-        return dict(states)
+    def projections(self, monomial: Monomial) -> tuple[int, ...]:
+        """Return twice the S_z, and the I_z if that is conserved, that a product of impurity operators adds."""
+        codes = np.array(monomial, int)
+        return tuple((self._projections[:, np.abs(codes) - 1] @ np.sign(codes)).tolist())
 
-    def _impurity_multiplets(self, raising: FockMatrix | None) -> dict[Label, list[FockMatrix]]:
-        """Return the `members` of the impurity's multiplets, given S+ if there is spin symmetry.
-
-        The members with M = S are the states with that S_z which S+ annihilates. The others follow by lowering.
-        """
-        states = self._fock_states()
-        unit = sparse.csc_array(sparse.identity(2**self.size))
-        members = {}
-        for label in sorted(states):
-            if label.spin < 0:
-                continue
-            highest = unit[:, states[label]]
-            raised_states = states.get(Label(label.charges, label.spin + 2))
-            if raising is not None and raised_states:
-                raised = (raising[raised_states] @ highest).toarray()
-                highest = highest @ sparse.csc_array(null_space(raised))
-            if highest.shape[1]:
-                members[label] = [self.polarons.for_each_state(kets) for kets in _ladder(highest, label.spin, raising)]
-        return members
-
-    def projection(self, monomial: Monomial) -> int:
-        """Return twice the S_z that a product of impurity operators adds."""
-        return int(sum(np.sign(code) * self._projections[abs(code) - 1] for code in monomial))
-
-    def _charges_and_projection(self, monomial: Monomial) -> tuple[int, ...]:
-        """Return the charges that a product of impurity operators adds, followed by twice the S_z that it adds."""
+    def _charges_and_projections(self, monomial: Monomial) -> tuple[int, ...]:
+        """Return the charges that a product of impurity operators adds, followed by its `projections`."""
         charges = self.charges.sector(self.charges.change(monomial))
-        return (*charges, self.projection(monomial))
+        return (*charges, *self.projections(monomial))
 
-    def reduced(self, operators: Sequence[Terms], rank: int) -> Operator:
+    def reduced(self, operators: Sequence[Terms], rank: Spins) -> Operator:
         """Return the part with this rank of impurity operators that all add the same charges and S_z."""
         matrices = [self.polarons.matrix(operator) for operator in operators]
         example = next(operator.monomials[0] for operator in operators if operator.monomials)
         return self.reduced_matrices(matrices, example, rank)
 
-    def reduced_matrices(self, matrices: Sequence[FockMatrix], example: Monomial, rank: int) -> Operator:
+    def reduced_matrices(self, matrices: Sequence[FockMatrix], example: Monomial, rank: Spins) -> Operator:
         """Return `reduced` for operators that are given as matrices, and add what the product `example` adds."""
         added_charges = tuple(self.charges.change(example).tolist())
-        q = (rank - self.projection(example)) // 2  # The index of the projection, counted from the highest.
+        q = _component(rank, self.projections(example))
         blocks = {}
         for source, kets in self.members.items():
             for spin in couplings(source.spin, rank):
@@ -293,12 +302,11 @@ class QuantumNumbers:
 
         Only the components that all of the operators have are yielded, as no others correlate one with another.
         """
-        parts = [split(operator, self._charges_and_projection) for operator in operators]
-        highest_rank = self.rank * self.size
+        parts = [split(operator, self._charges_and_projections) for operator in operators]
         for numbers in sorted(set(parts[0]).intersection(*parts)):
             common = [part[numbers] for part in parts]
-            projection = numbers[-1]
-            for rank in range(abs(projection), highest_rank + 1, 2):
+            projections = numbers[len(self.charges.members) :]
+            for rank in product(*(range(abs(projection), self.size + 1, 2) for projection in projections)):
                 component = self.reduced(common, rank)
                 if _all_above_round_off(component, common):
                     yield component
@@ -316,17 +324,14 @@ class QuantumNumbers:
         """Return the multiplets of the modes that one step adds."""
         count = modes.stop - modes.start
         levels = np.diag(self.chain.one_body)[modes].real
-        if self.rank == 0 or count == 0:
+        if not self.rank or count == 0:
             filled = occupations(count)
-            labels = tuple(Label(charges, 0) for charges in self._charges_of(filled, modes))
+            labels = tuple(Label(charges, (0,) * len(self.rank)) for charges in self._charges_of(filled, modes))
             return Site(labels, filled @ levels, _configuration_moves(count))
 
-        # One orbital is empty, a doublet, or full.
-        empty, single, full = self._charges_of(np.array([[0, 0], [1, 0], [1, 1]]), modes)
-        labels = (Label(empty, 0), Label(single, 1), Label(full, 0))
+        isospin_sign = (-1) ** (modes.start // 2) if self.has_isospin else 0
+        spins, particles, elements = _orbital(isospin_sign)
+        charges = self._charges_of(np.column_stack([particles > 0, particles > 1]), modes)
         up = int(self.independent[modes].argmax())
-        moves = [
-            Move(up, target=0, source=1, element=1 / clebsch_gordan(1, 1, 0)[0, 1, 0]),
-            Move(up, target=1, source=2, element=1.0),
-        ]
-        return Site(labels, np.arange(3) * levels[up], moves)
+        moves = [Move(up, target, source, element) for target, source, element in elements]
+        return Site(tuple(map(Label, charges, spins)), particles * (0 if self.has_isospin else levels[up]), moves)

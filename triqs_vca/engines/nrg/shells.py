@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.engines.nrg.multiplets import Label, Move, Operator, QuantumNumbers, Site
-from triqs_vca.engines.nrg.recoupling import CoupledSpins, couplings, on_first, on_second, transfer
+from triqs_vca.engines.nrg.recoupling import CoupledSpins, Spins, couplings, on_first, on_second, transfer
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.terms import terms_of
 from triqs_vca.numerics import parallel
@@ -87,7 +87,7 @@ def applied(terms: Iterable[Term], vectors: dict[Label, Array], targets: Counts)
 
 
 @cache
-def _recoupled(rank: int, row: int, column: int, site: tuple[int, ...]) -> list[tuple[int, int, int, float]]:
+def _recoupled(rank: Spins, row: Spins, column: Spins, site: tuple[Spins, ...]) -> list[tuple[int, int, int, float]]:
     """List where a block of an old operator goes in the product basis.
 
     Args:
@@ -124,7 +124,7 @@ class Shell:
     """
 
     places: Places
-    spins: tuple[int, ...]
+    spins: tuple[Spins, ...]
     energies: dict[Label, Array]
     vectors: dict[Label, Array]
     shift: float
@@ -163,7 +163,7 @@ class Shell:
                 terms.append((target, source, factor, matrix))
         return terms
 
-    def between_kept(self, rank: int, terms: Iterable[Term]) -> Operator:
+    def between_kept(self, rank: Spins, terms: Iterable[Term]) -> Operator:
         """Return U^dagger A U, for the operators A of this rank that the terms make up and the kept eigenvectors U."""
         U = self._kept_vectors
         sizes = {label: self.sizes[label] for label in U}
@@ -232,18 +232,20 @@ def _set_hopping_within_site(matrices: dict[Label, Array], places: Places, hoppi
         np.fill_diagonal(matrices[source.label][target.rows, source.rows], hopping)
 
 
-def _add_hopping(matrices: dict[Label, Array], places: Places, link: Operator, move: Move) -> None:
+def _add_hopping(matrices: dict[Label, Array], places: Places, link: Operator, move: Move, has_adjoint: bool) -> None:
     """Add f+ F + h.c. to the lower triangles of a shell's matrices, for a link F and one element of the new mode's f.
 
-    The creator f+ undoes the `move`, so it leads from the move's target to its source.
+    The creator f+ undoes the `move`, so it leads from the move's target to its source. With the isospin, the
+    operators' components include their adjoints. Then f+ F `has_adjoint` in it, and its own lower triangle is all.
     """
     for (row, column), block in link.blocks.items():
         element = -move.element if sum(row.charges) % 2 else move.element  # f+ passes the old particles.
         for target, source in product(places[row][move.source], places[column][move.target]):
-            if target.label != source.label:
+            is_below = target.rows.start > source.rows.start  # LAPACK reads the lower triangle.
+            if target.label != source.label or (has_adjoint and not is_below):
                 continue
             term = element * transfer(link.rank, source.spins, target.spins) * block[:, 0]
-            if target.rows.start > source.rows.start:  # LAPACK reads the lower triangle.
+            if is_below:
                 matrices[target.label][target.rows, source.rows] += term
             else:
                 matrices[target.label][source.rows, target.rows] += term.conj().T
@@ -311,7 +313,7 @@ class Sweep:
         for move in site.moves:
             mode = modes.start + move.mode
             if mode in links:
-                _add_hopping(matrices, places, links[mode], move)
+                _add_hopping(matrices, places, links[mode], move, self.numbers.has_isospin)
 
         solved = _eigenstates(list(matrices.values()))
         ground_energy = min(values[0] for values, _ in solved)
@@ -325,7 +327,9 @@ class Sweep:
 
     def _impurity_hamiltonian(self) -> dict[Label, Array]:
         """Return the matrix of the isolated impurity in each of its sectors."""
-        H = self.numbers.reduced_matrices([self.numbers.polarons.hamiltonian], example=(), rank=0)
+        H = self.numbers.reduced_matrices(
+            [self.numbers.polarons.hamiltonian], example=(), rank=(0,) * len(self.numbers.rank)
+        )
         return {label: block[:, 0] for (label, _), block in H.blocks.items()}
 
     def _modes_from(self, first: int) -> list[int]:

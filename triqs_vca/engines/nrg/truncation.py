@@ -22,6 +22,11 @@ _DISTINCT = 1e-3
 """A gap that is narrower than this, relative to the energies still to come, may lie between degenerate states."""
 
 
+def _total(counts: Counts) -> int:
+    """Return the number of multiplets as it would be without the isospin, so that using that changes no cut."""
+    return sum(count * label.spin_multiplets for label, count in counts.items())
+
+
 def _counts_below(energies: dict[Label, Array], cutoff: float) -> Counts:
     """Count the ascending energies below the cutoff, for each sector that has any."""
     counts = {}
@@ -66,11 +71,12 @@ class Truncation:
         if self.frozen:
             counts = earlier
         else:
-            spectrum = np.sort(np.concatenate(list(energies.values())))
-            cutoff = self._cutoff(spectrum, self.scales[step], sum(earlier.values()), history)
+            repeated = [np.repeat(levels, label.spin_multiplets) for label, levels in energies.items()]
+            spectrum = np.sort(np.concatenate(repeated))
+            cutoff = self._cutoff(spectrum, self.scales[step], _total(earlier), history)
             counts = _counts_below(energies, cutoff)
         self.kept.append(counts)
-        self.histories.append(history.after(sum(counts.values())))
+        self.histories.append(history.after(_total(counts)))
         return counts
 
     def _cutoff(self, energies: Array, scale: float, earlier: int, history: History) -> float:

@@ -73,8 +73,8 @@ def _mirrored(poles: Poles, particle_hole: Array) -> Poles:
     return Poles.joined([poles.select(poles.energies >= 0), images])
 
 
-def _layout(steps: int, fits: Iterable[Fit]) -> Hashable:
-    """Return all that is discrete about a long bath: its depth in `steps` of Lambda, and a mark for each fit.
+def _layout(fits: Iterable[Fit]) -> Hashable:
+    """Return all that is discrete about a long bath of a given depth: a mark for each fit.
 
     The mark holds the signs of the levels, and the error to a factor of about two, which tells the fit's local minima
     apart.
@@ -84,7 +84,7 @@ def _layout(steps: int, fits: Iterable[Fit]) -> Hashable:
         signs = np.sort(np.sign(fit.poles.energies))
         rough_error = round(np.log2(max(fit.error, _EXACT)))
         marks.append((*signs, rough_error))
-    return (steps, *marks)
+    return tuple(marks)
 
 
 class LongBath:
@@ -208,34 +208,36 @@ class LongBath:
         wanted = min([below_the_resonance, *in_the_gaps])
         return max(wanted, thermal_cutoff(system), self.floor), True
 
-    def _rounded(self, w_min: float) -> tuple[float, int]:
-        """Return w_min rounded to whole steps of Lambda below the highest, and their number.
+    def _rounded(self, w_min: float) -> float:
+        """Return w_min rounded to whole steps of Lambda below the highest.
 
         A w_min that the temperature has set is not rounded.
         """
-        steps = max(round(np.log(self.highest / w_min) / np.log(self.ratio)), 0)
         if w_min == thermal_cutoff(self.system):
-            return min(w_min, self.highest), steps
-        return self.highest / self.ratio**steps, steps
+            return min(w_min, self.highest)
+        steps = max(round(np.log(self.highest / w_min) / np.log(self.ratio)), 0)
+        return self.highest / self.ratio**steps
 
     def run(self, before: FittedBath | None, report: Report) -> ClusterBath:
         """Return the fitted bath.
 
-        It is fitted afresh. The fit `before`, of a nearly equal problem, is only continued if its `History` shows that
-        a DMFT loop is flipping between layouts.
+        The fit `before`, of a nearly equal problem, gives its depth, which saves the drafts. The levels are fitted
+        afresh, and only continued from it if its `History` shows that a DMFT loop is flipping between layouts.
         """
         fitter = self.fitter
-        if before is not None and not before.resolved:  # Undo what `_free_the_moment` may have done.
-            fitter.set_zero_levels(fitter.metallic)
-        w_min, resolved = self._w_min(report)
-        w_min, steps = self._rounded(w_min)
+        if before is None:
+            w_min, resolved = self._w_min(report)
+            w_min = self._rounded(w_min)
+        else:
+            w_min = self._rounded(before.w_min)
+            resolved = before.resolved
         sizes = {channel: self._size(channel, w_min) for channel in fitter.zero_levels}
         fitter.fits = {}
         chains = fitter.chains(w_min, sizes.__getitem__)
 
-        layout = _layout(steps, fitter.fits.values())
+        layout = _layout(fitter.fits.values())
         history = History() if before is None else before.layouts
-        if before is not None and history.forbids(layout) and before.zero_levels == fitter.zero_levels:
+        if before is not None and history.forbids(layout):
             w_min = before.w_min
             fitter.fits = dict(before.fits)
             chains = fitter.chains(w_min, sizes.__getitem__)
@@ -255,7 +257,7 @@ class LongBath:
 
 
 class LongFit(BathKind):
-    """As many sites as the problem needs. It is fitted afresh each time, so a loop ends where a new solver would."""
+    """As many sites as the problem needs. Only its depth is kept from one solve to the next."""
 
     n_bath = None
 
@@ -264,7 +266,7 @@ class LongFit(BathKind):
         return LongBath(system, plan, None).run(None, report)
 
     def resume(self, system: Subsystem, plan: Plan, before: WarmStart) -> tuple[Embedding, WarmStart] | None:
-        """Solve as if afresh, but with the memory of the layouts and NRG's cuts that nearly equal problems have had.
+        """Solve as if afresh, but with the depth, and the memory of layouts and cuts, of nearly equal problems.
 
         Return None if parameters are varied, since that takes a search.
         """
