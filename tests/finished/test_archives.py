@@ -11,10 +11,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from cases import REFERENCE, ROOT, filled_solver, hubbard, star
+from cases import REFERENCE, ROOT, SPINS, filled_solver, hubbard, star
 from pytest import approx
 
-from triqs_vca.compat import HDFArchive
+from triqs_vca import VCASolver, ctseg
+from triqs_vca.compat import HDFArchive, n
 from triqs_vca.finished import compare, from_cthyb, read
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*noisy")
@@ -164,6 +165,28 @@ def test_an_own_solver_is_solved_again_at_its_own_temperature(tmp_path):
     assert "different temperatures" in str(compare(calculation, from_cthyb(calculation, thermal=True, verbosity=0)))
     with pytest.raises(ValueError, match="unsolved: This VCASolver has no interaction"):
         read(tmp_path / "own.h5")
+
+
+@pytest.mark.parametrize("kind", [VCASolver, ctseg.Solver])
+def test_a_stored_solver_is_solved_again_with_its_retarded_interaction(tmp_path, kind):
+    beta, level, frequency = 10.0, 0.2, 2.0
+    solver = kind(beta, SPINS, n_iw=100, n_tau=2001, n_tau_bosonic=501, delta_interface=True)
+    tau = np.linspace(0, beta, 2001)
+    for _, Delta in solver.Delta_tau:
+        Delta.data[:, 0, 0] = -0.25 * np.exp(-level * tau) / (1 + np.exp(-level * beta))
+    h_loc0 = -0.6 * (n("up", 0) + n("down", 0))
+    solver.solve(hubbard(1.5), h_loc0, thermal=True, verbosity=0)
+    without_boson = solver.G_iw["up"].data.copy()
+    for _, D0 in solver.D0_tau:
+        D0.data[:, 0, 0] = -0.3 * np.cosh(frequency * (tau[::4] - beta / 2)) / np.sinh(frequency * beta / 2)
+    solver.solve(hubbard(1.5), h_loc0, thermal=True, verbosity=0)
+    with HDFArchive(str(tmp_path / "own.h5"), "w") as archive:
+        archive["S"] = solver
+
+    (calculation,) = read(tmp_path / "own.h5")
+    again = from_cthyb(calculation, verbosity=0).G_iw["up"].data
+    assert again == approx(solver.G_iw["up"].data, abs=1e-7)
+    assert np.abs(again - without_boson).max() > 0.05
 
 
 def test_the_first_release_s_archive():

@@ -86,6 +86,8 @@ def test_spectra_of_solid_dmft_go_where_its_postprocessing_looks(tmp_path):
             assert archive[f"Sigma_w_{number}"]["up"].data == approx(expected)
             assert last[f"Sigma_Refreq_{number}"]["up"].data == approx(expected)
             assert expected.imag.max() <= 0 and len(expected) == 601
+            error = archive[f"impurity_{number}"].Sigma_w_error["up"].data
+            assert last[f"Sigma_Refreq_error_{number}"]["up"].data == approx(error) and error.real.max() > 0
 
 
 @pytest.mark.validation

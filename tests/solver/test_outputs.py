@@ -18,7 +18,7 @@ from pytest import approx
 from scipy.integrate import simpson, trapezoid
 
 import triqs_vca
-from triqs_vca import VCASolver, solve_generic
+from triqs_vca import VCASolver, VCAWarning, solve_generic
 from triqs_vca.bath import Poles
 from triqs_vca.compat import BlockGf, MeshImFreq, SemiCircular, inverse, iOmega_n, n
 
@@ -75,7 +75,8 @@ def test_spectrum_is_positive_with_weight_one(broadening):
     solver = filled_solver(-0.4, PAPER_BATH)
     solver.solve(hubbard(0.8), broadening=broadening, verbosity=0)
     rho = -solver.G_w["up"].data.ravel().imag / np.pi
-    assert rho.min() > -1e-12 and solver.Sigma_w["up"].data.imag.max() < 1e-12
+    with pytest.warns(VCAWarning, match="no scattering rate"):
+        assert rho.min() > -1e-12 and solver.Sigma_w["up"].data.imag.max() < 1e-12
     assert trapezoid(rho, real_points(solver.G_w)) == approx(1, abs=0.01)
     assert not broadening or rho[len(rho) // 2] == approx(10 / np.pi, rel=1e-4)
 

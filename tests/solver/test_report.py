@@ -38,6 +38,21 @@ def test_default_mesh_shows_the_kondo_peak_or_the_report_says_how(capsys):
     assert "logarithmic grid" in report(capsys, 2.4, 400)[1]
 
 
+def test_a_broad_resonance_at_a_low_temperature_is_not_called_narrow(capsys):
+    solver = filled_solver(-0.25, Semicircle(10, 20), 100, n_iw=4000)  # Its half width is near Gamma = 1.
+    solver.solve(hubbard(0.5), thermal=True)
+    assert "too narrow" not in capsys.readouterr().out
+
+
+def test_a_narrow_resonance_at_a_low_temperature_is_pointed_out(capsys):
+    assert "too narrow" in report(capsys, 1.2, 2000, thermal=True)[1]
+
+
+def test_the_report_parts_the_fermi_level_from_the_hubbard_bands(capsys):
+    text = report(capsys, 0.4, 100, thermal=True, spectra=True, effort=0.2)[1]
+    assert "near the Fermi level" in text and "in the Hubbard bands" in text and "-Im Sigma(0) = " in text
+
+
 def stop(*_):
     raise KeyboardInterrupt
 

@@ -28,6 +28,7 @@ def load(path):
         return archive["S"]
 
 
+@pytest.mark.filterwarnings("ignore:Sigma_w is made of")
 def test_a_solved_solver_comes_back_whole(tmp_path):
     solver = small_solver()
     solver.solve(hubbard(1.5), n_bath=3, vary=["V"], verbosity=0, move_global={"flip": {("up", 0): ("down", 0)}})

@@ -18,8 +18,12 @@ _POLES_AT_ONCE = 2000
 _LARGEST_EXPONENT = 200
 """A Gaussian is not followed below exp(-this), so that it does not underflow."""
 
-_NODES_PER_WIDTH = 3
-"""`spread` resolves its narrowest Gaussian with this many nodes per width."""
+_NODES_PER_WIDTH = 5
+"""`spread` resolves its narrowest Gaussian with this many nodes per width. With fewer, the kinks at the nodes make
+false maxima in a flat valley of the spectrum."""
+
+_LINE_NODES_PER_WIDTH = 3
+"""`spread_lines` has at least this many nodes per width."""
 
 _LOG_GAUSSIAN_NODES_PER_WIDTH = 8
 """`SmoothSelfEnergy.log_gaussian` resolves its Gaussians with this many nodes per width."""
@@ -61,7 +65,25 @@ def _gaussians(nodes: Array, x: Array, centres: Array, width: float | Array, res
     return rho
 
 
-def spread(energies: Array, residues: Array, widths: Array, unit: float) -> Density:
+def _sharpening(nodes: Array, x: Array, widths: Array, blurred: Array, first_guess: Array, rounds: int) -> Array:
+    """Return the factors f for which the Gaussians K turn f `blurred` back into `blurred`, by Gold's iteration.
+
+        f <- f blurred / K(f blurred)
+
+    Each round restores more of the structure that is a little wider than the Gaussians. What they have wiped out, such
+    as the ripple of single poles, stays away. The `widths` are those at the nodes, in the variable `x`.
+    """
+    steps = np.gradient(nodes)
+    kernel = np.exp(-np.minimum(((x[:, None] - x) / widths) ** 2, _LARGEST_EXPONENT))
+    kernel *= steps / (steps @ kernel)
+    factors = first_guess
+    for _ in range(rounds):
+        blurred_again = kernel @ (factors * blurred)
+        factors = factors * np.minimum(blurred / np.maximum(blurred_again, _TINY), _LARGEST_CORRECTION)
+    return factors
+
+
+def spread(energies: Array, residues: Array, widths: Array, unit: float, sharpening: int = 0) -> Density:
     """Return poles as Gaussians in asinh(energy / unit): of a fixed width below `unit`, and logarithmic above.
 
     A Gaussian's bias grows as its squared width. It is removed with a second spectrum that has twice that square:
@@ -69,7 +91,7 @@ def spread(energies: Array, residues: Array, widths: Array, unit: float) -> Dens
         rho = rho_narrow |rho_narrow| / |rho_wide|,
 
     where |.| is the norm of the matrix. This is exact for a power law and cannot turn the result negative.
-    The residues have the shape (poles, n, n).
+    Peaks come out truer after some more rounds of `sharpening`. The residues have the shape (poles, n, n).
     """
     centres = np.arcsinh(energies / unit)
     step = widths.min() / _NODES_PER_WIDTH
@@ -81,10 +103,14 @@ def spread(energies: Array, residues: Array, widths: Array, unit: float) -> Dens
 
     narrow = _gaussians(nodes, x, centres, widths, residues)
     wide = _gaussians(nodes, x, centres, np.sqrt(2) * widths, residues)
-    narrow_norm = np.linalg.norm(narrow, axis=(1, 2), keepdims=True)
-    wide_norm = np.linalg.norm(wide, axis=(1, 2), keepdims=True)
+    narrow_norm = np.linalg.norm(narrow, axis=(1, 2))
+    wide_norm = np.linalg.norm(wide, axis=(1, 2))
     correction = np.minimum(narrow_norm / np.maximum(wide_norm, _TINY), _LARGEST_CORRECTION)
-    return Density(nodes, narrow * correction)
+    if sharpening:
+        order = np.argsort(centres)
+        widths_at_nodes = np.interp(x, centres[order], widths[order])
+        correction = _sharpening(nodes, x, widths_at_nodes, narrow_norm, correction, sharpening)
+    return Density(nodes, narrow * correction[:, None, None])
 
 
 def spread_lines(energies: Array, residues: Array, widths: Array) -> Density:
@@ -92,8 +118,8 @@ def spread_lines(energies: Array, residues: Array, widths: Array) -> Density:
 
     Each keeps its weight. Their nodes' steps are powers of two, so that neighbours share most of theirs.
     """
-    steps = 2 ** np.floor(np.log2(widths / _NODES_PER_WIDTH))
-    offsets = np.arange(-2 * _REACH * _NODES_PER_WIDTH, 2 * _REACH * _NODES_PER_WIDTH + 1)
+    steps = 2 ** np.floor(np.log2(widths / _LINE_NODES_PER_WIDTH))
+    offsets = np.arange(-2 * _REACH * _LINE_NODES_PER_WIDTH, 2 * _REACH * _LINE_NODES_PER_WIDTH + 1)
     nodes = np.unique(steps[:, None] * (np.rint(energies / steps)[:, None] + offsets))
     return Density(nodes, _gaussians(nodes, nodes, energies, widths, residues))
 

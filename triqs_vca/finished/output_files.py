@@ -45,9 +45,9 @@ def replacing(target: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def _on_one_mesh(solvers: Mapping[int, VCASolver]) -> dict[int, Any]:
-    """Return each solver's Sigma on one real mesh that covers all of theirs, since DFTTools takes only one."""
-    meshes = [mesh_of(solver.Sigma_w) for solver in solvers.values()]
+def _on_one_mesh(solvers: Mapping[int, VCASolver]) -> dict[str, Any]:
+    """Return each solver's Sigma and its error by name, on one mesh that covers all of theirs, as DFTTools needs."""
+    meshes = [mesh_of(solver.G_w) for solver in solvers.values()]
     window = (min(mesh.w_min for mesh in meshes), max(mesh.w_max for mesh in meshes))
     mesh = MeshReFreq(window=window, n_w=max(map(len, meshes)))
     functions = {}
@@ -56,7 +56,9 @@ def _on_one_mesh(solvers: Mapping[int, VCASolver]) -> dict[int, Any]:
         broadening = solver.last_solve_parameters["broadening"]
         is_smooth = bool(broadening) or views.is_smooth(solver.solution)
         z = solver._real_axis.frequencies(mesh_points(mesh), is_smooth)
-        functions[number] = filled(mesh, solver.solution.Sigma(z, broadening=broadening))
+        functions[f"Sigma_w_{number}"] = filled(mesh, solver.solution.Sigma(z, broadening=broadening))
+        if views.has_sigma_error(solver.solution):
+            functions[f"Sigma_w_error_{number}"] = filled(mesh, solver.solution.Sigma_error(z))
     return functions
 
 
@@ -85,15 +87,16 @@ def write_archive(
 ) -> None:
     """Store the solvers, given by the numbers of their impurities, as "impurity_0", "impurity_1", ...
 
-    `with_Sigma_w` adds each self-energy on the real axis as a plain BlockGf, "Sigma_w_0", ... If the problems came from
-    `solid_dmft`, a file and an iteration's group in it, the archive can then stand for that file in post-processing.
+    `with_Sigma_w` adds each self-energy on the real axis and its error as plain BlockGfs, "Sigma_w_0",
+    "Sigma_w_error_0", ... If the problems came from `solid_dmft`, a file and an iteration's group in it, the archive
+    can then stand for that file in post-processing.
     """
     with replacing(target) as draft:
         with HDFArchive(str(draft), "w") as archive:
             for number, solver in solvers.items():
                 archive[f"impurity_{number}"] = solver
             if with_Sigma_w:
-                for number, Sigma_w in _on_one_mesh(solvers).items():
-                    archive[f"Sigma_w_{number}"] = Sigma_w
+                for name, function in _on_one_mesh(solvers).items():
+                    archive[name] = function
         if with_Sigma_w and solid_dmft is not None:
             _copy_solid_dmft_setting(*solid_dmft, draft)

@@ -83,7 +83,7 @@ def draw_comparison(axes: Sequence[Any], pairs: Sequence[GreenPair], other: str,
 
 
 def draw_spectrum(axes: Sequence[Any], solver: VCASolver) -> None:
-    """Draw the spectrum with its error band, and Sigma on the real axis, once for each set of equivalent orbitals."""
+    """Draw the spectrum and Sigma on the real axis with their error bands, once for each set of equivalent orbitals."""
     spectrum, im_Sigma, re_Sigma = axes
     w = mesh_points(mesh_of(solver.G_w))
     orbitals = []
@@ -99,8 +99,11 @@ def draw_spectrum(axes: Sequence[Any], solver: VCASolver) -> None:
         band = solver.G_w_error[block].data[:, a, a].real / np.pi
         spectrum.plot(w, A, colour, label=_label([name for name, _, _ in members]))
         spectrum.fill_between(w, np.maximum(A - band, 0), A + band, color=colour, alpha=0.25, linewidth=0)
-        im_Sigma.plot(w, solver.Sigma_w[block].data[:, a, a].imag, colour)
-        re_Sigma.plot(w, solver.Sigma_w[block].data[:, a, a].real, colour)
+        Sigma = solver.Sigma_w[block].data[:, a, a]
+        error = solver.Sigma_w_error[block].data[:, a, a].real
+        for panel, part in ((im_Sigma, Sigma.imag), (re_Sigma, Sigma.real)):
+            panel.plot(w, part, colour)
+            panel.fill_between(w, part - error, part + error, color=colour, alpha=0.25, linewidth=0)
         is_visible |= A / A.max() >= _TRACE
 
     for panel, name in zip(axes, (r"$A(\omega)$ with its error band", r"Im $\Sigma$", r"Re $\Sigma$")):

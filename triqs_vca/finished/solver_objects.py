@@ -11,6 +11,7 @@ from triqs_vca.bath.input.axes import from_imaginary_time, matsubara_frequencies
 from triqs_vca.bath.input.samples import FEWEST_FREQUENCIES, Matsubara
 from triqs_vca.compat import HDFArchive
 from triqs_vca.compat.subset.archive import format_of
+from triqs_vca.ctseg import Solver as SegmentSolver
 from triqs_vca.finished.calculation import Calculation
 from triqs_vca.finished.hdf5_nodes import Entry, groups_in, required, stored
 from triqs_vca.finished.measured_green import MeasuredGreen, first_measured
@@ -154,9 +155,10 @@ def _own_calculation(solver: VCASolver) -> Calculation:
 
     w = matsubara_frequencies(solver.beta, solver.n_iw)
     blocks = {name: Matsubara(w, values) for name, values in solution.G(1j * w).items()}
+    constructor = {**solver.last_constr_parameters, "gf_struct": list(solver._structure.items())}
     return Calculation(
         program="stored triqs_vca",
-        constructor={**solver.last_constr_parameters, "gf_struct": list(solver._structure.items())},
+        constructor=constructor | {"n_tau_bosonic": solver.n_tau_bosonic},
         inputs=inputs,
         arguments={name: parameters[name] for name in _OWN_ARGUMENTS if name in parameters},
         green=MeasuredGreen(blocks, "solution", error_estimate=solution.error_estimate),
@@ -196,7 +198,7 @@ def stored_solver(group: Any) -> Calculation:
 
 def is_solver(group: Any) -> bool:
     """Tell whether a group is a stored solver of CT-HYB or of this package."""
-    return format_of(group) in (_CTHYB_FORMAT, VCASolver._hdf5_format_)
+    return format_of(group) in (_CTHYB_FORMAT, VCASolver._hdf5_format_, SegmentSolver._hdf5_format_)
 
 
 def solver_entries(root: Any) -> Iterator[Entry]:

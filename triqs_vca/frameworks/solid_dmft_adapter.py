@@ -114,7 +114,7 @@ def unfiltered(postprocess: Callable[[Any], None]) -> Callable[[Any], None]:
 
 
 def _spectra(shell: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a shell's Sigma, G and error of G on solid_dmft's real mesh, by their names in its archive.
+    """Return a shell's Sigma, G and their errors on solid_dmft's real mesh, by their names in its archive.
 
     The result is empty if the shell has another solver, or no spectra.
     """
@@ -133,7 +133,10 @@ def _spectra(shell: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     G = filled(mesh, views.green_on_mesh(solution, z, 0.0))
     for function in (Sigma, G):
         shell.sum_k.symm_deg_gf(function, ish=shell.icrsh)
-    return {"Sigma_Refreq": Sigma, "Gimp_Refreq": G, "Gimp_Refreq_error": filled(mesh, solution.G_error(z))}
+    functions = {"Sigma_Refreq": Sigma, "Gimp_Refreq": G, "Gimp_Refreq_error": filled(mesh, solution.G_error(z))}
+    if views.has_sigma_error(solution):  # A solver that an earlier release has stored has none.
+        functions["Sigma_Refreq_error"] = filled(mesh, solution.Sigma_error(z))
+    return functions
 
 
 def store_spectra() -> None:

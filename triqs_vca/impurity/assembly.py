@@ -1,6 +1,7 @@
 """The solved parts of a problem, joined into one `Solution` in the caller's basis."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from triqs_vca.measure.doubts import (
     subsystem_doubts,
 )
 from triqs_vca.measure.error_estimate import Errors, estimate_errors
-from triqs_vca.measure.spectra.error_band import SpectralError, spectral_error
+from triqs_vca.measure.spectra.error_band import Doubtful, Mesh, SpectralError, spectral_error
+from triqs_vca.measure.spectra.sigma_band import SigmaBand, sigma_band
 from triqs_vca.method.parameters import LEVELS
 from triqs_vca.method.scales import lowest_scale
 from triqs_vca.model.nambu import Spinors, spinor_modes
@@ -51,6 +53,13 @@ def _in_callers_basis(parts: Sequence[SolvedSubsystem], matrix_of: Callable[[Sol
     """Return the sum of B M B^dagger over the parts, with M = `matrix_of(part)` and the part's modes as B's columns."""
     rotated = [part.system.basis @ matrix_of(part) @ dagger(part.system.basis) for part in parts]
     return np.sum(rotated, axis=0)
+
+
+def _at_temperature(part: SolvedSubsystem, temperature: float) -> SolvedSubsystem:
+    """Return a part with the thermal scattering that its spectra lack if it was solved in its ground state."""
+    if part.spectra is None or part.plan.request.temperature >= temperature:
+        return part
+    return replace(part, spectra=part.spectra.at_temperature(temperature))
 
 
 def _propagators(problem: Impurity, form: NormalForm, parts: Sequence[SolvedSubsystem]) -> Propagators:
@@ -116,17 +125,22 @@ def _Z_error(parts: Sequence[SolvedSubsystem], errors: Sequence[Errors]) -> Arra
     return np.max(by_part, axis=0)
 
 
-def _spectral_error(
+def _error_bands(
     parts: Sequence[SolvedSubsystem], errors: Sequence[Errors], propagators: Propagators, scale: float
-) -> SpectralError | None:
-    """Return the error of the spectra, from well below the problem's lowest `scale` on; or None without spectra."""
-    with_spectra = [(part.embedding, part.spectra, error.G) for part, error in zip(parts, errors) if part.spectra]
-    if not with_spectra:
-        return None
+) -> tuple[SpectralError, SigmaBand] | tuple[None, None]:
+    """Return the errors of G and of Sigma, from well below the problem's lowest `scale` on; or None without spectra."""
+    if not any(part.spectra for part in parts):
+        return None, None
     top = propagators.extent()
     wanted = max(scale, np.pi * propagators.temperature) / _BELOW_LOWEST_SCALE
     lowest = np.clip(wanted, _LOWEST_START * top, top / _LEAST_SPAN)
-    return spectral_error(with_spectra, lowest, top)
+    mesh = Mesh(lowest, top)
+    sampled = [
+        Doubtful(part.embedding, part.spectra, error.G, error.Z, mesh.z)
+        for part, error in zip(parts, errors)
+        if part.spectra
+    ]
+    return spectral_error(sampled, mesh), sigma_band(sampled, mesh)
 
 
 def _double_occupancy(parts: Sequence[SolvedSubsystem], density: Array, pairs: Array, spinors: Spinors) -> Array:
@@ -193,6 +207,7 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         parts: Its independent subsystems, solved.
     """
     spinors = form.spinors
+    parts = [_at_temperature(part, problem.temperature) for part in parts]
     propagators = _propagators(problem, form, parts)
     density = _in_callers_basis(parts, lambda part: part.embedding.density())
     errors = [
@@ -202,7 +217,7 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
     double_occupancy = _double_occupancy(parts, density, pairs, spinors)
     occupations = np.diag(spinors.density(density)).real
     scale = min(lowest_scale(part.system, part.cluster) for part in parts)
-    error_of_spectra = _spectral_error(parts, errors, propagators, scale)
+    error_of_spectra, error_of_sigma = _error_bands(parts, errors, propagators, scale)
     grand_potential, cluster_energy = _grand_potentials(parts, form, propagators)
 
     doubts = _doubts_about_input(problem, form, propagators)
@@ -244,6 +259,7 @@ def assemble(problem: Impurity, form: NormalForm, pairs: Array, parts: Sequence[
         _spinors=spinors,
         _superconducting=bool(problem.superconducting),
         _spectral_error=error_of_spectra,
+        _sigma_band=error_of_sigma,
         _reason=main.plan.reason,
         _has_metallic_bath=any(part.system.is_metallic for part in parts),
     )

@@ -22,6 +22,7 @@ from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.impurity.susceptibility import Susceptibility
 from triqs_vca.measure.spectra.error_band import SpectralError
+from triqs_vca.measure.spectra.sigma_band import SigmaBand
 from triqs_vca.model.nambu import Spinors
 from triqs_vca.numerics.poles import Poles
 from triqs_vca.numerics.self_energy import SelfEnergy
@@ -237,6 +238,7 @@ def solution_record(solution: Solution) -> Record:
         "sigma_poles": bath_record(propagators.sigma.poles),
         "sigma_smooth": None if propagators.smooth is None else bath_record(propagators.smooth),
         "spectral_error": None if spectral_error is None else asdict(spectral_error),
+        "sigma_error": None if solution._sigma_band is None else asdict(solution._sigma_band),
         "cluster_levels": propagators.cluster_levels,
         "cluster_bath": bath_record(propagators.cluster_bath),
     }
@@ -261,6 +263,14 @@ def _propagators_from(record: Record, temperature: float) -> Propagators:
         cluster_bath=_bath_from(record["cluster_bath"]),
         temperature=temperature,
     )
+
+
+def _sigma_band_from(record: Record) -> SigmaBand | None:
+    """Return the errors of Sigma from the record of a solution, if it has them."""
+    if "sigma_error" not in record:
+        return None
+    band = record["sigma_error"]
+    return SigmaBand(SpectralError(**band["whole"]), band["rate"])
 
 
 def solution_from(record: Record) -> Solution:
@@ -288,5 +298,6 @@ def solution_from(record: Record) -> Solution:
         _spinors=_spinors_from(record),
         _superconducting="holes" in record,
         _spectral_error=SpectralError(**record["spectral_error"]) if "spectral_error" in record else None,
+        _sigma_band=_sigma_band_from(record),
         _propagators=_propagators_from(record, temperature),
     )

@@ -1,6 +1,6 @@
 """The result of a solve, as arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,6 +13,7 @@ from triqs_vca.impurity.operator_terms import Structure, numbered_terms
 from triqs_vca.impurity.propagators import Propagators
 from triqs_vca.impurity.susceptibility import Susceptibility
 from triqs_vca.measure.spectra.error_band import SpectralError
+from triqs_vca.measure.spectra.sigma_band import SigmaBand
 from triqs_vca.model.fock import FockMatrix, fock_matrix, mean
 from triqs_vca.model.nambu import Function, Spinors, spinor_modes
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, Samples, block_slices, diagonal
@@ -83,6 +84,7 @@ class Solution:
     _spinors: Spinors  # Which modes are holes.
     _superconducting: bool  # Whether the problem allowed pairing, even if it had none.
     _spectral_error: SpectralError | None = None  # The error of G towards the real axis, with `spectra=True`.
+    _sigma_band: SigmaBand | None = None  # The same for Sigma.
     _reason: str = ""  # Why the engine was chosen. It is not stored.
     _has_metallic_bath: bool = False  # Whether the bath has states at the Fermi level. It is not stored.
 
@@ -125,6 +127,22 @@ class Solution:
         """Split an array with a value for each spin-orbital into read-only arrays by block."""
         return {name: _frozen(values[place]) for name, place in block_slices(self._sizes).items()}
 
+    def _error_blocks(self, on_diagonal: Callable[[Array], Array], z: ArrayLike) -> dict[str, Array]:
+        """Return a function's errors by block, with that of the element ab as the geometric mean of aa's and bb's."""
+
+        def matrices(points: Array) -> Samples:
+            roots = np.sqrt(on_diagonal(points))
+            return roots[:, :, None] * roots[:, None, :]
+
+        blocks = self._normal(matrices, frequencies(z))
+        return {name: np.abs(block) for name, block in blocks.items()}  # A block of holes has changed its sign.
+
+    def _band_of_sigma(self) -> SigmaBand:
+        """Return the errors of Sigma, or raise if there are none."""
+        if self._sigma_band is None:
+            raise ValueError("Only a solve with spectra=True, by a release after 0.3.0, estimates the error of Sigma.")
+        return self._sigma_band
+
     def G(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
         """Return the Green's function by block at complex z off the real axis. Shape (len(z), n, n), in 1/energy.
 
@@ -154,19 +172,33 @@ class Solution:
                 "Only a solve with spectra=True, by release 0.3.0 or later, estimates its spectra's error."
             )
         relative_error = self._spectral_error
-
-        def absolute_error(points: Array) -> Samples:
-            """Return the error of G_ab as the geometric mean of those of G_aa and G_bb."""
-            on_diagonal = relative_error(points) * np.abs(diagonal(self._propagators.G(points)))
-            roots = np.sqrt(on_diagonal)
-            return roots[:, :, None] * roots[:, None, :]
-
-        blocks = self._normal(absolute_error, frequencies(z))
-        return {name: np.abs(block) for name, block in blocks.items()}  # A block of holes has changed its sign.
+        return self._error_blocks(lambda at: relative_error(at) * np.abs(diagonal(self._propagators.G(at))), z)
 
     def Sigma(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
-        """Return the self-energy by block, its Hartree term included. Shape (len(z), n, n), in energy."""
+        """Return the self-energy by block, its Hartree term included. Shape (len(z), n, n), in energy.
+
+        Next to the real axis, -Im Sigma is a scattering rate only with `spectra=True`. Otherwise it is single poles.
+        """
         return self._normal(partial(self._propagators.Sigma, broadening=broadening), frequencies(z))
+
+    def Sigma_error(self, z: ArrayLike) -> dict[str, Array]:
+        """Return the estimated absolute error of each element of `Sigma` by block, for a solve with `spectra=True`.
+
+        It is real, with the shape (len(z), n, n), in energy, and has the resolution of `G_error`. Next to the Fermi
+        level it is mostly that of Re Sigma; `rate_error` has that of Im Sigma alone.
+        """
+        return self._error_blocks(self._band_of_sigma().whole, z)
+
+    def rate_error(self, w: ArrayLike) -> dict[str, Array]:
+        """Return the estimated absolute error of the rate -Im Sigma at real frequencies, with `spectra=True`.
+
+        It is real, with the shape (len(w), n, n) by block, in energy.
+        """
+        band = self._band_of_sigma()
+        points = np.atleast_1d(np.asarray(w))
+        if points.ndim != 1 or points.dtype.kind not in "iuf" or not np.isfinite(points).all():
+            raise ValueError("w must be a flat array of finite real frequencies.")
+        return self._error_blocks(lambda z: band.of_the_rate(z.real), points + 1j)
 
     def Sigma_an(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:
         """Return element 12 of the Nambu self-energy, with any pairing term of `h_int`.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from triqs_vca.impurity.real_mesh import with_sum_rule
 from triqs_vca.impurity.solution import Solution
 from triqs_vca.method.reuse import recall, remember
 from triqs_vca.model.nambu import Function
-from triqs_vca.numerics.frequencies import SURVEY_BELOW
-from triqs_vca.numerics.linalg import Array, Samples, damping, largest
+from triqs_vca.numerics.frequencies import RAY_SLOPE, SURVEY_BELOW
+from triqs_vca.numerics.linalg import Array, Samples, damping, diagonal, largest
 from triqs_vca.numerics.poles import Poles
 
 _SLOW_SHARE = 0.25
@@ -154,6 +154,76 @@ def largest_spectral_error(solution: Solution) -> float | None:
         return None
     error, _ = solution._spectral_error.largest()
     return error
+
+
+def has_sigma_error(solution: Solution) -> bool:
+    """Tell whether the solution has an error band for Sigma."""
+    return solution._sigma_band is not None
+
+
+def has_false_poles(solution: Solution, broadening: float) -> bool:
+    """Tell whether Sigma with this `broadening` is made of a cluster's poles that only stand for a continuum."""
+    propagators = solution._propagators
+    uses_poles = bool(broadening) or propagators.smooth is None
+    return uses_poles and len(propagators.sigma.poles) > 0 and not isinstance(propagators.bath, Poles)
+
+
+class ErrorsByRegion(NamedTuple):
+    """The largest estimated relative errors on the ray w + 0.15i|w|, each as a pair for G and Sigma.
+
+    Sigma's is relative to the largest |Sigma - Sigma(inf)| in the same region.
+
+    Attributes:
+        edge: The |w| that parts the two regions.
+        near: The errors below it, near the Fermi level.
+        far: Those above it, where the Hubbard bands lie.
+    """
+
+    edge: float
+    near: tuple[float, float]
+    far: tuple[float, float]
+
+
+def errors_by_region(solution: Solution) -> ErrorsByRegion | None:
+    """Return the errors of the spectra near the Fermi level and beyond; None without them, or without interaction.
+
+    Half the root of Sigma's total weight, U/4 at half filling, lies halfway to the Hubbard bands. A metal's
+    quasiparticles reach Z times as far, and at least to pi T.
+    """
+    propagators = solution._propagators
+    halfway = np.sqrt(largest(propagators.sigma.poles.moment(0))) / 2
+    if solution._spectral_error is None or solution._sigma_band is None or not halfway:
+        return None
+    edge = halfway
+    if solution._has_metallic_bath:
+        edge = max(halfway / propagators.mass().max(), np.pi * propagators.temperature)
+
+    x = solution._spectral_error.x
+    edge = float(np.clip(edge, np.abs(x).min(), x[-2]))
+    z = x + 1j * RAY_SLOPE * np.abs(x)
+    of_G = solution._spectral_error(z)
+    of_Sigma = solution._sigma_band.whole(z)
+    dynamic = diagonal(propagators.Sigma(z) - propagators.sigma.static)
+
+    def errors(region: Array) -> tuple[float, float]:
+        return largest(of_G[region]), largest(of_Sigma[region]) / largest(dynamic[region])
+
+    return ErrorsByRegion(edge, errors(np.abs(x) <= edge), errors(np.abs(x) > edge))
+
+
+def has_narrow_peak(solution: Solution, width: float) -> bool:
+    """Tell whether some spin-orbital's spectrum has a peak at the Fermi level with less than about this half width.
+
+    -Im G(iw) is the spectrum's mean under a Lorentzian of half width w. For a peak of half width h it falls as
+    h / (h + w), so by more than half at w > h. At T > 0 it is known from pi T on.
+    """
+    propagators = solution._propagators
+    scale = min(solution._lowest_scale, _LARGEST_SCALE)
+    inside = max(scale / _INSIDE_THE_RESONANCE, np.pi * propagators.temperature)
+    if not 0 < inside < width:
+        return False
+    at_the_top, averaged = -diagonal(propagators.G(1j * np.array([inside, inside + width]))).imag
+    return bool(np.any(averaged < at_the_top / 2))
 
 
 def lowest_scale(solution: Solution) -> float:

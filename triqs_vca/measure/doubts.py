@@ -264,7 +264,8 @@ def scattering_doubts(temperature: float, plans: Sequence[Plan]) -> Iterator[str
     if any(plan.route is not None and plan.request.temperature < temperature for plan in plans):
         yield (
             "This Fermi liquid is so far below its own scale that its ground state was solved. G and the spectrum "
-            "hold, but -Im Sigma(w) lacks its part in T^2, so do not take a resistivity from it."
+            "hold, but the part in T^2 of -Im Sigma(w) is inferred from that in w^2. It can be off by a factor of two "
+            "or more, and a very short bath lacks it. Check solution.rate_error before taking a resistivity from it."
         )
 
 
@@ -285,7 +286,10 @@ def spectral_doubts(errors: SpectralError, plans: Sequence[Plan], is_continued: 
     if is_continued:
         remedies.append("input on the real axis")
     advice = f" Try {', or '.join(remedies)}." if remedies else ""
-    yield f"The spectrum is uncertain by {error:.0%} near w = {w:.2g}; G_w_error shows where it holds.{advice}"
+    yield (
+        f"The spectrum is uncertain by {error:.0%} near w = {w:.2g}; G_w_error shows where it holds, and "
+        f"Sigma_w_error how far Sigma does.{advice}"
+    )
 
 
 def occupancy_doubts(occupations: Array, double_occupancy: Array) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from triqs_vca.bath.input.axes import matsubara_frequencies
 from triqs_vca.compat import MeshImFreq, MeshImTime, MeshLegendre, MeshReFreq
 from triqs_vca.impurity import Solution, views
+from triqs_vca.impurity.solving import warn
 from triqs_vca.model.nambu import spin_down
 from triqs_vca.numerics.linalg import Array, largest
 from triqs_vca.solver import anomalous, g2_outputs, outputs
@@ -25,6 +26,8 @@ LAZY = (
     "G_w",
     "G_w_error",
     "Sigma_w",
+    "Sigma_w_error",
+    "_has_warned_of_poles",
     "O_tau",
     "chi_iw",
     "chi_w",
@@ -34,7 +37,14 @@ LAZY = (
     *anomalous.ON_REAL_AXIS,
     *g2_outputs.LAZY,
 )
-"""The outputs that are computed when first read."""
+"""The outputs that are computed when first read, and what else a new solve forgets."""
+
+_ONLY_POLES = (
+    "Sigma_w is made of the cluster's few poles, so its imaginary part is no scattering rate: near w = 0 it can be "
+    "off by any factor, and follows idelta or broadening. Solve with spectra=True and no broadening for a continuous "
+    "Sigma_w and its Sigma_w_error."
+)
+"""The warning for a script that reads `Sigma_w` without spectra."""
 
 
 class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
@@ -53,6 +63,7 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
     _real_axis: outputs.RealMesh
     _real_grid: Any
 
+    _has_warned_of_poles = False
     superconducting = False
     G0_an_iw: Any = anomalous.Absent()
     Delta_an_iw: Any = anomalous.Absent()
@@ -112,6 +123,12 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
             return filled(mesh, views.green_on_mesh(self.solution, z, broadening, is_anomalous))
         function = getattr(self.solution, name)
         return filled(mesh, function(z, broadening=broadening))
+
+    def _error_on_real_axis(self, solution: Solution, error: Any) -> Any:
+        """Return a BlockGf with one of a solution's error bands, a function of z, on the real mesh."""
+        mesh = self._mesh_w()
+        z = self._real_axis.frequencies(mesh_points(mesh), views.is_smooth(solution))
+        return filled(mesh, error(z))
 
     def _requested(self, keyword: str) -> Any:
         """Return an argument of the last `solve`, or None before the first."""
@@ -177,17 +194,41 @@ class Attributes(WithoutSampling, g2_outputs.TwoParticleAttributes):
         """
         if self.solution is None or views.largest_spectral_error(self.solution) is None:
             return None
-        mesh = self._mesh_w()
-        z = self._real_axis.frequencies(mesh_points(mesh), views.is_smooth(self.solution))
-        return filled(mesh, self.solution.G_error(z))
+        return self._error_on_real_axis(self.solution, self.solution.G_error)
+
+    def _quiet_Sigma_w(self) -> Any:
+        """Return `Sigma_w` without any warning. It is computed once, unless a script or an archive has set it."""
+        if "Sigma_w" not in vars(self):
+            vars(self)["Sigma_w"] = self._on_real_axis("Sigma")
+        return vars(self)["Sigma_w"]
+
+    @property
+    def Sigma_w(self) -> Any:
+        """The retarded self-energy. Shape (n_w, n, n), in energy.
+
+        With `spectra` it is continuous, and -Im Sigma_w is the scattering rate. Otherwise it is the cluster's poles at
+        w + i idelta, and reading it gives a warning, unless the bath is discrete and the poles are physical.
+        """
+        broadening = self._requested("broadening")
+        if self.solution and not self._has_warned_of_poles and views.has_false_poles(self.solution, broadening):
+            warn([_ONLY_POLES])
+            self._has_warned_of_poles = True
+        return self._quiet_Sigma_w()
+
+    @Sigma_w.setter
+    def Sigma_w(self, function: Any) -> None:
+        vars(self)["Sigma_w"] = function
 
     @cached_property
-    def Sigma_w(self) -> Any:
-        """The retarded self-energy, from its poles, or with `spectra` from its continuous density.
+    def Sigma_w_error(self) -> Any:
+        """With `spectra`, the estimated absolute error of each element of `Sigma_w`, as its real part; otherwise None.
 
-        Shape (n_w, n, n), in energy.
+        Shape (n_w, n, n), in energy. Next to w = 0 it is mostly the error of Re Sigma; `solution.rate_error(w)` has
+        the far smaller one of Im Sigma.
         """
-        return self._on_real_axis("Sigma")
+        if self.solution is None or not views.has_sigma_error(self.solution):
+            return None
+        return self._error_on_real_axis(self.solution, self.solution.Sigma_error)
 
     @cached_property
     def G_an_w(self) -> Any:

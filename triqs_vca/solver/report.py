@@ -8,7 +8,9 @@ import numpy as np
 from triqs_vca.impurity import Options, Solution
 from triqs_vca.impurity.solving import Progress
 from triqs_vca.impurity.views import (
+    errors_by_region,
     has_metallic_bath,
+    has_narrow_peak,
     has_resonance,
     is_smooth,
     largest_spectral_error,
@@ -31,7 +33,10 @@ _NO_SCALE = 1e-13
 """A scale below this share of 1/beta is round-off."""
 
 _WIDTH_OVER_IDELTA = 1e3
-"""To show a narrow peak, the report suggests a distance from the real axis this many times below its half width."""
+"""To show a narrow peak, the report suggests a distance from the real axis this many times below its scale."""
+
+_ON_THE_AXIS = 1e-13
+"""The rate is read at this share of the temperature above the real axis."""
 
 
 def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
@@ -44,13 +49,12 @@ def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
             "thermal=True solves at T = 1/beta, as CT-HYB does."
         )
 
-    width = max(scale, np.pi * solution.temperature)
-    if width < STEPS_IN_A_PEAK * step and has_resonance(solution):
+    if has_resonance(solution) and has_narrow_peak(solution, STEPS_IN_A_PEAK * step):
         first = "" if is_smooth(solution) else "solve with spectra=True and "
-        idelta = width / _WIDTH_OVER_IDELTA
+        idelta = (np.pi * solution.temperature or scale) / _WIDTH_OVER_IDELTA
         yield (
-            f"The Kondo peak, of half width {width:.2g}, is too narrow for the real mesh. To see it, {first}set "
-            f"w_min and w_max, or call solution.G(w + {idelta:.0e}j) on a logarithmic grid w."
+            f"A peak at the Fermi level is too narrow for the real mesh, whose step is {step:.2g}. To see it, {first}"
+            f"set w_min and w_max, or call solution.G(w + {idelta:.0e}j) on a logarithmic grid w."
         )
 
     yield from slow_response(solution, step)
@@ -69,13 +73,31 @@ def _block_line(solution: Solution, name: str) -> str:
     return f"{line}, Z = {_four_digits(solution.Z[name])} (Z_error {errors})"
 
 
+def _spectra_lines(solution: Solution) -> Iterator[str]:
+    """Yield the errors of the spectra, and a warm metal's scattering rate; nothing if the solve had no spectra."""
+    error_of_G = largest_spectral_error(solution)
+    if error_of_G is None:
+        return
+    yield f"Spectra: estimated error of G {error_of_G:.1%} at w + 0.15i|w|; G_w_error and Sigma_w_error have the bands."
+    regions = errors_by_region(solution)
+    if regions is None:
+        return
+    yield f"  near the Fermi level, |w| < {regions.edge:.2g}: G {regions.near[0]:.1%}, Sigma {regions.near[1]:.1%}"
+    yield f"  further out, in the Hubbard bands: G {regions.far[0]:.1%}, Sigma {regions.far[1]:.1%}"
+
+    if solution.temperature and has_metallic_bath(solution) and is_smooth(solution):
+        errors = solution.rate_error(0.0)
+        for name, Sigma in solution.Sigma(1j * _ON_THE_AXIS * solution.temperature).items():
+            pairs = zip(-np.diag(Sigma[0]).imag, np.diag(errors[name][0]))
+            rates = ", ".join(f"{rate:.3g} +- {error:.1g}" for rate, error in pairs)
+            yield f"  {name}: -Im Sigma(0) = {rates}"
+
+
 def _details(solution: Solution, beta: float, real_step: float) -> Iterator[str]:
     """Yield the lines of the summary that follow its headline."""
     for name in solution.occupation:
         yield _block_line(solution, name)
-    spectral_error = largest_spectral_error(solution)
-    if spectral_error is not None:
-        yield f"Spectra: estimated error of G {spectral_error:.1%} at w + 0.15i|w|; G_w_error has the band."
+    yield from _spectra_lines(solution)
     yield f"Why this engine: {reason(solution)}."
     yield from _remarks(solution, beta, real_step)
 

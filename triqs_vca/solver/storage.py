@@ -130,7 +130,10 @@ def solver_record(solver: Any) -> Record:
     arguments |= asdict(solver._real_axis)
     arguments["n_tau_bosonic"] = solver.n_tau_bosonic
     arguments["gf_struct"] = list(solver._structure.items())  # With the orbitals' labels, not only their number.
-    functions = {name: getattr(solver, name) for name in _function_names(solver)}
+    functions = {
+        name: solver._quiet_Sigma_w() if name == "Sigma_w" else getattr(solver, name)
+        for name in _function_names(solver)
+    }
     record = {
         "constructor": _to_json(arguments),
         "last_solve_parameters": _to_json(solver.last_solve_parameters),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triqs_vca.engines.estimator import Blocks
+from triqs_vca.engines.nrg.cost import FEW_POLES
 from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix, Transitions
 from triqs_vca.engines.nrg.histogram import Histogram
 from triqs_vca.engines.nrg.sigma import causal_self_energy
@@ -142,12 +143,13 @@ class Measurements:
         """
         reference = self.reference
         blocks = Blocks(reference, reference.charges)
+        for_the_rate = real_axis_poles > FEW_POLES
         sigmas = []
         greens = []
         for number, block in enumerate(blocks.distinct):
             joint = self._joint_green(blocks, number, real_axis_poles)
             bath = reference.bath.transformed(np.eye(reference.size)[block])
-            sigma = causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated)
+            sigma = causal_self_energy(joint, bath, self.lowest, self.rho.temperature, self.truncated, for_the_rate)
             sigmas.append(sigma)
             # G transforms like Sigma, so it is assembled as a self-energy without a static part.
             green = Poles(joint.energies, joint.amplitudes[: len(block)])

@@ -52,6 +52,13 @@ _LOG_STEP = 0.5
 _LEAST_RANGE = 2
 """The frequencies of that match are taken from a range of at least this factor, so that there always are some."""
 
+_NO_FLOOR_ABOVE = 0.25
+"""Where Sigma has more than this share of all damping at the Fermi level, a floor of 1e-4 of it does not matter. At one
+half, the equation for the floor has a double root."""
+
+_FLOOR_ROUNDS = 5
+"""The iterations for the floor. Each leaves twice Sigma's share of the damping as its error, so few are needed."""
+
 
 def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncated: bool) -> Poles:
     """Drop the poles of Sigma that are only the trace of a bath level at zero.
@@ -79,11 +86,71 @@ def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncate
     return poles.select(np.delete(np.arange(len(poles)), false))
 
 
+def _shares_up_to_each(part: Poles, whole: Poles, window: Array) -> Array:
+    """Return for each pole the largest share that a `part` has of the `whole` weight from the Fermi level up to it.
+
+    Both have the same energies. The weights in the `window` always count, so that no single pole decides.
+    """
+    order = np.argsort(np.abs(whole.energies))
+    of_part = window @ part.weights + np.cumsum(part.weights[order])
+    of_whole = window @ whole.weights + np.cumsum(whole.weights[order])
+    return np.maximum.accumulate(of_part / of_whole)[np.argsort(order)]
+
+
+def _poles_without_floor(joint: Poles, lowest: float, temperature: float) -> Poles:
+    """Return the poles of Sigma, without the constant -Im Sigma that truncation leaves at the Fermi level.
+
+    The poles of 1/G_cc are those of the bath and those of Sigma. Let s be their amplitudes, and v those in Sigma:
+    v = 0 for the first kind and v = s for the second. Truncation puts G_qc off by about a percent, which at low
+    frequency is a constant d. That turns v into v + d s, and so adds d^2 of the bath's damping to the scattering rate.
+
+    Without that error, sum v s^dagger = sum v v^dagger over any range of energies. This fixes d from the lowest poles,
+    and assumes nothing of how the rate depends on frequency or temperature.
+
+    The arguments are those of `causal_self_energy`.
+    """
+    size = joint.size // 2
+    c = joint.amplitudes[:size]
+    q = joint.amplitudes[size:]
+    # The Schur complement of [c, H], whose amplitudes are those of c times the energies, has the poles of 1/G_cc.
+    extended = Poles(joint.energies, np.vstack([c, joint.energies * c, q]))
+    both = schur_complement(extended, 2 * size, _ON_THE_FERMI_LEVEL * lowest, negligible=0.0).poles
+    s = both.amplitudes[:size]
+    v = both.amplitudes[size:]
+    poles = Poles(both.energies, v)
+    if not poles.weights.any():
+        return poles.select(poles.weights > 0)
+
+    window = 1 / (1 + (both.energies / max(lowest, np.pi * temperature)) ** 4)
+    per_damping = np.linalg.pinv((window * s) @ dagger(s), ROUND_OFF)
+    share_of_sigma = np.linalg.norm((window * v) @ dagger(v) @ per_damping, 2)
+    if share_of_sigma > _NO_FLOOR_ABOVE:
+        return poles.select(poles.weights > 0)
+
+    d = np.zeros((size, size), v.dtype)
+    for _ in range(_FLOOR_ROUNDS):
+        corrected = v - d @ s
+        d += (window * corrected) @ dagger(s - corrected) @ per_damping
+
+    # The correction fades gradually, so that a DMFT loop can converge: where it no longer matters, and at high energy.
+    shares = np.maximum(_shares_up_to_each(poles, Poles(both.energies, s), window), share_of_sigma)
+    matters = np.maximum(1 - (shares / _NO_FLOOR_ABOVE) ** 2, 0)
+    at_low_energy = 1 - _side_shapes(poles.energies, _onset(poles)).sum(axis=0)
+    poles = Poles(poles.energies, v - matters * at_low_energy * (d @ s))
+    return poles.select(poles.weights > 0)
+
+
 def _matching_frequencies(poles: Poles, lowest: float, temperature: float) -> Array:
     """Return logarithmic frequencies from pi T, or at T = 0 from the chain's `lowest` scale, up to the highest pole."""
     bottom = np.pi * temperature if temperature else lowest
     ratio = max(largest(poles.energies) / bottom, _LEAST_RANGE)
     return bottom * np.exp(np.arange(0, np.log(ratio), _LOG_STEP))
+
+
+def _onset(poles: Poles) -> float:
+    """Return the distance from the Fermi level at which Sigma's high-energy sides begin."""
+    mean_distance = poles.weights @ np.abs(poles.energies) / poles.weights.sum()
+    return mean_distance / _SIDES_DIVISOR
 
 
 def _side_shapes(energies: Array, onset: float) -> Array:
@@ -110,8 +177,7 @@ def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, total: Ar
     """
     poles = sigma.poles
     size = len(sigma.static)
-    mean_distance = poles.weights @ np.abs(poles.energies) / poles.weights.sum()
-    onset = mean_distance / _SIDES_DIVISOR
+    onset = _onset(poles)
     if not onset:
         return poles
 
@@ -131,7 +197,9 @@ def _with_low_energies_from_the_ratio(sigma: SelfEnergy, joint: Poles, total: Ar
     return Poles(poles.energies, np.einsum("kab,bk->ak", factors, poles.amplitudes))
 
 
-def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: float, truncated: bool) -> SelfEnergy:
+def causal_self_energy(
+    joint: Poles, bath: Poles, lowest: float, temperature: float, truncated: bool, for_the_rate: bool = False
+) -> SelfEnergy:
     """Return one block's Sigma, with the static part <{q, c+}> and the first moment <{q, q+}> - <{q, c+}> <{c, q+}>.
 
     Args:
@@ -140,6 +208,7 @@ def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: fl
         lowest: The lowest energy scale of the chain.
         temperature: The temperature of the cluster.
         truncated: Whether any state was dropped.
+        for_the_rate: Whether -Im Sigma is wanted on the real axis, even where it is far too small for G to feel it.
     """
     size = joint.size // 2
     anticommutators = joint.moment(0)
@@ -147,7 +216,10 @@ def causal_self_energy(joint: Poles, bath: Poles, lowest: float, temperature: fl
     weight_of_q = anticommutators[size:, size:]
     first_moment = weight_of_q - static @ dagger(static)
 
-    poles = schur_complement(joint, size, _ON_THE_FERMI_LEVEL * lowest, negligible=0.0).poles
+    if truncated and for_the_rate:
+        poles = _poles_without_floor(joint, lowest, temperature)
+    else:
+        poles = schur_complement(joint, size, _ON_THE_FERMI_LEVEL * lowest, negligible=0.0).poles
     bath = bath.select(bath.weights > 0)
     at_zero = bath.energies == 0
     if at_zero.any() and not at_zero.all():

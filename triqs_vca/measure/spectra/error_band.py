@@ -25,7 +25,7 @@ from triqs_vca.numerics.frequencies import RAY_SLOPE
 from triqs_vca.numerics.linalg import Array, Samples, dagger, diagonal, largest
 from triqs_vca.numerics.self_energy import green
 
-_ANGLES = np.arctan([0.03, 0.07, RAY_SLOPE, 0.3, 0.8, np.inf])
+ANGLES = np.arctan([0.03, 0.07, RAY_SLOPE, 0.3, 0.8, np.inf])
 """The rays on which the error is tabulated. The lowest stands for the real axis."""
 
 _STEP = 0.06
@@ -34,6 +34,12 @@ _STEP = 0.06
 _NEIGHBOURS = 5
 """This many neighbouring points of the table share their largest error, which could else pass through zero."""
 
+_RUNNING_MEAN = np.full(3, 1 / 3)
+"""The weights that then round the steps of that largest error."""
+
+_SPARSE = 2.0 ** np.arange(-16, 0)
+"""The sparse points below the dense ones, as shares of the lowest of these."""
+
 _MOST_POINTS = 200
 """The most points on each half of a ray. A wider range is covered more thinly."""
 
@@ -41,7 +47,7 @@ _WITH_A_MOMENT = 4
 """The factor on the error from the bath's continuation in an insulator. In a gap Sigma follows three times the bath's
 change, beside its direct effect on G. A metal's Sigma averages it out."""
 
-_COVERAGE = 1.25
+COVERAGE = 1.25
 """Each part is a typical error, not a bound. With this factor the band holds for most of the calibration's problems."""
 
 _FEWER_DIGITS = 1e-4
@@ -56,7 +62,9 @@ _BEYOND_THE_BAND = 10
 
 @dataclass(frozen=True, eq=False)
 class SpectralError:
-    """A table of the relative error of G_aa, at z = |x| exp(i angle) for x > 0 and at its mirror image for x < 0.
+    """A table of an error of each spin-orbital, at z = |x| exp(i angle) for x > 0 and at its mirror image for x < 0.
+
+    For G it holds the relative error of G_aa, and for Sigma the absolute one.
 
     Attributes:
         angles, x: The increasing coordinates.
@@ -71,7 +79,7 @@ class SpectralError:
         """Return the errors at any z, with the shape (z, spin-orbitals). Beyond the table they are those of its rim."""
         angles = np.arctan2(np.abs(z.imag), np.abs(z.real))
         angles = np.clip(angles, self.angles[0], self.angles[-1])
-        x = np.clip(_signed_modulus(z), self.x[0], self.x[-1])
+        x = np.clip(signed_modulus(z), self.x[0], self.x[-1])
         interpolate = scipy.interpolate.RegularGridInterpolator((self.angles, self.x), self.table)
         return interpolate(np.c_[angles, x])
 
@@ -81,7 +89,7 @@ class SpectralError:
         return float(errors.max()), float(self.x[errors.argmax()])
 
 
-def _signed_modulus(z: Array) -> Array:
+def signed_modulus(z: Array) -> Array:
     """Return |z| with the sign of Re z, which is the coordinate x along a ray and its mirror image."""
     return np.copysign(np.abs(z), z.real)
 
@@ -115,64 +123,107 @@ def _rival_bath(system: Subsystem) -> Hybridization | None:
     return combined([rival.transformed(identity[:, modes]) for rival, modes in zip(rivals, system.channels)])
 
 
-def _green_and_errors(
-    embedding: Embedding, spectra: Spectra, error_of_G: float, z: Array
-) -> tuple[Samples, list[Samples]]:
-    """Return a subsystem's G at z, and each of its absolute errors as a matrix like G.
+class Doubtful:
+    """One subsystem's functions at some points z, with what is uncertain about them. Both error bands start here.
 
-    `error_of_G` is the relative error of the Matsubara solve.
+    Attributes:
+        embedding: The solve on the Matsubara axis.
+        spectra: Its continuous self-energy.
+        error_of_G: The relative error of that solve's G.
+        error_of_Z: That of each mode's Z.
+        z: The points.
+        one_body: h + Sigma(inf) + Delta.
+        Sigma: Sigma - Sigma(inf).
+        G: The Green's function.
+        rivals: The values of each rival of `Sigma`.
+        leftover: The relative error of G that no rival shows.
+        change_of_bath: What a continuation with fewer digits adds to Delta, or None if the bath was not continued.
+        noise_of_bath: The error of each mode's Delta that is due to noise, or None.
     """
-    system = embedding.system
-    levels = system.levels + embedding.cluster.self_energy.static
-    one_body = levels + system.bath(z)
-    Sigma = spectra.sigma(z)
-    G = green(z, one_body, Sigma)
+
+    def __init__(self, embedding: Embedding, spectra: Spectra, error_of_G: float, error_of_Z: Array, z: Array) -> None:
+        system = embedding.system
+        self.embedding = embedding
+        self.spectra = spectra
+        self.error_of_G = error_of_G
+        self.error_of_Z = error_of_Z
+        self.z = z
+
+        Delta = system.bath(z)
+        self.one_body = system.levels + embedding.cluster.self_energy.static + Delta
+        self.Sigma = spectra.sigma(z)
+        self.G = green(z, self.one_body, self.Sigma)
+        self.rivals = [rival(z) for rival in spectra.rivals]
+
+        self.leftover = np.zeros(len(z))
+        if spectra.leftover is not None:
+            w, on_the_ray = spectra.leftover
+            self.leftover = np.interp(signed_modulus(z), w, on_the_ray) * RAY_SLOPE * np.abs(z) / z.imag
+
+        rival_bath = _rival_bath(system)
+        self.change_of_bath = None if rival_bath is None else rival_bath(z) - Delta
+        self.noise_of_bath = None if system.bath_error is None else continued_error(system, system.bath_error, z)
+
+
+def _errors_of_G(part: Doubtful) -> list[Samples]:
+    """Return each absolute error of a subsystem's G, as a matrix like G."""
+    system = part.embedding.system
+    z = part.z
+    G = part.G
 
     # The Matsubara solve's error lies in Sigma, and so fades where U |G| < 1.
     felt = np.minimum(system.atom.largest_repulsion * np.linalg.norm(G, 2, axis=(1, 2)), 1)
-    errors = [error_of_G * felt[:, None, None] * G]
+    errors = [part.error_of_G * felt[:, None, None] * G, part.leftover[:, None, None] * G]
 
-    for rival in spectra.rivals:
-        errors.append(green(z, one_body, rival(z)) - G)
+    for rival in part.rivals:
+        errors.append(green(z, part.one_body, rival) - G)
 
-    if spectra.leftover is not None:
-        w, on_the_ray = spectra.leftover
-        leftover = np.interp(_signed_modulus(z), w, on_the_ray) * RAY_SLOPE * np.abs(z) / z.imag
-        errors.append(leftover[:, None, None] * G)
-
-    rival_bath = _rival_bath(system)
-    if rival_bath is not None:
-        change = green(z, levels + rival_bath(z), Sigma) - G
+    if part.change_of_bath is not None:
+        change = green(z, part.one_body + part.change_of_bath, part.Sigma) - G
         errors.append(change if system.is_metallic else change * _WITH_A_MOMENT)
 
-    if system.bath_error is not None:
-        weights = diagonal(embedding.cluster.self_energy.poles.moment(0)).real
-        of_inverse = continued_error(system, system.bath_error, z) * felt_share(diagonal(Sigma), weights)
+    if part.noise_of_bath is not None:
+        weights = diagonal(part.embedding.cluster.self_energy.poles.moment(0)).real
+        of_inverse = part.noise_of_bath * felt_share(diagonal(part.Sigma), weights)
         errors.append(G @ (of_inverse[:, :, None] * G))
-    return G, errors
+    return errors
 
 
-def spectral_error(parts: Sequence[tuple[Embedding, Spectra, float]], lowest: float, top: float) -> SpectralError:
-    """Return the relative errors of G in the caller's basis, for |z| from `lowest` to `top`.
+class Mesh:
+    """The points at which errors are tabulated: on each of the rays, for |z| up to `top`.
 
-    Each part is a solved subsystem with its spectra, and with the error of its G on the Matsubara axis.
+    They are dense from `lowest` on. Below that a few more follow Sigma's error, which need not settle at zero.
+
+    Attributes:
+        x: The coordinate along a ray and its mirror image.
+        dense: The place of the dense points among the x.
+        z: All points, ray after ray.
     """
-    count = int(np.clip(np.log(top / lowest) / _STEP, 2, _MOST_POINTS))
-    moduli = np.geomspace(lowest, top, count)
-    x = np.r_[-moduli[::-1], moduli]
-    z = (np.outer(np.cos(_ANGLES), x) + 1j * np.outer(np.sin(_ANGLES), np.abs(x))).ravel()
 
+    def __init__(self, lowest: float, top: float) -> None:
+        count = int(np.clip(np.log(top / lowest) / _STEP, 2, _MOST_POINTS))
+        moduli = np.r_[lowest * _SPARSE, np.geomspace(lowest, top, count)]
+        self.x = np.r_[-moduli[::-1], moduli]
+        self.dense = np.flatnonzero(np.abs(self.x) >= lowest)
+        self.z = (np.outer(np.cos(ANGLES), self.x) + 1j * np.outer(np.sin(ANGLES), np.abs(self.x))).ravel()
+
+    def envelope(self, errors: Array) -> Array:
+        """Return errors at `z` as a table (angles, x, spin-orbitals), smoothed so that none passes through zero."""
+        table = errors.reshape(-1, len(self.x), errors.shape[-1]).copy()
+        maxima = scipy.ndimage.maximum_filter1d(table[:, self.dense], _NEIGHBOURS, axis=1)
+        table[:, self.dense] = scipy.ndimage.convolve1d(maxima, _RUNNING_MEAN, axis=1)
+        return table
+
+
+def spectral_error(parts: Sequence[Doubtful], mesh: Mesh) -> SpectralError:
+    """Return the relative errors of G in the caller's basis, from the subsystems' functions at the mesh's points."""
     total_G = np.zeros(1, complex)
     squares = np.zeros(1)
-    for embedding, spectra, error_of_G in parts:
-        basis = embedding.system.basis
-        G, errors = _green_and_errors(embedding, spectra, error_of_G, z)
-        diagonal_errors = [diagonal(basis @ error @ dagger(basis)) for error in errors]
-        total_G = total_G + diagonal(basis @ G @ dagger(basis))
+    for part in parts:
+        basis = part.embedding.system.basis
+        diagonal_errors = [diagonal(basis @ error @ dagger(basis)) for error in _errors_of_G(part)]
+        total_G = total_G + diagonal(basis @ part.G @ dagger(basis))
         squares = squares + np.sum(np.abs(diagonal_errors) ** 2, axis=0)
 
-    relative = _COVERAGE * np.sqrt(squares) / np.abs(total_G)
-    table = relative.reshape(len(_ANGLES), len(x), -1)
-    envelope = scipy.ndimage.maximum_filter1d(table, _NEIGHBOURS, axis=1)
-    smooth_envelope = scipy.ndimage.uniform_filter1d(envelope, _NEIGHBOURS // 2 + 1, axis=1)
-    return SpectralError(_ANGLES, x, smooth_envelope)
+    table = mesh.envelope(COVERAGE * np.sqrt(squares) / np.abs(total_G))
+    return SpectralError(ANGLES, mesh.x[mesh.dense], table[:, mesh.dense])

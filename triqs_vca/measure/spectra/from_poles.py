@@ -1,14 +1,22 @@
 """Continuous spectra from the poles of one cluster or of several, by smoothing."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from triqs_vca.bath.hybridization import Density, Hybridization
 from triqs_vca.engines import Cluster
+from triqs_vca.measure.spectra.fermi_level import (
+    continued_to_zero,
+    is_quadratic,
+    unknown_below,
+    without_thermal_ripples,
+)
 from triqs_vca.measure.spectra.result import Spectra
-from triqs_vca.measure.spectra.smoothing import Widths, smooth_response, smooth_self_energy, thermal_response
+from triqs_vca.measure.spectra.smoothing import Finish, Widths, smooth_response, smooth_self_energy, thermal_response
 from triqs_vca.method.embedding import Embedding
+from triqs_vca.method.scales import EnergyScales
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.frequencies import on_the_rays
 from triqs_vca.numerics.linalg import Array, diagonal
@@ -16,6 +24,16 @@ from triqs_vca.numerics.self_energy import average, green
 
 _CLEAR = 10
 """The fit is a standard only above this multiple of its lowest level, where its cut-off no longer shows."""
+
+_RESOLVED_RATE = 8
+"""The grids give the scattering rate above this multiple of their lowest levels, of which it takes three."""
+
+_BLURRED_BY_T = 2 * np.pi
+"""A bath that resolves this multiple of T resolves the rate at all frequencies, as that varies no faster."""
+
+_SHARPENING = 100
+"""The rounds of sharpening for one orbital at T > 0, whose Hubbard bands have no complex bath to come from. They pass
+structure that the Gaussians have damped to 1%, which is all that the ray w + 0.15i|w| shows."""
 
 _BELOW_THE_LOWEST_LEVEL = 100
 """At T = 0 the Gaussians are logarithmic down to this factor below the lowest bath level, and then of fixed width."""
@@ -75,6 +93,16 @@ def _response(embedding: Embedding, grids: Sequence[Cluster], widths: Widths, un
     return smooth_response(main, responses, widths, unit, 2 * z)
 
 
+def _finish(system: Subsystem, resolved_above: float) -> Finish:
+    """Return what is done to the spread poles of interleaved grids, whose rate holds from `resolved_above` on."""
+    sharpening = _SHARPENING if system.temperature and system.coupled_orbitals == 1 else 0
+    if not system.is_metallic:
+        return Finish(sharpening)
+    if system.temperature:
+        return Finish(sharpening, partial(without_thermal_ripples, temperature=system.temperature))
+    return Finish(sharpening, partial(continued_to_zero, lowest=resolved_above))
+
+
 def smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> Spectra:
     """Return the spectra from the poles of interleaved `grids`, or of the cluster alone if that is the only one.
 
@@ -82,18 +110,27 @@ def smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> 
     """
     system = embedding.system
     is_long = len(grids) > 1
+    is_interleaved = len(grids) > 2  # Two are the short baths of a warm shell.
     lowest_level = _lowest_level(embedding.cluster)
     unit = np.pi * system.temperature if system.temperature else lowest_level / _BELOW_THE_LOWEST_LEVEL
     z = _matching_points(embedding, lowest_level, is_long)
     edge = _sharp_up_to(system, grids, lowest_level)
+    resolved_above = _RESOLVED_RATE * max(map(_lowest_level, grids))
+    finish = _finish(system, resolved_above) if is_interleaved else Finish()
 
     def sigma(clusters: Sequence[Cluster], width_factor: float) -> Hybridization:
         poles = average([cluster.self_energy for cluster in clusters]).poles
-        return smooth_self_energy(embedding, poles, edge, lambda energies: width_factor * widths(energies), unit, z)
+        return smooth_self_energy(embedding, poles, edge, lambda e: width_factor * widths(e), unit, z, finish)
 
     response = _response(embedding, grids, widths, unit, z)
+    best = sigma(grids, width_factor=1.0)
     rival = sigma(grids[::2], width_factor=2.0) if is_long else sigma(grids, width_factor=0.5)
-    return Spectra(sigma(grids, width_factor=1.0), response, [rival])
+    unresolved_rate = None
+    if system.is_metallic and resolved_above > _BLURRED_BY_T * system.temperature:
+        is_continued = is_quadratic(best, resolved_above) & (is_interleaved and not system.temperature)
+        highest = min(resolved_above, EnergyScales.of(system).charge / 2)  # Not beyond the rise of the rate.
+        unresolved_rate = unknown_below(best, np.where(is_continued, 0, highest))
+    return Spectra(best, response, [rival], unresolved_rate=unresolved_rate)
 
 
 def misfit_on_the_rays(embedding: Embedding, clusters: Sequence[Cluster], spectra: Spectra) -> tuple[Array, Array]:

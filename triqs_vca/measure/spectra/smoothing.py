@@ -5,6 +5,7 @@ agree with the fitted cluster at some points z of the imaginary axis, where that
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,22 @@ _LEAST_CHI = 1e-3
 
 Widths = Callable[[Array], Array]
 """The Gaussian's relative width for poles of these energies."""
+
+
+class Finish(NamedTuple):
+    """What is done to a self-energy's spread poles before they are adjusted.
+
+    Attributes:
+        sharpening: The rounds that undo the Gaussians' rounding of peaks.
+        mended: Corrects the density next to the Fermi level.
+    """
+
+    sharpening: int = 0
+    mended: Callable[[Density], Density] = lambda density: density
+
+
+_AS_SPREAD = Finish()
+"""Leaves the spread poles as they are."""
 
 
 def adjusted(
@@ -69,6 +86,7 @@ def _smoothed(
     G: Samples,
     slow: float = _SLOW,
     gap: float = 0.0,
+    finish: Finish = _AS_SPREAD,
 ) -> Density:
     """Spread the grids' `poles` of a self-energy, and make them agree with the `standard` at z where G feels it.
 
@@ -77,19 +95,19 @@ def _smoothed(
     if gap:
         density = spread_beyond(gap, poles.energies, poles.residues, widths(poles.energies))
     else:
-        density = spread(poles.energies, poles.residues, widths(poles.energies), unit)
-    return adjusted(density, z, standard(z), standard.moment(0), G, unit, slow)
+        density = spread(poles.energies, poles.residues, widths(poles.energies), unit, finish.sharpening)
+    return adjusted(finish.mended(density), z, standard(z), standard.moment(0), G, unit, slow)
 
 
 def _with_satellites(
-    poles: Poles, standard: Poles, widths: Widths, unit: float, z: Array, G: Samples, rate: float
+    poles: Poles, standard: Poles, widths: Widths, unit: float, z: Array, G: Samples, rate: float, finish: Finish
 ) -> Density:
     """Do what `_smoothed` does, but spread the poles of sharp lines only by the bath's largest `rate`, -Im Delta."""
     lines, rest = lines_and_rest(poles, widths(poles.energies) * np.hypot(poles.energies, unit), rate)
     parts = [lines] if lines else []
     if len(rest):
         parts.append(spread(rest.energies, rest.residues, widths(rest.energies), unit))
-    return adjusted(_added(parts), z, standard(z), standard.moment(0), G, unit)
+    return adjusted(finish.mended(_added(parts)), z, standard(z), standard.moment(0), G, unit)
 
 
 def _added(densities: Sequence[Density]) -> Density:
@@ -103,7 +121,7 @@ def _added(densities: Sequence[Density]) -> Density:
 
 
 def smooth_self_energy(
-    embedding: Embedding, poles: Poles, edge: float, widths: Widths, unit: float, z: Array
+    embedding: Embedding, poles: Poles, edge: float, widths: Widths, unit: float, z: Array, finish: Finish
 ) -> Hybridization:
     """Return a continuous Sigma - Sigma(inf).
 
@@ -114,6 +132,7 @@ def smooth_self_energy(
         widths: Those of the Gaussians.
         unit: The energy below which the Gaussians have a fixed width.
         z: The points at which the result is to agree with the cluster's Sigma.
+        finish: What is done to the spread poles.
     """
     system = embedding.system
     sigma = embedding.cluster.self_energy
@@ -129,9 +148,10 @@ def smooth_self_energy(
     G = green(z, system.levels + system.bath(z), sigma(z))
     standard = sigma.poles.select(~is_sharp)
     if len(system.atom.bosons):
-        smooth = _with_satellites(continuum, standard, widths, unit, z, G, rate=max(map(largest, system.damping)))
+        rate = max(map(largest, system.damping))
+        smooth = _with_satellites(continuum, standard, widths, unit, z, G, rate, finish)
     else:
-        smooth = _smoothed(continuum, standard, widths, unit, z, G, gap=gap)
+        smooth = _smoothed(continuum, standard, widths, unit, z, G, gap=gap, finish=finish)
     return combined([sigma.poles.select(is_sharp), smooth])
 
 

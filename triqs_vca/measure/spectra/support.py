@@ -69,6 +69,7 @@ class Support:
         top: The largest energy.
         gap: The two ends of a range without any weight, or None for a metal.
         sharp: The energies of peaks that are too narrow for the usual nodes.
+        has_lower_scale: Whether a metal's resonance is narrower than the `scale` can follow.
     """
 
     known: Hybridization
@@ -77,6 +78,7 @@ class Support:
     top: float
     gap: tuple[float, float] | None = None
     sharp: tuple[float, ...] = ()
+    has_lower_scale: bool = False
 
     @property
     def lowest(self) -> float:
@@ -187,4 +189,5 @@ def support_of(embedding: Embedding, from_grids: Hybridization | None) -> Suppor
     resonance = min(quasiparticle_scale(system, channel, sigma) for channel in metals)
     scale = max(resonance / 2, _NARROWEST * scales.local)
     is_below_the_data = np.abs(sigma.poles.energies) < scale / _DATA_BELOW_THE_SCALE
-    return Support(known=sigma.poles.select(is_below_the_data), scale=scale, power=2, top=top)
+    known = sigma.poles.select(is_below_the_data)
+    return Support(known=known, scale=scale, power=2, top=top, has_lower_scale=resonance / 2 < scale)
