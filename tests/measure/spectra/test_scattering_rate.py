@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 import pytest
+import real_axis
+import scattering
 from cases import PAPER_BATH, filled_solver, hubbard, points, star
 from pytest import approx
 from scattering import BAND, SPECTRA, coefficients, ward_coefficient
@@ -40,6 +42,21 @@ def test_a_doped_fermi_liquid_has_the_rate_of_wards_identity(temperature, w):
     assert found == approx(doped_coefficient(), rel=0.1)
     assert np.all(np.abs(found - doped_coefficient()) < error + 0.02 * found)  # The identity's own error is 2%.
     assert np.all(error < 0.2 * found)
+
+
+@pytest.mark.validation
+def test_the_bath_of_a_doped_mott_insulator_gives_that_rate_too():
+    model = scattering.lattice("doped Bethe metal")
+    found, _ = coefficients(solve(Impurity.anderson(*model, temperature=1e-4), SPECTRA), np.linspace(-1e-3, 1e-3, 21))
+    assert found == approx(ward_coefficient(*model), rel=0.1)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("effort", [1, 1.5])
+def test_hubbard_bands_far_below_the_kondo_scale_are_those_of_the_ground_state(effort):
+    case = real_axis.RAYS["one_orbital"]
+    problem = Impurity.anderson(case["U"], case["level"], Semicircle(case["V2"], case["D"]), temperature=1e-3)
+    assert real_axis.error_on_the_ray(solve(problem, Options(spectra=True, effort=effort)), case) < 0.05
 
 
 def test_above_the_kondo_scale_the_rate_is_not_made_a_fermi_liquids():

@@ -252,7 +252,10 @@ class NRGEngine:
         """Solve a reference system, with as many multiplets as its orbitals and the request's effort call for."""
         coupled = np.abs(reference.bath.amplitudes).sum(axis=1) > 0
         states = _multiplets_to_keep(reference, coupled, request.effort)
-        cluster = sweep_cluster(reference, request, states, restart, change)
-        if is_grid_for_spectra(request) and len(reference.atom.bosons):
+        has_bosons = len(reference.atom.bosons) > 0
+        # A grid's many high levels would make a chain whose truncation blurs the Hubbard bands. In a star they do not.
+        star_above = 0.0 if is_grid_for_spectra(request) and not has_bosons else np.inf
+        cluster = sweep_cluster(reference, request, states, restart, change, star_above)
+        if is_grid_for_spectra(request) and has_bosons:
             return _with_sharp_satellites(cluster, request, states)
         return cluster

@@ -35,7 +35,7 @@ _FALSE_BESIDE_DELTA = 0.01
 
 _LOGARITHMIC = 0.02
 """The share `_FALSE` holds only if the lowest bath level is below this share of the highest. A uniform chain has true
-poles below its lowest level."""
+poles below its lowest level, and too few low ones to show a floor."""
 
 _STIFFNESS = 1e-3
 """A change of the high-energy weights by 10% must gain at least this tenth of a percent in G."""
@@ -60,6 +60,12 @@ _FLOOR_ROUNDS = 5
 """The iterations for the floor. Each leaves twice Sigma's share of the damping as its error, so few are needed."""
 
 
+def _is_logarithmic(bath: Poles) -> bool:
+    """Tell whether a bath's lowest non-zero level lies far below its highest."""
+    lowest_level = np.abs(bath.energies[bath.energies != 0]).min(initial=np.inf)
+    return bool(lowest_level < _LOGARITHMIC * largest(bath.energies))
+
+
 def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncated: bool) -> Poles:
     """Drop the poles of Sigma that are only the trace of a bath level at zero.
 
@@ -77,7 +83,7 @@ def _without_false_poles(poles: Poles, bath: Poles, temperature: float, truncate
     if truncated:
         Delta = largest(bath(np.array([1j * lowest_level])))
         limit = _FALSE_BESIDE_DELTA * Delta / lowest_level
-        if lowest_level < _LOGARITHMIC * largest(bath.energies):
+        if _is_logarithmic(bath):
             mass_of_the_rest = 1 + np.delete(masses, near).sum() / poles.size
             limit += _FALSE * mass_of_the_rest
     else:
@@ -216,11 +222,11 @@ def causal_self_energy(
     weight_of_q = anticommutators[size:, size:]
     first_moment = weight_of_q - static @ dagger(static)
 
-    if truncated and for_the_rate:
+    bath = bath.select(bath.weights > 0)
+    if truncated and for_the_rate and _is_logarithmic(bath):
         poles = _poles_without_floor(joint, lowest, temperature)
     else:
         poles = schur_complement(joint, size, _ON_THE_FERMI_LEVEL * lowest, negligible=0.0).poles
-    bath = bath.select(bath.weights > 0)
     at_zero = bath.energies == 0
     if at_zero.any() and not at_zero.all():
         poles = _without_false_poles(poles, bath, temperature, truncated)
