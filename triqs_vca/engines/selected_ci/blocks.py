@@ -13,11 +13,12 @@ from scipy.linalg import block_diag
 
 from triqs_vca.engines.estimator import schur_complement
 from triqs_vca.engines.projection import LanczosRun
-from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply, merged, with_particle
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply, with_particle
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION
 from triqs_vca.engines.selected_ci.lanczos import poles_of_runs
+from triqs_vca.engines.selected_ci.merging import merged
 from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.model.symmetry import Symmetry, own_particle_hole
 from triqs_vca.numerics.linalg import Array, Samples, dagger, largest

@@ -7,7 +7,6 @@ Several loops write an entry unconditionally and then advance with `count += con
 branch: the next entry overwrites one that was not counted.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,11 +27,13 @@ from triqs_vca.engines.selected_ci.bits import (
     without_lowest,
 )
 from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, inlined, locate, place_of, sieve_bits, summed
+from triqs_vca.engines.selected_ci.merging import SparseVector, merged
 from triqs_vca.engines.selected_ci.workers import in_pieces
 from triqs_vca.numerics.linalg import Array
 
-SparseVector = tuple[Array, Array]
-"""A many-body vector as a list of determinants and their amplitudes."""
+_USUAL_TERMS = 64
+"""The terms for each determinant that `apply` has room for at first. Room for all that are possible would come fresh
+from the operating system in each call, whose page faults cost a quarter of the call and hold up other threads."""
 
 _LARGEST_RATIO = 1e18
 """A ratio of squared matrix elements is capped here, so that it fits in an integer of 64 bits."""
@@ -298,12 +299,21 @@ def adjoint_rows(
 
 
 @compiled()
+def _doubled(array: Array) -> Array:
+    """Return an array of twice the length that begins with the same entries."""
+    longer = np.empty(2 * len(array), array.dtype)
+    for k in range(len(array)):
+        longer[k] = array[k]
+    return longer
+
+
+@compiled()
 def _apply_to_piece(
     operator: ClusterOperator, space: Array, vector: Array, cut: float, coherent: bool, span: tuple[int, int]
 ) -> SparseVector:
     """Return O times the components first <= k < last of a vector. `apply` describes the other arguments."""
     first, last = span
-    room = (last - first) * operator.most_targets + 1  # Untouched memory costs nothing.
+    room = (last - first) * _USUAL_TERMS + operator.most_targets + 1
     targets = np.empty(room, space.dtype)
     terms = np.empty(room, vector.dtype)
     filled = 0
@@ -311,6 +321,9 @@ def _apply_to_piece(
         weight = _abs_squared(vector[row])
         if weight == 0:
             continue
+        if filled + operator.most_targets >= len(targets):
+            targets = _doubled(targets)
+            terms = _doubled(terms)
         new_targets = targets[filled:]
         new_terms = terms[filled:]
         count = _connect(operator, space[row], cut * cut / weight, new_targets, new_terms)
@@ -319,21 +332,6 @@ def _apply_to_piece(
             new_terms[k] = new_terms[k] * vector[row] if coherent else square
         filled += count
     return summed(targets[:filled], terms[:filled], space[:0])
-
-
-def merged(vectors: Sequence[SparseVector], excluded: Array | None = None) -> SparseVector:
-    """Return the sum of vectors that each have their own determinants, without any `excluded` determinants."""
-    determinants = np.concatenate([own for own, _ in vectors])
-    amplitudes = np.concatenate([own for _, own in vectors])
-    if excluded is None:
-        excluded = determinants[:0]
-    return summed(determinants, amplitudes, excluded)
-
-
-def union_of(spaces: Sequence[Array]) -> Array:
-    """Return the determinants that are in any of the lists, each once and in no particular order."""
-    determinants, _ = merged([(space, np.ones(len(space))) for space in spaces])
-    return determinants
 
 
 def apply(

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.engines.selected_ci.davidson import SMALLEST_DENOMINATOR
-from triqs_vca.engines.selected_ci.determinants import SparseVector, apply, merged
+from triqs_vca.engines.selected_ci.determinants import apply
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Matrix, at_least, times
 from triqs_vca.engines.selected_ci.hash_tables import index_of
+from triqs_vca.engines.selected_ci.merging import SparseVector, merged
 from triqs_vca.engines.selected_ci.states import heaviest, onto
 from triqs_vca.numerics.linalg import Array
 

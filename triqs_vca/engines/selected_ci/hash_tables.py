@@ -53,6 +53,13 @@ def _home(keys: Array, determinant: int) -> Any:
 
 
 @inlined
+def bucket_of(determinant: int, n_buckets: int) -> Any:
+    """Return one of so many buckets, from other bits of the hash than those that give the place in a table."""
+    bits = (_hash(determinant) >> np.uint64(8)) & np.uint64(2**24 - 1)
+    return (bits * np.uint64(n_buckets)) >> np.uint64(24)
+
+
+@inlined
 def place_of(keys: Array, determinant: int) -> Any:
     """Return where a determinant is in a table, or the empty place where it would go."""
     place = _home(keys, determinant)

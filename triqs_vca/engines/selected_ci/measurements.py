@@ -8,16 +8,12 @@ from scipy import sparse
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.davidson import lowest_states
-from triqs_vca.engines.selected_ci.determinants import (
-    ClusterOperator,
-    SparseVector,
-    apply,
-    union_of,
-)
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
 from triqs_vca.engines.selected_ci.hash_tables import index_of
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos, poles_of_runs
+from triqs_vca.engines.selected_ci.merging import SparseVector, union_of
 from triqs_vca.engines.selected_ci.states import FINE, SectorStates, onto, onto_all
 from triqs_vca.engines.selected_ci.workers import spread
 from triqs_vca.model.fock import FockMatrix, fock_matrix, mean

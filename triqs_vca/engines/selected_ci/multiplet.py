@@ -11,10 +11,11 @@ import numpy as np
 
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.selected_ci.davidson import noise
-from triqs_vca.engines.selected_ci.determinants import ClusterOperator, SparseVector, apply, merged, union_of
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.hash_tables import index_of
 from triqs_vca.engines.selected_ci.invariants import generators
+from triqs_vca.engines.selected_ci.merging import SparseVector, merged, union_of
 from triqs_vca.engines.selected_ci.orbitals import impurity_density
 from triqs_vca.engines.selected_ci.sectors import (
     FIRST_LOOK,

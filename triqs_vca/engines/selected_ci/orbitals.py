@@ -10,8 +10,9 @@ from scipy.special import expit
 
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.selected_ci.bits import packed
-from triqs_vca.engines.selected_ci.determinants import SparseVector, density_of
+from triqs_vca.engines.selected_ci.determinants import density_of
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
+from triqs_vca.engines.selected_ci.merging import SparseVector
 from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.numerics.linalg import Array, dagger, largest, symmetric_root
 

@@ -8,9 +8,9 @@ at its own diagonal energy, which is right for a fast boson and restores the mom
 import numpy as np
 
 from triqs_vca.engines.projection import LanczosRun
-from triqs_vca.engines.selected_ci.determinants import merged
 from triqs_vca.engines.selected_ci.excitations import ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import at_least
+from triqs_vca.engines.selected_ci.merging import merged
 from triqs_vca.engines.selected_ci.states import onto_all
 from triqs_vca.numerics.linalg import Array
 

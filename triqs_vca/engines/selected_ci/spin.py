@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from triqs_vca.engines.selected_ci.determinants import SparseVector, apply, union_of
+from triqs_vca.engines.selected_ci.determinants import apply
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.invariants import RESOLUTION
+from triqs_vca.engines.selected_ci.merging import SparseVector, union_of
 from triqs_vca.engines.selected_ci.states import FINE, SectorStates, onto_all, settled, started
 from triqs_vca.model.charges import Sector
 from triqs_vca.model.fock import FockMatrix, fock_matrix

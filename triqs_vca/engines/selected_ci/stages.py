@@ -11,11 +11,11 @@ import numpy as np
 
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.selected_ci.blocks import BlockSelfEnergy, DistinctBlocks, SigmaBlock
-from triqs_vca.engines.selected_ci.determinants import SparseVector
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
 from triqs_vca.engines.selected_ci.impurity_state import hartree
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
+from triqs_vca.engines.selected_ci.merging import SparseVector
 from triqs_vca.engines.selected_ci.orbitals import natural_orbitals, weighted_vectors
 from triqs_vca.engines.selected_ci.satellites import satellites
 from triqs_vca.engines.selected_ci.states import FINE, ROUGH, SectorStates, ensemble_of, reselected, settled, solved

@@ -7,9 +7,10 @@ import numpy as np
 
 from triqs_vca.engines.ensemble import Ensemble
 from triqs_vca.engines.selected_ci.davidson import SMALLEST_DENOMINATOR, lowest_states
-from triqs_vca.engines.selected_ci.determinants import SparseVector, apply, merged
+from triqs_vca.engines.selected_ci.determinants import apply
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, at_least
 from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, locate, summed
+from triqs_vca.engines.selected_ci.merging import SparseVector, merged
 from triqs_vca.model.charges import Sector
 from triqs_vca.numerics.linalg import Array
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from triqs_vca.engines.selected_ci.davidson import noise
-from triqs_vca.engines.selected_ci.determinants import SparseVector, union_of
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian
+from triqs_vca.engines.selected_ci.merging import SparseVector, union_of
 from triqs_vca.engines.selected_ci.orbitals import first_orbitals, natural_orbitals
 from triqs_vca.engines.selected_ci.sectors import low_energy_guess
 from triqs_vca.engines.selected_ci.states import SectorStates, onto_all

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.engines.ensemble import Ensemble
-from triqs_vca.engines.selected_ci.determinants import SparseVector, split_off_impurity
+from triqs_vca.engines.selected_ci.determinants import split_off_impurity
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
+from triqs_vca.engines.selected_ci.merging import SparseVector
 from triqs_vca.engines.selected_ci.states import SectorStates
 from triqs_vca.engines.selected_ci.thermal.census import Census, ListedSector, softened
 from triqs_vca.engines.selected_ci.thermal.equivalence import Equivalence

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from triqs_vca.engines.response import Response, real_parts, split
-from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply, merged
+from triqs_vca.engines.selected_ci.determinants import ClusterOperator, apply
 from triqs_vca.engines.selected_ci.excitations import CorrectionVectors, ExcitationSeeds
 from triqs_vca.engines.selected_ci.hamiltonian import AndersonModel, Hamiltonian
 from triqs_vca.engines.selected_ci.hash_tables import index_of
 from triqs_vca.engines.selected_ci.lanczos import block_lanczos
+from triqs_vca.engines.selected_ci.merging import merged
 from triqs_vca.engines.selected_ci.states import onto
 from triqs_vca.engines.selected_ci.thermal.population import Population
 from triqs_vca.engines.selected_ci.thermal.state_green import Source

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from triqs_vca.engines.selected_ci.determinants import SparseVector, union_of
 from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, times
 from triqs_vca.engines.selected_ci.hash_tables import index_of, locate
+from triqs_vca.engines.selected_ci.merging import SparseVector, union_of
 from triqs_vca.engines.selected_ci.states import SectorStates, onto, perturbation_theory
 from triqs_vca.engines.selected_ci.thermal.block_davidson import many_lowest_states
 from triqs_vca.numerics.linalg import Array
