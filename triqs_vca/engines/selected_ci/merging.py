@@ -10,8 +10,8 @@ import numpy as np
 
 from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.selected_ci.hash_tables import bucket_of, summed
+from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import Array
-from triqs_vca.numerics.parallel import with_spare_threads
 
 SparseVector = tuple[Array, Array]
 """A many-body vector as a list of determinants and their amplitudes."""
@@ -46,14 +46,15 @@ def _deal(vector: SparseVector, starts: Array, dealt: SparseVector) -> None:
 
 def _in_buckets(vectors: Sequence[SparseVector], n_buckets: int) -> list[SparseVector]:
     """Return the entries of all vectors, bucket by bucket."""
-    lengths = np.array(with_spare_threads(lambda vector: _bucket_lengths(vector[0], n_buckets), vectors))
+    lengths = np.array(parallel.with_spare_threads(lambda vector: _bucket_lengths(vector[0], n_buckets), vectors))
     ends = lengths.T.cumsum().reshape(n_buckets, -1).T  # Within a bucket, the vectors follow each other.
     starts = np.ascontiguousarray(ends - lengths)
 
     total = lengths.sum()
     determinants = np.empty(total, vectors[0][0].dtype)
     amplitudes = np.empty(total, np.result_type(*{own.dtype for _, own in vectors}))
-    with_spare_threads(lambda k: _deal(vectors[k], starts[k], (determinants, amplitudes)), range(len(vectors)))
+    dealt = (determinants, amplitudes)
+    parallel.with_spare_threads(lambda k: _deal(vectors[k], starts[k], dealt), range(len(vectors)))
     return [(determinants[first:last], amplitudes[first:last]) for first, last in zip(starts[0], ends[-1])]
 
 
@@ -73,7 +74,8 @@ def merged(vectors: Sequence[SparseVector], excluded: Array | None = None) -> Sp
 
     buckets = _in_buckets(vectors, n_buckets)
     to_exclude = _in_buckets([(excluded, np.zeros(len(excluded)))], n_buckets)
-    return _joined(with_spare_threads(lambda k: summed(*buckets[k], to_exclude[k][0]), range(n_buckets)))
+    sums = parallel.with_spare_threads(lambda k: summed(*buckets[k], to_exclude[k][0]), range(n_buckets))
+    return _joined(sums)
 
 
 def union_of(spaces: Sequence[Array]) -> Array:
