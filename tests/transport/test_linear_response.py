@@ -95,6 +95,16 @@ def test_resistivity_of_a_solution():
     assert resistivity(warm(), PHI, mu=0.3) == approx(1 / expected, rel=1e-3)
 
 
+def test_an_uncertain_rate_warns_of_the_resistivity(monkeypatch):
+    def half_of_the_rate(self, w):
+        return {name: -Sigma.imag / 2 for name, Sigma in self.Sigma(w + 1e-12j).items()}
+
+    monkeypatch.setattr(Solution, "rate_error", half_of_the_rate)
+    with pytest.warns(VCAWarning, match="within the error of the scattering rate") as caught:
+        resistivity(warm(), PHI, mu=0.3)
+    assert caught[0].filename == __file__
+
+
 def test_uncertain_conductance_warns(monkeypatch):
     monkeypatch.setattr(Solution, "G_error", lambda self, z: {name: np.abs(G) / 2 for name, G in self.G(z).items()})
     with pytest.warns(VCAWarning, match="its estimated error"):

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from triqs_vca.bath.hybridization import Density, check_bath
+from triqs_vca.impurity import views
 from triqs_vca.impurity.solution import Solution
+from triqs_vca.impurity.solving import warn
 from triqs_vca.numerics.linalg import Array, diagonal, largest
 from triqs_vca.transport.adaptive import tabulate
 from triqs_vca.transport.thermal_window import check_real_axis, just_above, window, window_nodes
@@ -25,6 +27,9 @@ _COVERED = 15
 _CLOSE = 1e-3
 """Two points are close if they are less than this share of their distance from the band apart. The difference quotient
 between them is then taken on a circle of that radius, with an error of its fourth power."""
+
+_POOR = 0.2
+"""A conductivity that the rate's estimated error changes by more than this share gets a warning, as a spectrum does."""
 
 _LEAST_RATE = 1e-13
 """A scattering rate below this share of the bandwidth is round-off."""
@@ -147,6 +152,42 @@ def _conductivity(bands: Bands, Phi: Density, mu: float, temperature: float, ome
     return max(np.pi * integral, 0.0)
 
 
+def _with_more_scattering(bands: Bands, solution: Solution) -> Bands:
+    """Return a solution's `bands` with their rates -Im Sigma at the top of the error band."""
+
+    def raised(w: Array) -> Array:
+        errors = np.hstack([diagonal(block) for block in solution.rate_error(w).values()])
+        return bands(w) - 1j * errors
+
+    return raised
+
+
+def _conductivities(Sigma: Any, Phi: Any, omega: Any, mu: Any, temperature: Any) -> tuple[Array, list[str]]:
+    """Return Re sigma for a user's arguments of `optical_conductivity`, and any doubt about it."""
+    frequencies = np.abs(checked_energies(omega, "omega"))
+    density = _transport_function(Phi)
+    potential = checked_number(mu, "mu")
+    if isinstance(Sigma, Solution):
+        bands, T = _bands_of_solution(Sigma, temperature, np.ptp(density.nodes))
+    else:
+        bands, T = _bands_of_table(Sigma, temperature, frequencies.max())
+    sigma = np.array([_conductivity(bands, density, potential, T, frequency) for frequency in frequencies])
+    if not (isinstance(Sigma, Solution) and views.has_sigma_error(Sigma)):
+        return sigma, []
+
+    # The lowest frequency depends most on the rate.
+    lowest = frequencies.min()
+    value = sigma[frequencies.argmin()]
+    rival = _conductivity(_with_more_scattering(bands, Sigma), density, potential, T, lowest)
+    if max(rival, value) <= (1 + _POOR) * min(rival, value):
+        return sigma, []
+    doubt = (
+        f"The conductivity at omega = {lowest:g} is {value:.2g}, but within the error of the scattering rate it could "
+        f"be {rival:.2g}. See solution.rate_error."
+    )
+    return sigma, [doubt]
+
+
 def optical_conductivity(
     Sigma: Solution | tuple[ArrayLike, ArrayLike],
     Phi: tuple[ArrayLike, ArrayLike],
@@ -159,7 +200,8 @@ def optical_conductivity(
 
         sigma = pi sum_spins int de Phi(e) int dw A(e, w) A(e, w + omega) (f(w) - f(w + omega)) / omega,
 
-    with A(e, w) = -Im[1 / (w + mu - e - Sigma(w))] / pi. Its unit is that of Phi over an energy.
+    with A(e, w) = -Im[1 / (w + mu - e - Sigma(w))] / pi. Its unit is that of Phi over an energy. It warns if a
+    solution's `rate_error` leaves the value at the lowest omega uncertain by more than 20%.
 
     Args:
         Sigma: A solution with `spectra=True`, each of whose spin-orbitals is a band with this Phi. Or a pair
@@ -170,14 +212,9 @@ def optical_conductivity(
         mu: The lattice's chemical potential, on the scale of Phi's energies.
         temperature: Needed with a pair. A solution has its own.
     """
-    frequencies = np.abs(checked_energies(omega, "omega"))
-    density = _transport_function(Phi)
-    potential = checked_number(mu, "mu")
-    if isinstance(Sigma, Solution):
-        bands, T = _bands_of_solution(Sigma, temperature, np.ptp(density.nodes))
-    else:
-        bands, T = _bands_of_table(Sigma, temperature, frequencies.max())
-    return np.array([_conductivity(bands, density, potential, T, frequency) for frequency in frequencies])
+    sigma, doubts = _conductivities(Sigma, Phi, omega, mu, temperature)
+    warn(doubts)
+    return sigma
 
 
 def resistivity(
@@ -195,5 +232,7 @@ def resistivity(
     >>> round(resistivity(Sigma, ([-1, 1], [1, 1]), mu=0, temperature=0.01), 7)
     0.0005
     """
-    conductivity = optical_conductivity(Sigma, Phi, 0.0, mu=mu, temperature=temperature).item()
+    sigma, doubts = _conductivities(Sigma, Phi, 0.0, mu, temperature)
+    warn(doubts)
+    conductivity = sigma.item()
     return 1 / conductivity if conductivity else np.inf
