@@ -4,7 +4,7 @@ import pytest
 from cases import ROOT, S_Z, SPINS, TWO_BANDS, deviation, filled_solver, hubbard, matsubara, points
 from scipy.integrate import trapezoid
 
-from triqs_vca import VCASolver
+from triqs_vca import VCASolver, ctseg
 from triqs_vca.bath import BCS
 from triqs_vca.compat import HDFArchive, c, n
 
@@ -112,6 +112,32 @@ def test_format_3_opens_whole(writer):
     assert warm.G_w_error["up"].data == pytest.approx(band, rel=1e-6) and np.abs(band).min() > 0
     assert paired.solution.mean(c("up", 0) * c("down", 0)) == pytest.approx(pair) and abs(pair) > 0.1
     assert paired.superconducting and np.abs(paired.G_an_iw["up_down"].data).max() > 1
+
+
+def solver_with_a_phonon():
+    """The solver "S" of the format 4 archives, with CT-SEG's results and the error of Sigma."""
+    solver = ctseg.Solver(beta=5, gf_struct=SPINS, n_tau=201, n_tau_bosonic=101, n_iw=40, n_l=6, n_w=11)
+    tau = np.linspace(0, 5, 201)
+    levels = np.linspace(-3, 3, 301)
+    for _, block in solver.Delta_tau:
+        block.data[:, 0, 0] = -0.5 * np.mean(np.exp(-np.outer(tau, levels)) / (1 + np.exp(-5 * levels)), axis=1)
+    for _, block in solver.D0_tau:
+        block.data[:, 0, 0] = -0.1 * np.cosh(tau[::2] - 2.5) / np.sinh(2.5)
+    h_loc0 = -0.3 * (n("up", 0) + n("down", 0))
+    solver.solve(h_int=hubbard(1.0), h_loc0=h_loc0, measure_nn_tau=True, spectra=True, verbosity=0)
+    return solver
+
+
+@pytest.mark.parametrize("writer", ["triqs", "builtin"])
+def test_format_4_opens_whole(writer):
+    """These files were written on TRIQS 3.3.2 and without it. They must never be replaced."""
+    with HDFArchive(str(ROOT / "tests" / "data" / f"format_4_{writer}.h5"), "r") as archive:
+        solver, D0, nn, band, rate = (archive[key] for key in ("S", "D0", "nn", "band", "rate"))
+    assert np.array_equal(solver.D0_tau["up", "down"].data, D0) and np.abs(D0).max() > 0.1
+    assert np.array_equal(solver.results.nn_tau["up", "down"].data, nn) and np.abs(nn).min() > 0.01
+    assert solver.Sigma_w_error["up"].data == pytest.approx(band, rel=1e-6)
+    assert solver.solution.rate_error([0.1, 1.0])["up"] == pytest.approx(rate, rel=1e-6)
+    assert np.abs(band).min() > 0 and rate.min() > 0
 
 
 def newer(group):
