@@ -12,8 +12,8 @@ from triqs_vca.numerics.self_energy import SelfEnergy
 _REACH = 5
 """The grid ends this many widths beyond the outermost poles, where a Gaussian has fallen to 1e-11."""
 
-_POLES_AT_ONCE = 2000
-"""Poles are broadened in batches of this size, which bounds the memory for the table of Gaussians."""
+_POLES_AT_ONCE = 100
+"""So many neighbouring poles are broadened together, on the nodes that any of them reaches."""
 
 _LARGEST_EXPONENT = 200
 """A Gaussian is not followed below exp(-this), so that it does not underflow."""
@@ -55,13 +55,17 @@ def _gaussians(nodes: Array, x: Array, centres: Array, width: float | Array, res
     """
     rho = np.zeros((len(nodes), *residues.shape[1:]), residues.dtype)
     widths = np.broadcast_to(width, len(centres))
+    steps = np.gradient(nodes)
+    by_centre = np.argsort(centres)
     for first in range(0, len(centres), _POLES_AT_ONCE):
-        batch = slice(first, first + _POLES_AT_ONCE)
-        exponent = ((x[:, None] - centres[batch]) / widths[batch]) ** 2
+        batch = by_centre[first : first + _POLES_AT_ONCE]
+        reach = np.sqrt(_LARGEST_EXPONENT) * widths[batch]
+        lowest = max(x.searchsorted((centres[batch] - reach).min()) - 1, 1)
+        highest = min(x.searchsorted((centres[batch] + reach).max()) + 1, len(x) - 1)
+        near = slice(lowest, highest)
+        exponent = ((x[near, None] - centres[batch]) / widths[batch]) ** 2
         kernel = np.exp(-np.minimum(exponent, _LARGEST_EXPONENT))
-        kernel[[0, -1]] = 0
-        norms = np.gradient(nodes) @ kernel
-        rho += np.tensordot(kernel / norms, residues[batch], 1)
+        rho[near] += np.tensordot(kernel / (steps[near] @ kernel), residues[batch], 1)
     return rho
 
 

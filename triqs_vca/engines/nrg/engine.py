@@ -253,7 +253,8 @@ class NRGEngine:
         coupled = np.abs(reference.bath.amplitudes).sum(axis=1) > 0
         states = _multiplets_to_keep(reference, coupled, request.effort)
         has_bosons = len(reference.atom.bosons) > 0
-        # A grid's many high levels would make a chain whose truncation blurs the Hubbard bands. In a star they do not.
+        # A grid's many high levels would make a chain whose truncation blurs the Hubbard bands, and puts the scattering
+        # rate off by up to a fifth, at T = 0 too. In a star they do not, which is worth the loss of the isospin.
         star_above = 0.0 if is_grid_for_spectra(request) and not has_bosons else np.inf
         cluster = sweep_cluster(reference, request, states, restart, change, star_above)
         if is_grid_for_spectra(request) and has_bosons:

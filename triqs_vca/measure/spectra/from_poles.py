@@ -103,10 +103,11 @@ def _finish(system: Subsystem, resolved_above: float) -> Finish:
     return Finish(sharpening, partial(continued_to_zero, lowest=resolved_above))
 
 
-def smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> Spectra:
+def smoothed(embedding: Embedding, grids: Sequence[Cluster], rough: Sequence[Cluster], widths: Widths) -> Spectra:
     """Return the spectra from the poles of interleaved `grids`, or of the cluster alone if that is the only one.
 
-    The rival, which shows the error, has every other grid and twice the width; for one cluster, half the width.
+    The rival, which shows the error, comes from the `rough` half of the grids, with twice the width. For one cluster
+    it has half the width.
     """
     system = embedding.system
     is_long = len(grids) > 1
@@ -124,7 +125,7 @@ def smoothed(embedding: Embedding, grids: Sequence[Cluster], widths: Widths) -> 
 
     response = _response(embedding, grids, widths, unit, z)
     best = sigma(grids, width_factor=1.0)
-    rival = sigma(grids[::2], width_factor=2.0) if is_long else sigma(grids, width_factor=0.5)
+    rival = sigma(rough, width_factor=2.0 if is_long else 0.5)
     unresolved_rate = None
     if system.is_metallic and resolved_above > _BLURRED_BY_T * system.temperature:
         is_continued = is_quadratic(best, resolved_above) & (is_interleaved and not system.temperature)

@@ -6,7 +6,7 @@ moved by a fraction of an interval, fill the gaps, and a narrow Gaussian can the
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,9 @@ _GRIDS_IF_SEVERAL = 4
 _EFFORT = 0.75
 """The errors of truncation differ from grid to grid and average out, so each needs only this share of the states."""
 
+_ROUGH_EFFORT = 0.5
+"""With this share of the states, a grid differs from the full one by about the error that truncation leaves in that."""
+
 _WIDTH_PER_GAP = 1.5
 """The Gaussian's width over the distance of neighbouring grids' levels, which it then blends to 1e-9."""
 
@@ -41,6 +44,21 @@ _POLES = 200
 
 _TABULATED_INTERVALS = 30
 """The widths of a grid's intervals are tabulated for this many below the band's edge. Deeper ones are all alike."""
+
+
+class Grids(NamedTuple):
+    """The solved grids.
+
+    Attributes:
+        clusters: One for each grid.
+        rough: Every other grid, from which a rival Sigma shows the error. At T > 0 no complex bath checks the Hubbard
+            bands, so these are then solved again with fewer states.
+        widths: Those of the Gaussians that join the poles of all grids.
+    """
+
+    clusters: list[Cluster]
+    rough: list[Cluster]
+    widths: Widths
 
 
 def _joining_widths(references: Sequence[Reference], top: float, ratio: float, w_min: float) -> Widths:
@@ -62,10 +80,8 @@ def _joining_widths(references: Sequence[Reference], top: float, ratio: float, w
     return widths
 
 
-def interleaved(
-    embedding: Embedding, plan: Plan, bath: FittedBath, restarts: Sequence[Any]
-) -> tuple[list[Cluster], Widths]:
-    """Solve the cluster on each interleaved grid. Return the results, and the widths that join their poles.
+def interleaved(embedding: Embedding, plan: Plan, bath: FittedBath, restarts: Sequence[Any]) -> Grids:
+    """Solve the cluster on each interleaved grid.
 
     The grids reach one interval lower than `bath`, the fit of the Matsubara solve. `restarts` has the engine's restart
     for each grid of a nearly equal problem, or is empty.
@@ -89,6 +105,11 @@ def interleaved(
         restart = restarts[number] if restarts else None
         return plan.engine.solve(references[number], request, restart, Change.INFINITESIMAL)
 
-    widths = _joining_widths(references, long_bath.top, long_bath.ratio, w_min)
+    def solve_roughly(reference: Reference) -> Cluster:
+        return plan.engine.solve(reference, replace(request, pair=None, effort=_ROUGH_EFFORT * request.effort))
+
     clusters = parallel.share(solve, range(count), threads=parallel.ALL_THREADS)
-    return clusters, widths
+    rough = clusters[::2]
+    if system.temperature:
+        rough = parallel.share(solve_roughly, references[::2], threads=parallel.ALL_THREADS)
+    return Grids(clusters, rough, _joining_widths(references, long_bath.top, long_bath.ratio, w_min))

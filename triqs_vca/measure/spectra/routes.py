@@ -58,7 +58,8 @@ class ComplexLevels:
 
 def _broadened(embedding: Embedding) -> Spectra:
     """Return the spectra from the cluster's own poles, each spread with the same relative width."""
-    return smoothed(embedding, [embedding.cluster], lambda energies: np.full(len(energies), _WIDTH_IF_SHORT))
+    alone = [embedding.cluster]
+    return smoothed(embedding, alone, alone, lambda energies: np.full(len(energies), _WIDTH_IF_SHORT))
 
 
 def _is_resolved(embedding: Embedding, grids: Spectra) -> bool:
@@ -80,9 +81,9 @@ def _kept_rays(start: SpectraStart, reuse: Reuse) -> RaySigma | None:
 
 def _on_grids(embedding: Embedding, plan: Plan, bath: FittedBath, start: SpectraStart) -> Spectra:
     """Return the spectra from interleaved grids alone, with the grids' restarts for the next solve."""
-    clusters, widths = interleaved(embedding, plan, bath, start.grids)
-    restart = SpectraStart(start.self_energy, [cluster.restart for cluster in clusters])
-    return replace(smoothed(embedding, clusters, widths), restart=restart)
+    grids = interleaved(embedding, plan, bath, start.grids)
+    restart = SpectraStart(start.self_energy, [cluster.restart for cluster in grids.clusters])
+    return replace(smoothed(embedding, grids.clusters, grids.rough, grids.widths), restart=restart)
 
 
 class Discrete:
@@ -133,7 +134,7 @@ class TwoBaths:
         second = plan.engine.solve(reference, request, start.grids[0] if start.grids else None)
 
         clusters = [embedding.cluster, second]
-        spectra = smoothed(embedding, clusters, lambda energies: np.full(len(energies), _WIDTH_IF_WARM))
+        spectra = smoothed(embedding, clusters, clusters[:1], lambda energies: np.full(len(energies), _WIDTH_IF_WARM))
         leftover = misfit_on_the_rays(embedding, clusters, spectra)
         return replace(spectra, leftover=leftover, restart=SpectraStart(start.self_energy, [second.restart]))
 
