@@ -13,7 +13,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 from triqs_vca.numerics import machine
@@ -31,7 +33,7 @@ _team: ContextVar[Any] = ContextVar("team", default=None)
 """The communicator of the ranks that run the present code together, or None if this rank is on its own."""
 
 _worker = threading.local()
-"""In a worker of `in_threads`, `_worker.threads` is its share of the rank's threads. Elsewhere it is unset."""
+"""In a worker of `in_threads`, `_worker.crew` is the `_Crew` that it belongs to. Elsewhere it is unset."""
 
 
 @cache
@@ -178,9 +180,24 @@ def thread_count() -> int:
     return max(1, min(limits))
 
 
-def _start_worker(own_threads: int) -> None:
-    """Mark the calling thread as a worker of `in_threads`, whose tasks may each use so many threads."""
-    _worker.threads = own_threads
+@dataclass
+class _Crew:
+    """So many `workers`, which do so many `tasks` and have so many `threads` between them."""
+
+    threads: int
+    workers: int
+    tasks: int
+    finished: list[object] = field(default_factory=list)
+
+    def join(self) -> None:
+        """Mark the calling thread as one of the workers."""
+        _worker.crew = self
+
+    @property
+    def threads_per_task(self) -> int:
+        """The threads that a running task may use. They grow as other workers run out of tasks."""
+        running = min(self.workers, self.tasks - len(self.finished))
+        return self.threads // max(running, 1)
 
 
 def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: int = ALL_THREADS) -> list[Result]:
@@ -189,14 +206,17 @@ def in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], most: 
     A task gets no further ranks, and a call from within a worker thread runs its tasks one after another.
     """
     useful_threads = min(len(tasks), most)
-    is_worker = hasattr(_worker, "threads")
+    is_worker = hasattr(_worker, "crew")
     threads = 1 if useful_threads < 2 or is_worker else thread_count()
     if threads < 2:
         return [function(task) for task in tasks]
-    n_workers = min(useful_threads, threads)
-    pool = ThreadPoolExecutor(n_workers, initializer=_start_worker, initargs=(threads // n_workers,))
+    crew = _Crew(threads, min(useful_threads, threads), len(tasks))
+    pool = ThreadPoolExecutor(crew.workers, initializer=crew.join)
     try:
-        return list(pool.map(function, tasks))
+        futures = [pool.submit(function, task) for task in tasks]
+        for future in futures:
+            future.add_done_callback(crew.finished.append)
+        return [future.result() for future in futures]
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -207,10 +227,22 @@ def _standing_pool(process_id: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count())
 
 
-def _in_task_order(parts: Sequence[Sequence[Result]], n_tasks: int) -> list[Result]:
-    """Merge the results of tasks that were dealt out like cards: `parts[k]` belongs to `tasks[k :: len(parts)]`."""
-    n_parts = len(parts)
-    return [parts[index % n_parts][index // n_parts] for index in range(n_tasks)]
+def _dealt(n_tasks: int, n_hands: int) -> list[list[int]]:
+    """Deal the numbers of tasks out to some hands, forwards and backwards in turn: 0, 1, 1, 0, 0, 1, ...
+
+    Neither falling costs nor alternating ones, as for adding and removing a particle, then favour one hand.
+    """
+    there_and_back = [*range(n_hands), *reversed(range(n_hands))]
+    hands: list[list[int]] = [[] for _ in range(n_hands)]
+    for number in range(n_tasks):
+        hands[there_and_back[number % len(there_and_back)]].append(number)
+    return hands
+
+
+def _in_task_order(hands: Sequence[Sequence[int]], results: Sequence[Sequence[Result]]) -> list[Result]:
+    """Merge the results of the tasks that were `_dealt` to each hand."""
+    by_number = dict(zip(chain(*hands), chain(*results)))
+    return [by_number[number] for number in range(len(by_number))]
 
 
 def with_spare_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
@@ -220,18 +252,17 @@ def with_spare_threads(function: Callable[[Task], Result], tasks: Sequence[Task]
     """
     if len(tasks) < 2:
         return [function(task) for task in tasks]
-    threads = _worker.threads if hasattr(_worker, "threads") else thread_count()
+    threads = _worker.crew.threads_per_task if hasattr(_worker, "crew") else thread_count()
     if threads < 2:
         return [function(task) for task in tasks]
-    n_parts = min(len(tasks), threads)
+    hands = _dealt(len(tasks), min(len(tasks), threads))
 
-    def run_part(first: int) -> list[Result]:
-        return [function(task) for task in tasks[first::n_parts]]
+    def run_hand(hand: list[int]) -> list[Result]:
+        return [function(tasks[number]) for number in hand]
 
-    futures = [_standing_pool(os.getpid()).submit(run_part, first) for first in range(1, n_parts)]
-    own_part = run_part(0)
-    other_parts = [future.result() for future in futures]
-    return _in_task_order([own_part, *other_parts], len(tasks))
+    futures = [_standing_pool(os.getpid()).submit(run_hand, hand) for hand in hands[1:]]
+    own_results = run_hand(hands[0])
+    return _in_task_order(hands, [own_results, *(future.result() for future in futures)])
 
 
 def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: int = 1) -> list[Result]:
@@ -242,10 +273,10 @@ def share(function: Callable[[Task], Result], tasks: Sequence[Task], threads: in
     team = _team.get()
     if team is None or len(tasks) < 2:
         return in_threads(function, tasks, threads)
+    hands = _dealt(len(tasks), team.size)
     token = _team.set(None)  # A task is one rank's own work.
     try:
-        own_part = in_threads(function, tasks[team.rank :: team.size], threads)
+        own_results = in_threads(function, [tasks[number] for number in hands[team.rank]], threads)
     finally:
         _team.reset(token)
-    parts = _exchange(f"share {len(tasks)}", own_part)
-    return _in_task_order(parts, len(tasks))
+    return _in_task_order(hands, _exchange(f"share {len(tasks)}", own_results))
