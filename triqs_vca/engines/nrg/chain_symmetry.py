@@ -6,7 +6,7 @@ and I_z is half of the charge beyond half filling (Jones, Varma and Wilkins, Phy
 
 import numpy as np
 
-from triqs_vca.engines.nrg.wilson_chain import WilsonChain
+from triqs_vca.engines.nrg.wilson_chain import WilsonChain, is_half_filled_orbital
 from triqs_vca.engines.reference import Reference
 from triqs_vca.model.fock import FockMatrix, fock_matrix
 from triqs_vca.model.terms import Monomial, Terms
@@ -77,12 +77,10 @@ def is_spin_symmetric(reference: Reference, chain: WilsonChain) -> bool:
 
 def conserves_isospin(reference: Reference, chain: WilsonChain) -> bool:
     """Tell whether a chain with spin symmetry is a half-filled orbital's, and links only even with odd sites."""
-    is_half_filled = any(symmetry.particle_hole for symmetry in reference.symmetries)
-    if reference.size != 2 or not is_half_filled or len(reference.atom.bosons) or reference.dtype.kind == "c":
+    if not is_half_filled_orbital(reference):
         return False
     h = chain.one_body.copy()
     h[:2, :2] += reference.atom.half_filled_hartree
-    is_odd = np.arange(len(h)) // 2 % 2 == 1
-    within_a_sublattice = np.abs(h) * (is_odd[:, None] == is_odd)
+    within_a_sublattice = np.abs(h) * (chain.is_odd[:, None] == chain.is_odd)
     local_scales = np.abs(h).max(axis=0)
     return bool(np.all(within_a_sublattice <= _SAME_CHAIN * np.minimum.outer(local_scales, local_scales)))

@@ -179,7 +179,7 @@ def sweep_cluster(
     # The forward sweep.
     truncation = Truncation(
         states=states if numbers.rank else states * WITHOUT_SPIN_SYMMETRY,
-        scales=np.maximum(chain.scales, temperature),
+        scales=np.where(chain.halfway, np.inf, np.maximum(chain.scales, temperature)),
         reach=_reach(reference, request),
         before=restart.truncation if similar else None,
         frozen=frozen,
@@ -254,7 +254,7 @@ class NRGEngine:
         states = _multiplets_to_keep(reference, coupled, request.effort)
         has_bosons = len(reference.atom.bosons) > 0
         # A grid's many high levels would make a chain whose truncation blurs the Hubbard bands, and puts the scattering
-        # rate off by up to a fifth, at T = 0 too. In a star they do not, which is worth the loss of the isospin.
+        # rate off by up to a fifth, at T = 0 too. In a star they do not.
         star_above = 0.0 if is_grid_for_spectra(request) and not has_bosons else np.inf
         cluster = sweep_cluster(reference, request, states, restart, change, star_above)
         if is_grid_for_spectra(request) and has_bosons:

@@ -329,7 +329,8 @@ class QuantumNumbers:
             labels = tuple(Label(charges, (0,) * len(self.rank)) for charges in self._charges_of(filled, modes))
             return Site(labels, filled @ levels, _configuration_moves(count))
 
-        isospin_sign = (-1) ** (modes.start // 2) if self.has_isospin else 0
+        sublattice_sign = -1 if self.chain.is_odd[modes.start] else 1
+        isospin_sign = sublattice_sign if self.has_isospin else 0
         spins, particles, elements = _orbital(isospin_sign)
         charges = self._charges_of(np.column_stack([particles > 0, particles > 1]), modes)
         up = int(self.independent[modes].argmax())

@@ -44,6 +44,7 @@ class Truncation:
     Attributes:
         states: The usual number of multiplets to keep.
         scales: For each step, the largest energy that is still to come, or the temperature if that is larger.
+            Where it is infinite, all states are kept.
         reach: More than the usual number are kept, if they lie below this multiple of the step's scale.
         before: The truncation of an earlier sweep on a very similar chain, if there was one.
         frozen: Whether to repeat the earlier cuts exactly.
@@ -91,7 +92,7 @@ class Truncation:
         """
         within_reach = energies.searchsorted(self.reach * scale)
         wanted = np.clip(within_reach, self.states, MOST * self.states)
-        if _WINDOW * wanted >= len(energies):
+        if _WINDOW * wanted >= len(energies) or np.isinf(scale):
             return np.inf
 
         gaps = np.diff(energies, prepend=0, append=np.inf)  # gaps[k] follows the first k states.

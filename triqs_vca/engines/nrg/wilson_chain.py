@@ -3,9 +3,13 @@
 The sweep may drop a state only if what is still to come couples weakly. A bath with weight in the Hubbard bands, as
 that of DMFT has, makes a chain whose hoppings rise before they fall. So the levels that lie far out stay coupled to the
 impurity itself, as a star: each is nearly full or empty, and adds few low states. Only the rest form Wilson's chain.
+
+At half filling the star's levels -E and +E join as two sites: their sum, which couples to the impurity, and their
+difference, which couples to the sum with E. Each hopping then links an even with an odd site, as the isospin needs.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,12 +50,24 @@ class WilsonChain:
         parents: For each mode, the impurity mode whose chain it continues.
         steps: The modes that join in each step. The first step adds none, and diagonalises the impurity alone.
         scales: For each step, the largest energy among the modes that are still missing after it.
+        halfway: For each step, whether it adds only the first of two sites that stand for a pair of levels. Dropping
+            states there would blur those levels.
     """
 
     one_body: Array
     parents: Array
     steps: list[slice]
     scales: Array
+    halfway: Array
+
+    @cached_property
+    def is_odd(self) -> Array:
+        """For each mode, whether an odd number of hoppings lead to it from the impurity, along the strongest ones."""
+        is_odd = np.zeros(len(self.parents), bool)
+        for mode in range(self.steps[0].stop, len(is_odd)):
+            neighbour = np.abs(self.one_body[mode, :mode]).argmax()
+            is_odd[mode] = not is_odd[neighbour]
+        return is_odd
 
 
 class _BathMode(NamedTuple):
@@ -62,11 +78,20 @@ class _BathMode(NamedTuple):
             one for the two chains of a gapped bath. In a star it counts down from -1.
         parent: The impurity mode that it continues.
         scale: The energy by which it takes its turn in the sweep.
+        opens_a_pair: Whether it is the sum of a star's levels -E and +E.
     """
 
     position: int
     parent: int
     scale: float
+    opens_a_pair: bool = False
+
+
+def is_half_filled_orbital(reference: Reference) -> bool:
+    """Tell whether a cluster is one real orbital without bosons, each of whose spins is particle-hole symmetric."""
+    if reference.size != 2 or len(reference.atom.bosons) or reference.dtype.kind == "c":
+        return False
+    return any(symmetry.particle_hole and symmetry.image[0] == 0 for symmetry in reference.symmetries)
 
 
 def _is_gapped(bath: Poles) -> bool:
@@ -156,13 +181,27 @@ def _chain_modes(chains: list[Chain], side: int, star: Poles, channel: Array, ho
     return modes
 
 
-def _star_modes(star: Poles, channel: Array) -> list[_BathMode]:
+def _star_modes(star: Poles, channel: Array, in_pairs: bool) -> list[_BathMode]:
     """List the modes of a star, whose levels are dealt out in turn to the impurity modes of the channel."""
-    modes = []
+    modes: list[_BathMode] = []
     for number, energy in enumerate(star.energies.tolist()):
         turn, member = divmod(number, len(channel))
-        modes.append(_BathMode(-1 - turn, int(channel[member]), abs(energy)))
+        opens_a_pair = in_pairs and number % 2 == 0
+        scale = modes[-1].scale if in_pairs and not opens_a_pair else abs(energy)
+        modes.append(_BathMode(-1 - turn, int(channel[member]), scale, opens_a_pair))
     return modes
+
+
+def _star_matrices(star: Poles, in_pairs: bool) -> tuple[Array, Array]:
+    """Return the hoppings from the impurity to a star's modes, and their own one-body matrix.
+
+    `in_pairs`, the modes are the sum and the difference of the levels -E and +E, which follow each other.
+    """
+    if not in_pairs:
+        return star.amplitudes, np.diag(star.energies)
+    upper = star.select(star.energies > 0)
+    hoppings = np.kron(np.sqrt(2) * np.abs(upper.amplitudes), [1, 0])
+    return hoppings, np.kron(np.diag(upper.energies), [[0, 1], [1, 0]])
 
 
 def _stars_and_chains(reference: Reference, star_above: float) -> tuple[Array, list[_BathMode]]:
@@ -191,10 +230,12 @@ def _stars_and_chains(reference: Reference, star_above: float) -> tuple[Array, l
             one_body[np.ix_(indices, indices)] += chain.matrix()
 
         indices = size + len(modes) + np.arange(len(star))
-        modes += _star_modes(star, channel)
-        one_body[np.ix_(channel, indices)] = star.amplitudes
-        one_body[np.ix_(indices, channel)] = dagger(star.amplitudes)
-        one_body[indices, indices] = star.energies
+        in_pairs = len(channel) == 1 and is_half_filled_orbital(reference)
+        modes += _star_modes(star, channel, in_pairs)
+        hoppings, levels = _star_matrices(star, in_pairs)
+        one_body[np.ix_(channel, indices)] = hoppings
+        one_body[np.ix_(indices, channel)] = dagger(hoppings)
+        one_body[np.ix_(indices, indices)] = levels
     return one_body, modes
 
 
@@ -241,13 +282,16 @@ def wilson_chain(reference: Reference, star_above: float = np.inf) -> WilsonChai
 
     order: list[int] = []
     steps = [slice(size, size)]
+    halfway = [False]
     for group in _join_order(scales, _spin_partners(reference, modes)):
         start = size + len(order)
         steps.append(slice(start, start + len(group)))
+        halfway.append(modes[group[0]].opens_a_pair)
         order += group
 
     ordered_scales = scales[order]
     remaining_scales = [ordered_scales[step.stop - size :].max(initial=0.0) for step in steps]
     parents = list(range(size)) + [modes[number].parent for number in order]
     indices = np.r_[:size, size + np.array(order, int)]
-    return WilsonChain(one_body[np.ix_(indices, indices)], np.array(parents), steps, np.array(remaining_scales))
+    ordered = one_body[np.ix_(indices, indices)]
+    return WilsonChain(ordered, np.array(parents), steps, np.array(remaining_scales), np.array(halfway))
