@@ -1,6 +1,6 @@
 """Version information, under the names that TRIQS applications use."""
 
-version = "0.3.0"
+version = "0.4.0"
 
 triqs_hash = ""
 """The git hash of TRIQS. It is empty, since the package is identified by its version."""

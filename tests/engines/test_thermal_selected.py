@@ -121,6 +121,7 @@ def test_a_restart_follows_the_system_smoothly():
     assert 0 < np.abs(two - 2 * one + same).max() < np.abs(one - same).max() / 10
 
 
+@pytest.mark.validation
 def test_wide_determinants_give_what_narrow_ones_do():
     """Far levels that hardly couple push the four that matter into both words of the determinants."""
     energies, couplings = np.array([-1, -0.3, 0.25, 0.9]), np.array([0.3, 0.15, 0.15, 0.3])

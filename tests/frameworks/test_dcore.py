@@ -119,7 +119,7 @@ def test_two_mixed_orbitals_with_a_basis_rotation(spin_orbit, tmp_path):
     solver = "basis_rotation = Hloc\nn_bath{int} = 1\nmethod{str} = cpt\nthermal{bool} = False"
     result = run_dcore(tmp_path, model=model, solver=solver, steps=2, ranks=1 + spin_orbit)
     assert result.returncode == 0, result.stderr
-    assert "cpt on a fit reference, exact engine, n_bath = 1, T = 0:" in result.stdout
+    assert "by exact diagonalisation with 1 bath site" in result.stdout
     Sigma, S = by_hand(potentials, kanamori(up, down, 1.0, 0.2), 0.7, 2, n_bath=1, method="cpt")
     assert all(np.abs(values[:, 0, -1]).max() > 1e-2 for values in Sigma.values())
     assert_agreement(tmp_path, Sigma, S)

@@ -43,14 +43,14 @@ ONE = Impurity.anderson(2, -1, PAPER_BATH)
         (ONE, {"n_bath": 0}, "exact", OwnChain, "no bath in the cluster"),
         (ONE, {"reference": "chain"}, "exact", OwnChain, "the paper's chain"),
         (ONE, {"method": "sc"}, "exact", ShortFit, "a bath to be shifted"),
-        (ONE, {"engine": "selected"}, "selected", ShortFit, "as asked"),
+        (ONE, {"engine": "selected"}, "selected", ShortFit, "it was asked for"),
         (Impurity.anderson(0, -1, PAPER_BATH), {}, "exact", ShortFit, "no interaction"),
         (Impurity.anderson(2, -1, star([-1, 1], [0.3, 0.3])), {}, "exact", WholeBath, "a small discrete bath"),
         (Impurity.anderson(2, -1, Poles.none(1), temperature=0.1), {}, "exact", WholeBath, "no bath in the cluster"),
         (bands(3), {}, "selected", ShortFit, "several orbitals at T = 0"),
-        (replace(bands(2), temperature=0.025), {}, "iterative", LongFit, "T > 0"),
+        (replace(bands(2), temperature=0.025), {}, "iterative", LongFit, "few orbitals at T > 0"),
         (replace(bands(3), temperature=0.025), {}, "selected", ThermalFit, "a shell at T > 0"),
-        (replace(bands(3), temperature=0.025), {"engine": "iterative"}, "iterative", LongFit, "as asked"),
+        (replace(bands(3), temperature=0.025), {"engine": "iterative"}, "iterative", LongFit, "it was asked for"),
     ],
 )
 def test_the_table(problem, options, engine, bath, reason):
@@ -69,6 +69,7 @@ def test_the_table(problem, options, engine, bath, reason):
     ],
     ids=["heavy metal", "in a scan of mu", "passing through", "light after heavy", "no flipping"],
 )
+@pytest.mark.validation
 def test_history_chooses_the_engine_for_two_orbitals_only_within_the_error(now, last, last_engine, expected):
     system = system_of(now)
     plan = make_plan(system, Options())

@@ -113,7 +113,7 @@ def test_the_point_found_is_stationary(problem, vary):
 
 def test_a_failed_search_warns_and_returns_the_start():
     problem = Impurity.anderson(2, 0.0, PAPER_BATH)
-    with pytest.warns(VCAWarning, match="No self-consistent point.*cluster perturbation theory"):
+    with pytest.warns(VCAWarning, match="No self-consistent point.*the cluster as it started"):
         failed = solve(problem, chain(2, method="sc", vary=["eps_f", "eps_s"]))
     assert not failed.converged and failed.shifts == {"eps_f": 0, "eps_s": 0}
     assert failed.G([0.1j])["up"] == approx(solve(problem, chain(2, method="cpt")).G([0.1j])["up"])

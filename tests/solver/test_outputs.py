@@ -112,4 +112,4 @@ def test_verbosity(capsys):
     solver.solve(hubbard(0.8), n_bath=3, verbosity=0)
     assert capsys.readouterr() == ("", "")
     solver.solve(hubbard(0.8), n_bath=3)
-    assert "converged" in capsys.readouterr().out
+    assert "estimated error" in capsys.readouterr().out

@@ -26,8 +26,17 @@ def test_report_names_thermal_only_where_the_temperature_matters(capsys):
     assert "thermal=True" not in report(capsys, 0.4, 2000)[1] + report(capsys, 0.4, 20, thermal=True)[1]
 
 
-def test_report_says_why_the_engine_ran(capsys):
-    assert "Why this engine: one orbital." in report(capsys, 0.4, 20)[1]
+def test_report_says_what_was_solved_how_and_how_well(capsys):
+    solver, text = report(capsys, 0.4, 20)
+    first_line = text.splitlines()[0]
+    assert "1 orbital at T = 0 " in first_line and f"NRG with {solver.solution.n_bath} bath sites;" in first_line
+    assert first_line.endswith(f"error of G {solver.solution.error_estimate:.1%}")
+    assert "Why NRG (engine='iterative'): one orbital." in text
+
+
+def test_report_names_a_shift_only_if_there_was_one(capsys):
+    assert "Shifted" not in report(capsys, 0.4, 20)[1]
+    assert "Shifted in the cluster only: V by " in report(capsys, 0.4, 20, n_bath=7, vary=["V"])[1]
 
 
 @pytest.mark.validation

@@ -18,15 +18,13 @@ from triqs_vca.impurity.susceptibility import Susceptibility
 from triqs_vca.measure.double_occupancy import connected_pairs, wick
 from triqs_vca.measure.doubts import (
     block_doubts,
-    gap_doubts,
-    input_doubts,
     occupancy_doubts,
-    satellite_doubts,
     scattering_doubts,
     spectral_doubts,
     subsystem_doubts,
 )
 from triqs_vca.measure.error_estimate import Errors, estimate_errors
+from triqs_vca.measure.input_doubts import gap_doubts, input_doubts, satellite_doubts
 from triqs_vca.measure.spectra.error_band import Doubtful, Mesh, SpectralError, spectral_error
 from triqs_vca.measure.spectra.sigma_band import SigmaBand, sigma_band
 from triqs_vca.method.parameters import LEVELS

@@ -69,14 +69,14 @@ def choose_engine(system: Subsystem, options: Options, cost_of: Costs, is_discre
         exact_seconds = seconds_of(cost_of(EXACT, options.n_bath or 0))
 
     rows = [
-        (options.engine != "auto", ENGINES.get(options.engine, EXACT), "as asked"),
+        (options.engine != "auto", ENGINES.get(options.engine, EXACT), "it was asked for"),
         (options.n_bath == 0 or not system.coupled_orbitals, EXACT, "no bath in the cluster"),
         (is_discrete and (not needs_all_states or exact_seconds < _PATIENT), EXACT, "a small discrete bath"),
         (has_n_bath and exact_seconds < _QUICK, EXACT, "a small cluster"),
         (len(bosons) and system.coupled_orbitals == 1, NRG, "one orbital with bosons"),
         (not bosons.feel_only_the_charge, NRG, "bosons that tell the orbitals or spins apart"),
         (is_warm and _is_warm_shell(system, options, wants_shifts), SELECTED_CI, "a shell at T > 0"),
-        (is_warm, NRG, "T > 0"),
+        (is_warm, NRG, "few orbitals at T > 0"),
         (options.reference == "chain", EXACT, "the paper's chain"),
         (not system.atom.is_interacting and not system.pair, EXACT, "no interaction"),
         (not has_n_bath and wants_shifts, EXACT, "a bath to be shifted"),

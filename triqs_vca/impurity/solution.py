@@ -140,7 +140,7 @@ class Solution:
     def _band_of_sigma(self) -> SigmaBand:
         """Return the errors of Sigma, or raise if there are none."""
         if self._sigma_band is None:
-            raise ValueError("Only a solve with spectra=True, by a release after 0.3.0, estimates the error of Sigma.")
+            raise ValueError("Only a solve with spectra=True, by release 0.4.0 or later, estimates the error of Sigma.")
         return self._sigma_band
 
     def G(self, z: ArrayLike, *, broadening: float = 0.0) -> dict[str, Samples]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from triqs_vca.impurity import Options, Solution
+from triqs_vca.impurity import Solution
 from triqs_vca.impurity.solving import Progress
 from triqs_vca.impurity.views import (
     errors_by_region,
@@ -37,6 +37,42 @@ _WIDTH_OVER_IDELTA = 1e3
 
 _ON_THE_AXIS = 1e-13
 """The rate is read at this share of the temperature above the real axis."""
+
+
+_ENGINE_NAMES = {"exact": "exact diagonalisation", "iterative": "NRG", "selected": "selected CI"}
+"""What the field calls each value of the option `engine`."""
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def _what(solution: Solution) -> str:
+    """Return the size of the impurity and its temperature."""
+    modes = sum(len(block) for block in solution.occupation.values())
+    orbitals = len(solution.double_occupancy)
+    size = _counted(orbitals, "orbital") if modes == 2 * orbitals else _counted(modes, "spin-orbital")
+    return f"{size} at T = {solution.temperature:.3g}"
+
+
+def _how(solution: Solution) -> str:
+    """Return the engine, and the cluster's bath."""
+    engine = _ENGINE_NAMES[solution.engine]
+    if not solution.n_bath:
+        return f"{engine} of the bare impurity"
+    sites = _counted(solution.n_bath, "bath site")
+    per_orbital = " per orbital" if len(solution.double_occupancy) > 1 else ""
+    of_the_chain = " of the bath's own chain" if solution.reference == "chain" else ""
+    return f"{engine} with {sites}{per_orbital}{of_the_chain}"
+
+
+def _shift_lines(solution: Solution) -> Iterator[str]:
+    """Yield which of the cluster's parameters differ from their start, if any do."""
+    shifted = [
+        f"{name} by {_four_digits(np.unique(shift))}" for name, shift in solution.shifts.items() if np.any(shift)
+    ]
+    if shifted:
+        yield f"Shifted in the cluster only: {', '.join(shifted)}."
 
 
 def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
@@ -78,7 +114,7 @@ def _spectra_lines(solution: Solution) -> Iterator[str]:
     error_of_G = largest_spectral_error(solution)
     if error_of_G is None:
         return
-    yield f"Spectra: estimated error of G {error_of_G:.1%} at w + 0.15i|w|; G_w_error and Sigma_w_error have the bands."
+    yield f"Spectra: G is uncertain by up to {error_of_G:.1%} just above the real axis; see G_w_error, Sigma_w_error."
     regions = errors_by_region(solution)
     if regions is None:
         return
@@ -98,7 +134,8 @@ def _details(solution: Solution, beta: float, real_step: float) -> Iterator[str]
     for name in solution.occupation:
         yield _block_line(solution, name)
     yield from _spectra_lines(solution)
-    yield f"Why this engine: {reason(solution)}."
+    yield f"Why {_ENGINE_NAMES[solution.engine]} (engine={solution.engine!r}): {reason(solution)}."
+    yield from _shift_lines(solution)
     yield from _remarks(solution, beta, real_step)
 
 
@@ -128,16 +165,16 @@ class Report(Progress):
         if now - self.last > _PATIENCE:
             self.announce(f"{line} ({now - self.start:.0f} s)")
 
-    def summary(self, solution: Solution, options: Options, beta: float, real_step: float) -> None:
-        """Print how the problem was solved, and the main results. `real_step` is the spacing of the real mesh."""
+    def summary(self, solution: Solution, beta: float, real_step: float) -> None:
+        """Print what was solved, how and how well, and the results. `real_step` is the spacing of the real mesh."""
         if not self.shown:
             return
-        state = "converged" if solution.converged else "NOT converged"
         seconds = time.perf_counter() - self.start
+        duration = f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+        verdict = "" if solution.converged else ", but NOT converged"
         self.announce(
-            f"{options.method} on a {options.reference} reference, {solution.engine} engine, "
-            f"n_bath = {solution.n_bath}, T = {solution.temperature:.3g}: {state} in "
-            f"{seconds:.2g} s, estimated error of G {solution.error_estimate:.1%}"
+            f"solved {_what(solution)} in {duration}, by {_how(solution)}{verdict}; "
+            f"estimated error of G {solution.error_estimate:.1%}"
         )
         for line in _details(solution, beta, real_step):
             print(f"  {line}", flush=True)
@@ -145,6 +182,6 @@ class Report(Progress):
     def two_particle_summary(self, functions: TwoParticle) -> None:
         """Print the size of the cluster that gave the two-particle functions, and their estimated error."""
         self.announce(
-            f"two-particle functions from a cluster with n_bath = {functions.n_bath}: "
+            f"two-particle functions from a cluster with {_counted(functions.n_bath, 'bath site')} per orbital; "
             f"estimated error of the connected part {functions.error_estimate:.2%}"
         )

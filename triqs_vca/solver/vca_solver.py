@@ -265,7 +265,7 @@ class VCASolver(Attributes):
             self.G_an_iw = self._anomalous_on_matsubara_axis(solution.G_an)
             self.Sigma_an_iw = self._anomalous_on_matsubara_axis(solution.Sigma_an)
         vars(self).update(G2, two_particle=two_particle)
-        self._summarise(report, solution, options, two_particle)
+        self._summarise(report, solution, two_particle)
         return 0
 
     def _check_sizes(self) -> None:
@@ -349,14 +349,12 @@ class VCASolver(Attributes):
             return None
         return mesh_of(self.Delta_w)
 
-    def _summarise(
-        self, report: Report, solution: Solution, options: Options, two_particle: TwoParticle | None
-    ) -> None:
+    def _summarise(self, report: Report, solution: Solution, two_particle: TwoParticle | None) -> None:
         """Print the summary of a finished solve, unless the report is silent."""
         if report.shown:
             w = mesh_points(self._mesh_w())
             real_step = np.diff(w[:2]).item()
-            report.summary(solution, options, self.beta, real_step)
+            report.summary(solution, self.beta, real_step)
         if two_particle:
             report.two_particle_summary(two_particle)
 

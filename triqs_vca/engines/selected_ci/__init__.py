@@ -2,7 +2,7 @@
 
 The Hamiltonian is diagonalised in a *space*: a list of the Slater determinants that matter most. The ground states and
 their excitations each have spaces of their own, which grow in *stages* until the self-energy has converged.
-doc/d_shell.md describes the method, and `engine.py` is its outline.
+doc/engines.md describes the method, and `engine.py` is its outline.
 """
 
 NARROW_MODES = 63
