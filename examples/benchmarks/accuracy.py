@@ -1,4 +1,4 @@
-"""The defaults against exact results, a finer run of its method, and CT-HYB. Prints the tables of doc/accuracy.md.
+"""The defaults against exact results, a finer run of its method, and CT-HYB.
 
 Name sections to run only those. "three_orbitals" and "critical_couplings" take minutes each, and run only when named.
 """
@@ -14,22 +14,15 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import REFERENCE, bethe_dmft, fixed_point, frequencies, half_filled_bethe, kanamori
 from exact_results import bethe_ansatz, second_order_damping
+from tables import header, row, run_sections, seconds_of, timed
 
 from triqs_vca import VCASolver, VCAWarning
 from triqs_vca.bath import Density, Semicircle, Sum
 from triqs_vca.compat import HDFArchive, n
-from triqs_vca.impurity import Impurity, Options, kondo_peak, solve, susceptibility
+from triqs_vca.impurity import Impurity, Options, solve, susceptibility
 
 BATH, SPINS = Semicircle(0.1, 2), [("up", 1), ("down", 1)]
 ROWS = json.loads((REFERENCE / "anderson_fine.json").read_text())
-
-
-def header(*titles):
-    print("\n| " + " | ".join(titles) + " |\n|" + " --- |" * len(titles))
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def spin(orbitals):
@@ -42,26 +35,22 @@ def error_of_G(solution, case, z, Sigma):
 
 
 def exact():
-    header(
-        "U/Delta",
-        "m\\*, exact",
-        "m\\* off by",
-        "`Z_error`",
-        "`susceptibility` off by",
-        "peak width x m\\*/Delta",
-        "sites",
-    )
-    for U in (0.2, 0.4, 0.8, 1.2, 2, 3, 4, 5):
+    header("U/Delta", "m\\*, exact", "m\\* off by", "`Z_error`", "`susceptibility` off by", "bath sites", "s")
+    solve(Impurity.anderson(0.8, -0.4, BATH))  # The first solve of a process fills some tables.
+    for U in (0.2, 0.8, 2, 3, 5):
         problem = Impurity.anderson(U, -U / 2, Density([-1e5, 1e5], [0.1 / np.pi] * 2))
-        s, (mass, chi) = solve(problem), bethe_ansatz(U, 0.1)
-        row(
-            f"{10 * U:g}", f"{mass:.4g}", f"{1 / s.Z['up'][0] / mass - 1:+.2%}", f"{s.Z_error['up'][0]:.2%}",
-            f"{susceptibility(problem) / chi - 1:+.2%}", f"{kondo_peak(s).width * mass / 0.1:.2f}", f"{s.n_bath}",
-        )  # fmt: skip
+        s, seconds = timed(solve, problem)
+        mass, chi = bethe_ansatz(U, 0.1)
+        errors = (
+            f"{1 / s.Z['up'][0] / mass - 1:+.2%}",
+            f"{s.Z_error['up'][0]:.2%}",
+            f"{susceptibility(problem) / chi - 1:+.2%}",
+        )
+        row(f"{10 * U:g}", f"{mass:.4g}", *errors, str(s.n_bath), seconds_of(seconds))
 
 
 def fine():
-    header("U", "eps_f", "B", "T", "G", "`error_estimate`", "m\\*", "`Z_error`", "n", "d", "spin correlation")
+    header("U", "eps_f", "B", "T", "G", "estimate", "n", "double occupancy", "spin correlation")
     for case in ROWS:
         S = VCASolver(1 / (case["T"] or 1e-3), SPINS)
         for (_, g0), field in zip(S.G0_iw, (-case["B"] / 2, case["B"] / 2)):
@@ -76,7 +65,6 @@ def fine():
         row(
             *(f"{case[key]:g}" for key in ("U", "eps_f", "B", "T")),
             f"{error_of_G(s, case, 1j * np.array(case['w']), case['sigma_up']):.2%}", f"{s.error_estimate:.2%}",
-            f"{1 / s.Z['up'][0] / case['mass'] - 1:+.2%}" if "mass" in case else "", f"{s.Z_error['up'][0]:.2%}",
             f"{s.occupation['up'][0] + s.occupation['down'][0] - case['n']:+.5f}",
             f"{s.double_occupancy[0] - case['double_occupancy']:+.5f}", response,
         )  # fmt: skip
@@ -144,6 +132,7 @@ def bethe():
 
 def critical_couplings():
     """Z vanishes linearly at the upper one. The lower one is where the insulator gives way, by bisection."""
+    header("at T = 0", "published U, from NRG", "triqs_vca")
     warnings.simplefilter("ignore", VCAWarning)  # Between the phases the resonance passes below the mesh.
     S = VCASolver(4000, SPINS, n_iw=8000)
     w = frequencies(S.G_iw).imag[S.n_iw :]
@@ -152,7 +141,7 @@ def critical_couplings():
         x, converged = fixed_point(lambda x, U=U: np.log(half_filled_bethe(S, U, np.exp(x))), x, 2e-4)
         weights.append(S.solution.Z["up"][0])
         print(f"U = {U}: Z = {weights[-1]:.4f}" + " (not converged)" * (not converged), flush=True)
-    print(f"Uc2 = {np.polyval(np.polyfit(weights, couplings, 2), 0):.3f}")
+    row("the metal ends", "2.94", f"{np.polyval(np.polyfit(weights, couplings, 2), 0):.2f}")
     metal, insulator, start = 2.3, 2.46, 1.5 / w
     for _ in range(5):
         U, damping = (metal + insulator) / 2, start
@@ -161,7 +150,7 @@ def critical_couplings():
             if damping[0] * w[0] < 0.1 or abs(damping / before - 1).max() < 1e-5:  # The pole is gone, or at rest.
                 break
         metal, insulator, start = (U, insulator, start) if damping[0] * w[0] < 0.1 else (metal, U, damping)
-    print(f"Uc1 is between {metal:.3f} and {insulator:.3f}")
+    row("the insulator ends", "2.39", f"{(metal + insulator) / 2:.2f}")
 
 
 def short_baths():
@@ -180,10 +169,5 @@ def short_baths():
         row(name, f"{abs(G[0] / G[1] - 1).max():.3%}")
 
 
-SECTIONS = {
-    f.__name__: f for f in (exact, fine, spectra, cthyb, bethe, short_baths, three_orbitals, critical_couplings)
-}
-if unknown := set(sys.argv[1:]) - set(SECTIONS):
-    sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
-for section in sys.argv[1:] or list(SECTIONS)[:-2]:
-    SECTIONS[section]()
+if __name__ == "__main__":
+    run_sections([exact, fine, spectra, cthyb, bethe, short_baths], [three_orbitals, critical_couplings])

@@ -1,4 +1,4 @@
-"""Time and error of the defaults beside those of another release. Prints the first table of doc/performance.md.
+"""Time and error of the defaults beside those of another release.
 
     python examples/benchmarks/against_release.py OTHER_CHECKOUT [JOB ...]
 
@@ -185,4 +185,7 @@ if __name__ == "__main__":
     else:
         for name in sys.argv[2:] or [job.__name__ for job in JOBS]:
             (old, was), (new, now) = (in_checkout(path, name) for path in (sys.argv[1], Path(__file__).parents[2]))
-            d_shell.row(name.replace("_", " "), f"{old:.3g} s", was, f"{new:.3g} s", now, f"{new / old:.2f}")
+            print(
+                " | ".join([name.replace("_", " "), f"{old:.3g} s", was, f"{new:.3g} s", now, f"{new / old:.2f}"]),
+                flush=True,
+            )

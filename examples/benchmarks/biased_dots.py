@@ -1,17 +1,15 @@
-"""The tables of doc/transport.md: a dot under bias against its references, and the calibration of its estimate.
+"""A dot under bias against its references, and the calibration of its estimate.
 
 Name parts to run only those: currents, equilibrium, slope, estimate. Energies are in units of Gamma.
 """
 
 import json
-import sys
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
+from tables import estimate_of, header, row, run_sections, seconds_of
 
-from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
 from triqs_vca.impurity import Impurity, Options, solve
 from triqs_vca.numerics.frequencies import on_the_rays
@@ -40,39 +38,24 @@ def in_equilibrium(U, eps_f, T, B=0.0):
 
 
 def currents():
-    print("U eps_f V | current of one spin, its estimate | off the file, second order, seven sites | sites, CPU s")
+    header("U", "eps_f", "V", "current", "estimate", "off the file", "off second order", "s")
     for case in CASES:
-        model = (case["U"], case["eps_f"], two_leads(case["V"], case["T"]))
-        state, seconds = timed(*model)
-        current = state.current[0] / 2
-        others = [
-            case["current"],
-            case["current_second_order"] or np.nan,
-            steady_state(*model, n_bath=7).current[0] / 2,
-        ]
-        deviations = " ".join(f"{current / other - 1:+.2%}" for other in others)
-        estimate = state.current_error[0] / state.current[0]
-        print(
-            f"{case['U']} {case['eps_f']} {case['V']} | {current:.4f} {estimate:.2%} | {deviations} | "
-            f"{state.n_bath} {seconds:.1f}"
-        )
+        state, seconds = timed(case["U"], case["eps_f"], two_leads(case["V"], case["T"]))
+        others = (case["current"], case["current_second_order"])  # They are for one spin.
+        deviations = [f"{state.current[0] / 2 / other - 1:+.1%}" if other else "" for other in others]
+        current = (f"{state.current[0]:.4f}", f"{state.current_error[0] / state.current[0]:.1%}")
+        row(*(f"{case[key]:g}" for key in ("U", "eps_f", "V")), *current, *deviations, seconds_of(seconds))
 
 
 def equilibrium():
-    print("U eps_f T B | G off on the Matsubara axis, on the rays, at zero | estimate | n off | sites, CPU s")
-    at_kondo_scale = [(4, -2, 0.3, 0), (6, -3, 0.16, 0), (8, -4, 0.085, 0), (8, -2, 0.2, 0), (10, -5, 0.044, 0)]
-    colder = [(4, -2, 0, 0), (6, -3, 0.05, 0), (8, -4, 0.02, 0)]
-    for U, eps_f, T, B in [*at_kondo_scale, (12, -6, 0.022, 0), (6, -2, 0.16, 0.5), *colder]:
-        state, seconds = timed(U, eps_f, two_leads(0, T), B)
-        solution = in_equilibrium(U, eps_f, T, B)
+    header("U", "T", "Matsubara axis", "ray", "w = 0", "estimate", "s")
+    for U, T in (4, 0.3), (6, 0.16), (8, 0.085), (10, 0.044), (12, 0.022), (4, 0), (6, 0.05):
+        state, seconds = timed(U, -U / 2, two_leads(0, T))
+        solution = in_equilibrium(U, -U / 2, T)
         lowest = max(T, 1e-3)
         axes = [1j * np.pi * lowest * np.arange(1, 200, 2), on_the_rays(np.geomspace(lowest, 10, 40)), [1e-9j]]
-        deviations = " ".join(f"{np.abs(state.G(z)['up'] / solution.G(z)['up'] - 1).max():.2%}" for z in axes)
-        n_off = state.occupation["up"][0] - solution.occupation["up"][0]
-        print(
-            f"{U} {eps_f} {T} {B} | {deviations} | {state.error_estimate:.2%} | {n_off:+.4f} | "
-            f"{state.n_bath} {seconds:.1f}"
-        )
+        deviations = [f"{np.abs(state.G(z)['up'] / solution.G(z)['up'] - 1).max():.1%}" for z in axes]
+        row(str(U), str(T), *deviations, estimate_of(state), seconds_of(seconds))
 
 
 def slope():
@@ -120,9 +103,5 @@ def estimate(count=16):
         )
 
 
-PARTS = {part.__name__: part for part in (currents, equilibrium, slope, estimate)}
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+    run_sections([currents, equilibrium, slope, estimate])

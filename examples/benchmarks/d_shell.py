@@ -1,16 +1,12 @@
-"""Accuracy and time of the selected engine. Prints the tables of doc/d_shell.md.
+"""Accuracy and time of the selected engine.
 
 Run it on an idle machine, with NUMBA_NUM_THREADS=1. Name sections to run only those; all take about half an hour.
 """
 
 import json
-import os
-import resource
-import shutil
-import subprocess
 import sys
 import time
-import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -18,12 +14,12 @@ import lattices
 import numpy as np
 import shells
 from shells import first
+from tables import estimate_of, header, mpiexec, result_of, row, run_sections, seconds_of
 
-from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
 from triqs_vca.compat import HDFArchive
 from triqs_vca.engines import ENGINES
-from triqs_vca.impurity import Interaction, Options, solve
+from triqs_vca.impurity import Interaction, Options, solve, views
 from triqs_vca.numerics import parallel
 from triqs_vca.numerics.linalg import damping
 
@@ -45,27 +41,6 @@ CTHYB = {  # levels, baths, interaction, and Z at T = 0 from an independent sele
 F_SHELLS = json.loads((REFERENCE / "f_shell.json").read_text())
 
 
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def output_of(command, threads=1):
-    """Return what a script prints last, as JSON."""
-    limits = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-    text = subprocess.run(command, env=os.environ | limits, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return json.loads(text.splitlines()[-1])
-
-
-@cache
-def unit():
-    """QuSpin's CPU seconds for the L = 12 chain."""
-    seconds = output_of([sys.executable, Path(__file__).with_name("jobs.py"), "quspin", '"symmetric"', "11", "6"])[
-        "cpu"
-    ]
-    print(f"One unit is {seconds:.1f} s.")
-    return seconds
-
-
 @cache
 def compile_kernels():
     for problem in (shells.kanamori_metal(-3.7), shells.spin_orbit_metal()):
@@ -77,8 +52,7 @@ def timed(problem, options=None):
     compile_kernels()
     start = time.process_time()
     solution = solve(problem, options)
-    seconds = time.process_time() - start
-    return solution, f"{seconds:.1f} s, {seconds / unit():.2f} units"
+    return solution, seconds_of(time.process_time() - start)
 
 
 def listed(values, form=".3f"):
@@ -89,14 +63,14 @@ def deviation(found, expected):
     return np.max(np.abs(found - expected).max(axis=(1, 2)) / np.abs(expected).max(axis=(1, 2)))
 
 
+SUMMARY = ("electrons", "Z", "`Z_error`", "estimate")
+
+
 def summary(solution):
+    """Return the cells of `SUMMARY`. An insulator has no Z."""
     n = sum(values.sum() for values in solution.occupation.values())
-    return (
-        f"n = {n:.3f}, Z = {listed(first(solution.Z))} (to {first(solution.Z_error).max():.0%}), "
-        f"estimate {solution.error_estimate:.1%}, {len(solution.doubts)} warnings"
-        + ", not converged"
-        * (not solution.converged)
-    )
+    Z = (listed(first(solution.Z), ".2f"), f"{first(solution.Z_error).max():.0%}")
+    return f"{n:.2f}", *(Z if views.has_metallic_bath(solution) else ("", "")), estimate_of(solution)
 
 
 def cthyb_problem(name):
@@ -119,6 +93,7 @@ def against_exact():
         "nearly empty": shells.kanamori_metal(1.0),
         "nearly full": shells.kanamori_metal(-14.5),
     }
+    header("case", "ground sector", "G differs by", "Z differs by")
     for name, problem in problems.items():
         reference, request = last_cluster(problem, Options(engine="selected", n_bath=3))
         ours, exact = ENGINES["selected"].solve(reference, request), ENGINES["exact"].solve(reference, request)
@@ -142,13 +117,13 @@ def last_cluster(problem, options):
 
 
 def against_cthyb():
+    header("case", "G off by", *SUMMARY, "known Z", "s")
     for name, (*_, known) in CTHYB.items():
         problem, G, bars = cthyb_problem(name)
         solution, seconds = timed(problem)
         ours = np.einsum("zaa->za", solution.G(1j * problem.baths["up"].w)["up"])
         beyond = ((np.abs(ours - G) - 2 * bars) / np.abs(G))[1:].max()
-        Z_off = listed(solution.Z["up"] / known - 1, "+.1%") if known else ""
-        row(f"`{name}`", f"{beyond:.2%}", summary(solution), Z_off, seconds)
+        row(f"`{name}`", f"{max(beyond, 0):.1%}", *summary(solution), listed(known or [], ".2f"), seconds)
 
 
 def materials():
@@ -160,15 +135,12 @@ def materials():
         "Slater d6, high spin": shells.slater_metal(-20.6, 4.0),
         "f1, spin-orbit coupling": shells.cerium(),
     }
+    header("case", *SUMMARY, "s")
     for name, problem in shells_by_name.items():
         solution, seconds = timed(problem)
         Sigma = first(solution.Sigma(np.r_[Z, np.linspace(-20, 20, 801) + 0.02j]))
-        facts = "causal" if np.linalg.eigvalsh(damping(Sigma)).min() > -1e-10 else "NOT CAUSAL"
-        if Sigma.shape[-1] == 5:
-            cubic = Sigma[:, shells.cubic(0, 3), shells.cubic(0, 3)][:, :, None] * np.eye(5)
-            facts += f", cubic to {deviation(Sigma, cubic):.0e}"
-        row(name, f"`n_bath={solution.n_bath}`: {summary(solution)}", facts, seconds)
-    row("peak memory of all these", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB", "", "")
+        assert np.linalg.eigvalsh(damping(Sigma)).min() > -1e-10, "Sigma is not causal."
+        row(name, *summary(solution), seconds)
 
 
 def f_shell_errors(case, options=None):
@@ -179,9 +151,10 @@ def f_shell_errors(case, options=None):
 
 
 def f_shell():
+    header("V^2", "G off by", "Z off by", *SUMMARY)
     for case in F_SHELLS:
         solution, of_G, of_Z = f_shell_errors(case)
-        row(f"V2 = {case['V2']}", f"G off by {of_G:.0%}, Z by {of_Z.max():+.0%}", summary(solution))
+        row(str(case["V2"]), f"{of_G:.0%}", f"{of_Z.max():+.0%}", *summary(solution))
 
 
 def rotation():
@@ -194,60 +167,74 @@ def rotation():
         row(f"{name}, rotated", f"G differs by {off:.3%}; estimate {turned.error_estimate:.1%}", seconds)
 
 
-def loop_row(name, loop, more=""):
-    progress = f"{len(loop.changes)} iterations to {loop.changes[-1]:.0e}"
-    seconds = f"first {loop.seconds[0]:.1f} s, last {loop.seconds[-1]:.1f} s"
-    row(name, progress, f"{summary(loop.solution)}; G(iw0) = {loop.G[0, 0, 0]:.4f}{more}", seconds)
+def loop_header():
+    compile_kernels()
+    header("case", "iterations", *SUMMARY, "s of the first and the last")
+
+
+def loop_row(name, loop):
+    seconds = f"{seconds_of(loop.seconds[0])}, {seconds_of(loop.seconds[-1])}"
+    row(name, str(len(loop.changes)), *summary(loop.solution), seconds)
 
 
 def five_bands():
-    compile_kernels()
+    loop_header()
     for D in (1.0, 2.0):
         metal, atom = (lattices.bethe_bands(5, D, start) for start in ("metal", "atom"))
         loop_row(f"five bands, D = {D:g}, from the metal", metal)
-        loop_row("the same from the atom", atom, f"; the two differ by {deviation(atom.G, metal.G):.2%}")
+        loop_row(f"the same from the atom, which differs by {deviation(atom.G, metal.G):.2%}", atom)
 
 
 def plaquette():
-    compile_kernels()
+    loop_header()
     loop_row("plaquette, U = 8t, half filled", lattices.plaquette(4.0))
     loop_row("the same at mu = t", lattices.plaquette(1.0))
 
 
 def ruthenate():
-    compile_kernels()
+    loop_header()
     loop_row("Sr2RuO4", lattices.ruthenate(0.0))
     loop, coupling = lattices.ruthenate(0.1), 0.1 * shells.t2g_spin_orbit()
-    Sigma = loop.solution.Sigma([1e-6j])["ud"][0]
-    factors = [1 + (Sigma[a, b] / coupling[a, b]).real for a, b in ((0, 1), (0, 5))]
-    loop_row("the same with spin-orbit coupling", loop, "; coupling enhanced {:.2f} (z), {:.2f} (xy)".format(*factors))
+    enhancement = 1 + (loop.solution.Sigma([1e-6j])["ud"][0, 0, 1] / coupling[0, 1]).real
+    loop_row(f"with a spin-orbit coupling of 0.1 eV, which grows {enhancement:.1f}-fold", loop)
 
 
-def one_run():
-    """Print the wall-clock time and G of the d-shell case, for `cores`."""
+def shells_for_cores():
+    density = cthyb_problem("d_shell")[0]
+    return {
+        "density-density, T = 0": density,
+        "Slater, T = 0": shells.slater_metal(),
+        "density-density, beta = 50": replace(density, temperature=1 / 50),
+    }
+
+
+def on_these_cores():
+    """Print the wall-clock time and G of each shell, for `cores`."""
+    results = {}
     with parallel.together():
         compile_kernels()
-        problem, start = cthyb_problem("d_shell")[0], time.perf_counter()
-        G = solve(problem).G(Z[:20])["up"]
+        solve(replace(shells.kanamori_metal(-3.7), temperature=0.1), Options(effort=0.1))
+        for name, problem in shells_for_cores().items():
+            start = time.perf_counter()
+            G = solve(problem).G(Z[:20])["up"]
+            results[name] = (time.perf_counter() - start, G.imag.tolist())
     if parallel.is_master():
-        print(json.dumps([time.perf_counter() - start, G.imag.tolist()]))
+        print(json.dumps(results))
 
 
 def cores():
-    command, launcher = [sys.executable, __file__, "one_run"], shutil.which("mpiexec")
-    ways = {"two threads": (command, 2)} | ({"two MPI ranks": ([launcher, "-n", "2", *command], 1)} if launcher else {})
-    serial, G = output_of(command)
-    for name, way in ways.items():
-        wall, other = output_of(*way)
-        row(
-            f"`d_shell`, {name}",
-            f"{serial / wall:.2f} times as fast as one; G differs by {np.abs(np.subtract(G, other)).max():.0e}",
-        )
+    header("d shell", "one core, s", "two threads, s", "speed-up", "two ranks, s", "speed-up", "G differs by")
+    command = [sys.executable, __file__, "on_these_cores"]
+    alone = result_of(command)
+    shared = result_of(command, threads=2), result_of([*mpiexec(2), *command])
+    for name, (serial, G) in alone.items():
+        cells = []
+        for wall, _ in (results[name] for results in shared):
+            cells += [seconds_of(wall), f"{serial / wall:.2f}"]
+        difference = max(np.abs(np.subtract(G, results[name][1])).max() for results in shared)
+        row(name, seconds_of(serial), *cells, f"{difference:.0g}")
 
-
-SECTIONS = (against_exact, against_cthyb, materials, f_shell, rotation, five_bands, plaquette, ruthenate, cores)
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)
-    for section in sys.argv[1:] or [section.__name__ for section in SECTIONS]:
-        globals()[section]()
+    usual = (against_exact, against_cthyb, materials, f_shell, rotation, five_bands, plaquette, ruthenate, cores)
+    run_sections(usual, [on_these_cores])

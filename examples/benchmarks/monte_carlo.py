@@ -92,30 +92,35 @@ def cthyb(levels, Delta, interaction, beta, seconds, cycles=10**9, runs=RUNS):
     return np.array([_spin_mean(result) for result in results])
 
 
-def ctseg(levels, Delta, interaction, beta, seconds):
-    """Run CT-SEG, for a density-density interaction, and transform its histogram of G(tau)."""
+def ctseg(levels, Delta, interaction, beta, seconds, cycles=10**9, runs=RUNS):
+    """Run CT-SEG, for a density-density interaction. G follows from its improved estimator, Sigma = F / G."""
     from triqs_ctseg import Solver
 
     blocks = _blocks(len(levels))
     S = Solver(beta=beta, gf_struct=[(name, 1) for name in blocks], n_tau=20001)
     _fill_Delta_tau(S, blocks, Delta, beta)
     tau = np.linspace(0, beta, 20001)
-    phases = np.exp(1j * np.outer(np.pi / beta * (2 * np.arange(FREQUENCIES) + 1), tau)) * tau[1]
+    z = 1j * np.pi / beta * (2 * np.arange(FREQUENCIES) + 1)
+    phases = np.exp(np.outer(z, tau)) * tau[1]
     phases[:, [0, -1]] /= 2
-    runs = np.zeros((RUNS, len(blocks), FREQUENCIES), complex)
-    for run in range(RUNS):
+    inverse_G0 = z[:, None] - levels - np.einsum("zaa->za", Delta(z))
+    results = []
+    for run in range(runs):
         S.solve(
             h_int=_operator(interaction, blocks),
             h_loc0=_level_operator(levels, blocks),
-            n_cycles=10**9,
+            n_cycles=cycles,
             n_warmup_cycles=500,
             length_cycle=200,
             max_time=round(seconds / RUNS),
             random_seed=77 * run + 1,
+            measure_F_tau=True,
             verbosity=0,
         )
-        runs[run] = [phases @ S.results.G_tau[name].data[:, 0, 0] for name in blocks]
-    return np.array([_spin_mean(run) for run in runs])
+        G = _spin_mean([phases @ S.results.G_tau[name].data[:, 0, 0] for name in blocks])
+        F = _spin_mean([phases @ S.results.F_tau[name].data[:, 0, 0] for name in blocks])
+        results.append(1 / (inverse_G0 - F / G))
+    return np.array(results)
 
 
 def cthyb_in_blocks(levels, Delta, interaction, beta, seconds, blocks):

@@ -7,6 +7,7 @@ import time
 import warnings
 
 import numpy as np
+from tables import header
 
 from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Semicircle, Sum
@@ -59,6 +60,6 @@ def row(name, orbitals, U, J, level, bath, beta):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", VCAWarning)
-    print("| case | CPU s: clean, noisy | G differs by | estimate | spectrum inside the band | band's width |")
+    header("case", "s: clean, noisy", "G differs by", "estimate", "spectrum inside the band", "band's width")
     for name, case in CASES.items():
         print(row(name, *case), flush=True)

@@ -1,25 +1,21 @@
-"""Accuracy and time of `spectra=True` at T = 0. Prints the tables of doc/spectra.md.
+"""Accuracy and time of `spectra=True` at T = 0.
 
 Run it on an idle machine, with NUMBA_NUM_THREADS=1. Name sections to run only those; all take about ten minutes.
 """
 
 import json
-import resource
-import sys
 import time
-import warnings
-from unittest.mock import patch
 
 import lattices
 import numpy as np
 import shells
 import spectra_set
-from d_shell import REFERENCE, row, unit
+from d_shell import REFERENCE
 from scipy.signal import find_peaks
+from tables import header, row, run_sections, seconds_of
 
-from triqs_vca import VCAWarning
 from triqs_vca.bath import Matsubara, Semicircle, Sum
-from triqs_vca.impurity import Interaction, Options, choice, solve, views
+from triqs_vca.impurity import Interaction, Options, solve, views
 
 SPECTRA = Options(spectra=True)
 RAYS = json.loads((REFERENCE / "rays.json").read_text())["cases"]
@@ -42,18 +38,15 @@ def timed(problem, previous=None):
     start = time.process_time()
     solution = solve(problem, SPECTRA, previous=previous)
     seconds = time.process_time() - start
-    return solution, f"{views.largest_spectral_error(solution):.1%}", f"{seconds:.0f} s, {seconds / unit():.1f} units"
+    return solution, f"{views.largest_spectral_error(solution):.1%}", seconds_of(seconds)
 
 
 def against_the_reference():
+    header("case", "G off by", "Z off by", "band", "s")
     for name, case in RAYS.items():
         solution, *cells = timed(kanamori(case))
-        row(
-            f"`{name}`",
-            f"{error_on_the_ray(solution, case):.1%}",
-            *cells,
-            f"{solution.Z['up'][0] / case['Z'] - 1:+.1%}",
-        )
+        of_Z = solution.Z["up"][0] / case["Z"] - 1
+        row(f"`{name}`", f"{error_on_the_ray(solution, case):.1%}", f"{of_Z:+.1%}", *cells)
 
 
 def two_orbital_hund_metal():
@@ -63,15 +56,12 @@ def two_orbital_hund_metal():
 
 
 def against_larger_runs():
+    header("case", "from the larger run", "band", "s")
     for case in spectra_set.stored():
         if case.name in spectra_set.SHELLS:
             solution, *cells = timed(case.problem)
-            G, real = spectra_set.diagonal(solution.G(spectra_set.RAY)), ""
-            if len(case.problem.level_matrix) <= 6 and case.name != "matrix bath":
-                with patch.object(choice, "_COMPLEX_SITES", 0):
-                    other = solve(case.problem, SPECTRA, previous=solve(case.problem))
-                real = f"{np.abs(G / spectra_set.diagonal(other.G(spectra_set.RAY)) - 1).max():.1%}"
-            row(case.name, f"{np.abs(G / case.G[: len(G)] - 1).max():.1%}", real, *cells)
+            G = spectra_set.diagonal(solution.G(spectra_set.RAY))
+            row(case.name + ", warns" * bool(solution.doubts), f"{np.abs(G / case.G[: len(G)] - 1).max():.1%}", *cells)
 
 
 def nearly_an_atom(U=8.0, J=0.65, mu=2.8):
@@ -81,6 +71,7 @@ def nearly_an_atom(U=8.0, J=0.65, mu=2.8):
 
 
 def multiplets():
+    header("the atom's energy", "found", "the atom's weight", "found")
     problem, lines = nearly_an_atom()
     w = np.linspace(0, 10, 2001)
     A = -solve(problem, SPECTRA).G(w + 0.02j)["up"][:, 0, 0].imag / np.pi
@@ -118,11 +109,6 @@ def srvo3():
     )
 
 
-SECTIONS = (against_the_reference, two_orbital_hund_metal, against_larger_runs, multiplets, srvo3)
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)
     solve(kanamori(RAYS["two_orbitals"]), Options(spectra=True, effort=0.1))  # Compiles the kernels.
-    for section in sys.argv[1:] or [section.__name__ for section in SECTIONS]:
-        globals()[section]()
-    print(f"The process peaked at {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB.")
+    run_sections([against_the_reference, two_orbital_hund_metal, against_larger_runs, multiplets, srvo3])

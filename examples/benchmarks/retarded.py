@@ -1,6 +1,7 @@
 """Retarded interactions: the error against CT-SEG, and the time beside that of the static problem.
 
 With the argument `truths` it runs CT-SEG, which must be installed, for the cases of `MORE` that are not stored yet.
+Any other arguments name cases.
 """
 
 import json
@@ -11,6 +12,7 @@ import warnings
 import monte_carlo
 import numpy as np
 import retarded_set
+from tables import estimate_of, header, row, seconds_of
 
 from triqs_vca import Solver
 from triqs_vca.compat import Operator, SemiCircular, n
@@ -164,7 +166,7 @@ def against_monte_carlo(names):
     warnings.simplefilter("ignore")
     cases = retarded_set.stored()
     timed(cases["t2g_insulator"], is_static=False)  # This loads the compiled code.
-    print("| case | error of G | error bar | estimate | error of n | s | s if static | warns |")
+    header("case", "G off by", "error bar", "estimate", "n off by", "s", "s if static")
     for name in names or cases:
         entry = cases[name]
         S, seconds = timed(entry, is_static=False)
@@ -173,8 +175,8 @@ def against_monte_carlo(names):
         error = retarded_set.error(entry, S.G_iw["up_0"].data[1025:, 0, 0])
         bar = np.max(entry["G_error"] / np.abs(np.array(entry["G"]) @ [1, 1j]))
         of_n = abs(solution.occupation["up_0"][0] - entry["n"])
-        figures = f"{error:.2%} | {bar:.2%} | {solution.error_estimate:.2%} | {of_n:.4f}"
-        print(f"| {name} | {figures} | {seconds:.2f} | {static_seconds:.2f} | {bool(solution.doubts)} |", flush=True)
+        errors = (f"{error:.1%}", f"{bar:.1%}", estimate_of(solution), f"{of_n:.4f}")
+        row(f"`{name}`", *errors, seconds_of(seconds), seconds_of(static_seconds))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What more cores would give the d shell, from the times of its tasks on one thread. Prints a table of doc/d_shell.md.
+"""What more cores would give a d shell, from the times of its tasks on one thread.
 
 The model schedules the measured tasks as the solver would. It knows nothing of memory bandwidth or of Python's lock, so
 it gives upper bounds. Run it with NUMBA_NUM_THREADS=1.
@@ -9,10 +9,13 @@ import warnings
 from unittest.mock import patch
 
 import d_shell
+from tables import header, row
 
 from triqs_vca import VCAWarning
 from triqs_vca.impurity import solve
 from triqs_vca.numerics import parallel
+
+CORES = (2, 4, 16, 64)
 
 
 class Work:
@@ -45,8 +48,9 @@ def recorded(function, tasks, most=parallel.ALL_THREADS):
 
 warnings.simplefilter("ignore", VCAWarning)  # The clusters that compile the kernels are rough, and say so.
 d_shell.compile_kernels()
-with patch.multiple(parallel, in_threads=recorded, with_spare_threads=recorded, thread_count=lambda: 64):
-    whole = Work(solve, d_shell.cthyb_problem("d_shell")[0])
-print(f"One core takes {whole.seconds:.1f} s, of which {whole.on(10**6) / whole.seconds:.0%} cannot be shared.")
-for cores in (2, 4, 16, 64):
-    d_shell.row(str(cores), f"{whole.seconds / whole.on(cores):.1f}")
+header("d shell", "serial share", *(f"{cores} cores" for cores in CORES))
+for name, problem in d_shell.shells_for_cores().items():
+    with patch.multiple(parallel, in_threads=recorded, with_spare_threads=recorded, thread_count=lambda: max(CORES)):
+        whole = Work(solve, problem)
+    speed_ups = (f"{whole.seconds / whole.on(cores):.1f}" for cores in CORES)
+    row(name, f"{whole.on(10**6) / whole.seconds:.0%}", *speed_ups)

@@ -1,19 +1,15 @@
-"""The scattering rate, and one orbital's Hubbard bands at T > 0. Prints those tables of doc/spectra.md.
+"""The scattering rate, and one orbital's Hubbard bands at T > 0.
 
 Name sections to run only those; all take about five minutes.
 """
 
-import sys
-import time
-import warnings
 from dataclasses import replace
 
 import lattices
 import numpy as np
 import spectra_set
-from d_shell import row
+from tables import header, row, run_sections
 
-from triqs_vca import VCAWarning
 from triqs_vca.bath import Density, Semicircle
 from triqs_vca.impurity import Impurity, Interaction, Options, solve, views
 
@@ -77,6 +73,7 @@ def _span(solution, w, C):
 
 
 def against_wards_identity():
+    header("one orbital", "w\\*", "C", "T = 0", "T = w\\*/3000", "T = w\\*/300")
     sides = np.array([[-1], [1]])
     for name, model in models().items():
         C = ward_coefficient(*model)
@@ -97,35 +94,28 @@ def kanamori(orbitals, U, J, level, temperature):
 
 
 def several_orbitals(U=0.02, J=0.003):
-    """Compare with second-order theory at half filling, and a correlated case between the two engines."""
+    """Compare with second-order theory at half filling."""
+    header("shell", "T", "C off by")
     for orbitals, T in ((2, 0.002), (2, 0.0), (3, 0.001), (3, 0.03)):
         others = orbitals - 1
         C = np.pi / 2 * (2 / np.pi) ** 3 * (U**2 + others * ((U - 2 * J) ** 2 + (U - 3 * J) ** 2 + 2 * J**2))
         solution = solve(kanamori(orbitals, U, J, -(U + others * (2 * U - 5 * J)) / 2, T), SPECTRA)
         row(f"{orbitals} orbitals", f"{T}", _span(solution, np.linspace(0, 3 * T, 7) if T else np.array([0.01]), C))
-    for engine in ("auto", "iterative"):
-        solution = solve(kanamori(2, 2.0, 0.3, -1.5, 0.0), replace(SPECTRA, engine=engine))
-        row(engine, *np.round(coefficients(solution, np.array([1e-4, 1e-3, 1e-2])), 2).astype(str).ravel())
 
 
 def warm_hubbard_bands():
     """Compare a temperature far below the Kondo scale with T = 0, where a complex bath gives the Hubbard bands."""
+    header("case", "from T = 0", "from `effort=2`", "band")
     z = spectra_set.RAY[np.abs(spectra_set.W) > 0.1]
     for name, model in {**models(), "U = 4, half filled": (4.0, -2.0, BAND)}.items():
         cold = solve(Impurity.anderson(*model), SPECTRA)
         problem = Impurity.anderson(*model, temperature=views.lowest_scale(cold) / 100)
-        start = time.process_time()
         warm = solve(problem, SPECTRA)
-        seconds = time.process_time() - start
         G = warm.G(z)["up"]
         others = (cold, solve(problem, replace(SPECTRA, effort=2)))
         differences = [f"{np.abs(G / other.G(z)['up'] - 1).max():.1%}" for other in others]
-        row(name, *differences, f"{views.largest_spectral_error(warm):.1%}", f"{seconds:.1f} s")
+        row(name, *differences, f"{views.largest_spectral_error(warm):.1%}")
 
-
-SECTIONS = (against_wards_identity, several_orbitals, warm_hubbard_bands)
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)
-    for section in sys.argv[1:] or [section.__name__ for section in SECTIONS]:
-        globals()[section]()
+    run_sections([against_wards_identity, several_orbitals, warm_hubbard_bands])

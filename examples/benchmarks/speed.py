@@ -1,39 +1,23 @@
-"""Timings against QuSpin and against the solver itself. Prints the tables of doc/performance.md.
+"""Timings against QuSpin and against the solver itself.
 
 Run it on an idle machine. Name sections to run only those; "large" (L = 16) runs only when named.
 """
 
 import json
-import os
-import shutil
-import subprocess
 import sys
 import time
 from functools import cache
 from math import log
 from pathlib import Path
 
+from tables import mpiexec, output_of, result_of, row, run_sections
+
 JOBS = str(Path(__file__).with_name("jobs.py"))
 CPT = {"reference": "chain", "method": "cpt", "engine": "exact"}
 
 
-def run(command, threads=1):
-    limits = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-    return subprocess.run(command, env=os.environ | limits, check=True, stdout=subprocess.PIPE, text=True).stdout
-
-
 def job(name, *arguments, threads=1, launcher=()):
-    output = run([*launcher, sys.executable, JOBS, name, *map(json.dumps, arguments)], threads)
-    return json.loads(output.splitlines()[-1])
-
-
-def mpiexec(ranks):
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return shutil.which("mpiexec", path=path), "-n", str(ranks)
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
+    return result_of([*launcher, sys.executable, JOBS, name, *map(json.dumps, arguments)], threads)
 
 
 @cache
@@ -119,7 +103,7 @@ def start_up():
         times = []
         for _ in range(5):
             start = time.perf_counter()
-            run([sys.executable, "-c", code])
+            output_of([sys.executable, "-c", code])
             times.append(time.perf_counter() - start)
         return min(times)
 
@@ -150,11 +134,7 @@ def large():
     row("CPT, L = 16, two threads", f"{result['wall']:.0f} s, {result['memory'] / 1e3:.1f} GB")
 
 
-SECTIONS = {
-    f.__name__: f
-    for f in (defaults, second_core, dmft, start_up, ranks, exact_kernel, three_orbitals, threads, steps, sizes, large)
-}
-if unknown := set(sys.argv[1:]) - set(SECTIONS):
-    sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}.")
-for section in sys.argv[1:] or list(SECTIONS)[:-1]:
-    SECTIONS[section]()
+if __name__ == "__main__":
+    run_sections(
+        [defaults, second_core, dmft, start_up, ranks, exact_kernel, three_orbitals, threads, steps, sizes], [large]
+    )

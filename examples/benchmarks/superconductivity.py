@@ -1,12 +1,10 @@
-"""The tables of doc/superconductivity.md: dots on BCS leads and the attractive Hubbard model, against references.
+"""Dots on BCS leads and the attractive Hubbard model, against references.
 
-Name parts to run only those: dots, transition, hubbard, spectra, time.
+Name parts to run only those: dots, transition, hubbard, spectra.
 """
 
 import json
 import sys
-import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +13,11 @@ from scipy.optimize import brentq
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from pairing import PAIR, SPINS, TAU_Z, AttractiveHubbard, current, dot, fill, in_gap_levels, leads
+from pairing import PAIR, SPINS, TAU_Z, AttractiveHubbard, dot, fill, in_gap_levels, leads
+from tables import estimate_of, header, run_sections, seconds_of, timed
+from tables import row as print_row
 
-from triqs_vca import VCASolver, VCAWarning
+from triqs_vca import VCASolver
 from triqs_vca.compat import n
 from triqs_vca.impurity import Options, solve
 
@@ -54,27 +54,14 @@ def errors_of_functions(solution, row):
     return np.abs(G / (np.array(row["G"]) @ [1, 1j]) - 1).max(), np.abs(F - row["F"]).max() / np.abs(row["F"]).max()
 
 
-def timed(function, *arguments, **keywords):
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
-
-
 def dots():
-    for row, route in ((row, route) for name in DOTS for row in rows(name) for route in (closed_form, on_a_mesh)):
-        solution, seconds = timed(route, *parameters(row))
-        levels, weights = in_gap_levels(solution, row["gap"])
-        pair = solution.mean(PAIR)
-        found = [f"levels {levels.round(4)} of weight {weights.round(5)} for {abs(row['level_over_gap'])}"]
-        found.append(f"pair {pair:.4g} ({pair / row['d_up_d_down'] - 1:+.2%})")
-        if "G" in row:
-            found.append("G {:.2%}, F {:.2%}".format(*errors_of_functions(solution, row)))
-        if "current" in row:
-            found.append(f"current {current(solution, *parameters(row)[2:]) / row['current'] - 1:+.2%}")
-        ours = {"n": 2 * solution.occupation["up"][0], "double_occupancy": solution.double_occupancy[0]}
-        ours["energy"] = solution.grand_potential
-        found += [f"{key} {value - row[key]:+.0e}" for key, value in ours.items() if key in row]
-        print(f"{row['name']}, {route.__name__}: {', '.join(found)}")
-        print(f"    estimate {solution.error_estimate:.2%}, {solution.n_bath} sites, {seconds:.2f} s", *solution.doubts)
+    header("dot", "gap", "level / gap (reference)", "pair amplitude (reference)", "estimate", "s")
+    for row in (row for name in DOTS for row in rows(name)):
+        solution, seconds = timed(closed_form, *parameters(row))
+        levels, _ = in_gap_levels(solution, row["gap"])
+        level = f"{np.abs(levels).min():.4f} ({abs(row['level_over_gap']):.4f})"
+        pair = f"{solution.mean(PAIR):.4g} ({row['d_up_d_down']:.4g})"
+        print_row(f"`{row['name']}`", f"{row['gap']:g}", level, pair, estimate_of(solution), seconds_of(seconds))
 
 
 def transition():
@@ -130,20 +117,6 @@ def spectra():
         )
 
 
-def speed():
-    from peer import ground_state_and_green
-
-    hoppings = np.diag([np.sqrt(0.1)] + [1.0] * 10, 1)
-    unit = ground_state_and_green(hoppings + hoppings.T + np.diag([-0.4] + [0] * 11), 1, 0.8, 0, 6, 1j)[0]
-    print(f"QuSpin, L = 12: {unit:.1f} s")
-    for row in (row for name in DOTS for row in rows(name)):
-        seconds = min(timed(closed_form, *parameters(row))[1] for _ in range(2))
-        print(f"{row['name']}: {seconds:.2f} s, {seconds / unit:.3f} of that")
-
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)  # The tables show them.
-    parts = {"dots": dots, "transition": transition, "hubbard": hubbard, "spectra": spectra, "time": speed}
     closed_form(*parameters(rows("josephson")[0]))  # Loads the compiled code.
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_sections([dots, transition, hubbard, spectra])

@@ -1,12 +1,10 @@
-"""Two-particle functions against independent results, and their times. Prints the tables of doc/two_particle.md.
+"""Two-particle functions against independent results, and their times.
 
 Name sections to run only those. "tprf" and "cthyb" need TRIQS with those programs, and run only when named.
 """
 
 import json
 import sys
-import time
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,23 +12,15 @@ import numpy as np
 sys.path.append(str(Path(__file__).parents[1]))
 from common import REFERENCE, kanamori
 from square_lattice import SquareLattice
+from tables import estimate_of, header, row, run_sections, seconds_of, timed
 
-from triqs_vca import VCASolver, VCAWarning
+from triqs_vca import VCASolver
 from triqs_vca.bath import Matsubara, Poles, Semicircle
 from triqs_vca.compat import Gf, n
 from triqs_vca.impurity import Impurity, Interaction, solve
 from triqs_vca.two_particle import measure
 
 SPINS = ("up", "down")
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def timed(function, *arguments, **keywords):
-    start = time.process_time()
-    return function(*arguments, **keywords), time.process_time() - start
 
 
 def difference(found, expected):
@@ -69,6 +59,7 @@ def in_a_field(lattice, h, staggered):
 
 def lattice():
     """chi(0) and chi(pi, pi) of the square lattice, from DMFT in a field and from the dual Bethe-Salpeter equation."""
+    header("U, mu - U/2, beta", "chi(0, 0)", "chi(pi, pi)", "estimate", "s")
     for U, mu, beta, n_k, n_fermionic, h in [
         (10, 0, 1, 16, 16, 0.02),
         (4, 0, 4, 64, 32, 0.001),
@@ -80,9 +71,8 @@ def lattice():
         functions, seconds = timed(measure, problem, solution)
         chi = model.susceptibility(solution, functions, n_fermionic)
         pairs = [(chi(q, q), in_a_field(model, h, staggered=q > 0)) for q in (0, n_k // 2)]
-        conserved = model.susceptibility(solution, functions, n_fermionic, m=1)(0, 0)
-        cells = (f"{ours:.4f}, {field:.4f} ({ours / field - 1:+.2%})" for ours, field in pairs)
-        row(f"{U}, {mu}, {beta}", *cells, f"{conserved:.0e}", str(functions), f"{seconds:.1f} s")
+        cells = (f"{ours:.4g} ({field:.4g})" for ours, field in pairs)
+        row(f"{U}, {mu}, {beta}", *cells, estimate_of(functions), seconds_of(seconds))
 
 
 def bethe(orbitals, U, mu, beta, insulator=False, iterations=25):
@@ -135,6 +125,7 @@ def estimates():
 
 
 def two_orbitals():
+    header("two orbitals", "U, mu from half filling, beta", "spin susceptibility off by", "estimate", "s")
     for name, case in {
         "metal": (2, 0, 10),
         "doped": (2, -1.5, 10),
@@ -144,7 +135,13 @@ def two_orbitals():
         problem = bethe(2, *case, iterations=4)
         solution = with_spin_response(problem)
         functions, seconds = timed(measure, problem, solution)
-        row(name, str(case[:3]), str(functions), f"{seconds:.1f} s", f"{spin_error(functions, solution):.2%}")
+        row(
+            name,
+            str(case[:3])[1:-1],
+            f"{spin_error(functions, solution):.1%}",
+            estimate_of(functions),
+            seconds_of(seconds),
+        )
 
 
 def speed():
@@ -233,9 +230,4 @@ def cthyb():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)
-    sections = {f.__name__: f for f in (reference, lattice, estimates, two_orbitals, speed, tprf, cthyb)}
-    if unknown := set(sys.argv[1:]) - set(sections):
-        sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(sections)}.")
-    for section in sys.argv[1:] or list(sections)[:-2]:
-        sections[section]()
+    run_sections([reference, lattice, estimates, two_orbitals, speed], [tprf, cthyb])

@@ -1,14 +1,10 @@
-"""Accuracy and time of shells at T > 0. Prints the tables of doc/temperature.md.
+"""Accuracy and time of shells at T > 0.
 
-Run it on an idle machine, with NUMBA_NUM_THREADS=1. Name sections to run only those, and cases after `--` to narrow
-them. `loops` compares with CT-HYB where TRIQS is installed. All take about half an hour.
+Run it on an idle machine, with NUMBA_NUM_THREADS=1. Name sections to run only those.
+`loops` compares with CT-HYB where TRIQS is installed. All take about half an hour.
 """
 
 import importlib.util
-import resource
-import sys
-import time
-import warnings
 from dataclasses import replace
 
 import lattices
@@ -16,21 +12,10 @@ import monte_carlo
 import numpy as np
 import shells
 import warm_set
-from d_shell import row
+from tables import estimate_of, header, row, run_sections, seconds_of, timed
 
-from triqs_vca import VCAWarning
 from triqs_vca.bath import Semicircle
 from triqs_vca.impurity import Interaction, Options, solve
-
-
-def is_chosen(name):
-    return "--" not in sys.argv or name in sys.argv
-
-
-def timed(problem):
-    start = time.process_time()
-    solution = solve(problem)
-    return solution, time.process_time() - start
 
 
 def against_monte_carlo():
@@ -38,14 +23,13 @@ def against_monte_carlo():
     cases = warm_set.cases()
     for name in ("t2g_insulator", "t2g_spin_orbit", "f1_20"):  # These compile the kernels.
         solve(cases[name].problem, Options(effort=0.1, n_bath=4))
+    header("case", "beta", "G off by", "estimate", "bath sites", "s")
     for name, case in cases.items():
-        if is_chosen(name):
-            solution, seconds = timed(case.problem)
-            whole, beyond_the_bars = case.deviations(solution)
-            estimate = f"{solution.error_estimate:.1%}" + ", warns" * bool(solution.doubts)
-            error = f"{beyond_the_bars:.1%} ({whole:.1%})"
-            row(f"`{name}`", f"{1 / solution.temperature:.0f}", error, estimate, str(solution.n_bath), f"{seconds:.0f}")
-    print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+        solution, seconds = timed(solve, case.problem)
+        whole, beyond_the_bars = case.deviations(solution)
+        error = f"{beyond_the_bars:.1%} ({whole:.1%})"
+        beta = f"{1 / solution.temperature:.0f}"
+        row(f"`{name}`", beta, error, estimate_of(solution), str(solution.n_bath), seconds_of(seconds))
 
 
 def _loop(beta, band, interaction, mu, start):
@@ -79,8 +63,6 @@ def loops():
         "Hund_metal": (25, bethe, Interaction.kanamori(3, 2.3, 0.4), 2.05, lambda z: 2.3 + 0 * z),
     }
     for name, (beta, band, interaction, mu, start) in models.items():
-        if not is_chosen(name):
-            continue
         loop, Delta = _loop(beta, band, interaction, mu, start)
         solution = loop.solution
         cells = [f"{6 * solution.occupation['up'][0]:.2f}", str(len(loop.changes)), f"{loop.changes[-1]:.0e}"]
@@ -101,7 +83,7 @@ def towards_zero():
     for name, problem in problems.items():
         cold = solve(problem)
         for beta in (50, 100, 200, 400, 800, 3200):
-            solution, seconds = timed(replace(problem, temperature=1 / beta))
+            solution, seconds = timed(solve, replace(problem, temperature=1 / beta))
             z = 1j * shells.matsubara(beta, 50)
             G, cold_G = (np.einsum("zaa->za", each.G(z)["up"]) for each in (solution, cold))
             distance = np.abs(G / cold_G - 1).max()
@@ -109,10 +91,5 @@ def towards_zero():
             row(name, str(beta), f"{distance:.1%}", estimates, solution._reason, str(solution.n_bath), f"{seconds:.0f}")
 
 
-SECTIONS = (against_monte_carlo, loops, towards_zero)
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", VCAWarning)
-    named = [section for section in SECTIONS if section.__name__ in sys.argv]
-    for section in named or SECTIONS:
-        section()
+    run_sections([against_monte_carlo, loops, towards_zero])
