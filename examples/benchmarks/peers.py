@@ -23,7 +23,7 @@ FREQUENCIES = 12
 PAPER_BATH = Semicircle(0.1, 2)
 CUBIC = [slice(0, 3), slice(3, 5)]
 
-ONE = ([-0.4], PAPER_BATH, Interaction.kanamori(1, 0.8), 400)
+ONE = ([-0.4], PAPER_BATH, Interaction.kanamori(1, 0.8), 100)
 T2G = ([-1.3] * 3, Semicircle(0.45 * np.eye(3), 1.6, 0.5), shells.T2G, 40)
 DENSITY_LEVELS, DENSITY_BATHS, DENSITY_TERMS, _ = d_shell.CTHYB["d_shell"]
 DENSITY = (DENSITY_LEVELS, shells.diagonal(DENSITY_BATHS), DENSITY_TERMS, 50)

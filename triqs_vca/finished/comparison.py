@@ -42,7 +42,7 @@ _DRIFTING = 4
 
 
 class Difference(NamedTuple):
-    """The difference between the two G in one octave of frequencies. All but `w` are shares of |G|.
+    """The difference between the two G in one octave of frequencies. All but `w` are shares of abs(G).
 
     Attributes:
         w: The mean frequency of the octave.
@@ -179,7 +179,7 @@ class Comparison:
     def first(self) -> Difference:
         """The difference of G at the first frequency, in the block where it is largest.
 
-        It has the fields `w`, `size`, `their_error` and `our_error`; all but the first are shares of |G|.
+        It has the fields `w`, `size`, `their_error` and `our_error`; all but the first are shares of abs(G).
         """
         return max((octaves[0] for octaves in self._differences()), key=lambda difference: difference.size)
 

@@ -226,6 +226,7 @@ class Solution:
         """The quasiparticle weight 1/m* of each spin-orbital by block, from the slope of Im Sigma at zero. Shape (n,).
 
         At T > 0 it is 1 / (1 - Im Sigma(i pi T) / pi T), which tends to that once T is well below the Kondo scale.
+        In an insulator it is no quasiparticle's weight, and the report leaves it out.
         """
         return self._diagonals(1 / self._propagators.mass())
 

@@ -79,10 +79,10 @@ def _remarks(solution: Solution, beta: float, step: float) -> Iterator[str]:
     """Yield what is worth knowing but no reason for doubt. `step` is the spacing of the real mesh."""
     scale = lowest_scale(solution)
     if not solution.temperature and 1 / beta > _COLD * scale:
-        size = f"{scale:.2g}" if scale * beta > _NO_SCALE else "(zero, as far as it is resolved)"
+        size = f"only {scale:.2g}" if scale * beta > _NO_SCALE else "zero, or too small to resolve"
         yield (
-            f"This is T = 0, and 1/beta = {1 / beta:.2g} is not small enough to ignore at the problem's scale {size}. "
-            "thermal=True solves at T = 1/beta, as CT-HYB does."
+            f"This is T = 0. The result at T = 1/beta = {1 / beta:.2g} would differ, since the Kondo scale or the "
+            f"gap is {size}. thermal=True solves at T = 1/beta, as CT-HYB does."
         )
 
     if has_resonance(solution) and has_narrow_peak(solution, STEPS_IN_A_PEAK * step):

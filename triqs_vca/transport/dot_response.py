@@ -27,7 +27,7 @@ class LinearResponse:
 
     Attributes:
         conductance: dI/dV in units of e^2/h. A perfect channel has 2.
-        thermopower: Seebeck's coefficient in units of k_B/|e| = 86.17 uV/K. It is negative if electrons above the Fermi
+        thermopower: Seebeck's coefficient in units of k_B/e = 86.17 uV/K. It is negative if electrons above the Fermi
             level carry the current.
         thermal_conductance: The heat current over the difference of the temperatures, if no charge flows. It is an
             energy, to be multiplied by k_B/h.

@@ -38,7 +38,7 @@ class SteadyState:
     """The immutable result of `steady_state`. Quantities by spin are dicts with the keys "up" and "down".
 
     Attributes:
-        error_estimate: The estimated largest relative error of G on w + 0.15i |w - mu|, for the nearest lead's mu.
+        error_estimate: The estimated largest relative error of G on w + 0.15i abs(w - mu), for the nearest mu.
         occupation_error: The estimated absolute error of each spin's occupation.
         n_bath: The bath sites of the open cluster; zero without an interaction, which needs none.
         converged: False if the cluster's steady state was not found.
