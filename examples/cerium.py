@@ -31,7 +31,7 @@ def susceptibility(T):
     S = VCASolver(1 / T, [("f", 6)], n_iw=int(10 / T))
     iw = frequencies(S.G0_iw)
     S.G0_iw["f"].data[:] = np.linalg.inv((iw[:, None, None] - BATH(iw)) * np.eye(6) - levels)
-    S.solve(h_int=h_int, thermal=True, measure_O_tau=(J_z, J_z), effort=0.2 if arguments.quick else 1, verbosity=0)
+    S.solve(h_int=h_int, thermal=True, measure_O_tau=(J_z, J_z), effort=0.5 if arguments.quick else 1, verbosity=0)
     chi = S.solution.chi(np.zeros(1))[0].real
     mpi.report(f"T = {KELVIN * T:.0f} K: T chi = {T * chi:.3f}, estimated error of G {S.solution.error_estimate:.1%}")
     return chi

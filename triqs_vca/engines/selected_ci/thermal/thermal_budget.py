@@ -75,18 +75,21 @@ def first_size(reference: Reference, effort: float) -> int:
 def level_sizes(reference: Reference, effort: float, n_terms: int, n_kinds: int, block_size: int) -> list[LevelSize]:
     """Return the levels for a population with so many terms, kinds of blocks, and modes in the largest block.
 
-    One space serves all the modes of a block, so a larger block gets larger spaces, and fewer terms.
+    One space serves all the modes of a block, so a larger block gets larger spaces. Even so it converges more slowly,
+    and its terms scatter more. Up to three orbitals can afford all terms and levels for it; larger shells get fewer.
     """
+    is_small_matrix = reference.size <= FEW_MODES and block_size > 1
+    cost_of_a_term = 1 if is_small_matrix else block_size
     size = first_size(reference, effort) * np.sqrt(block_size)
     states = _FIRST_STATES * np.sqrt(effort)
-    terms = _FIRST_TERMS * np.sqrt(effort) / min(n_kinds * block_size, _MOST_KINDS)
+    terms = _FIRST_TERMS * np.sqrt(effort) / min(n_kinds * cost_of_a_term, _MOST_KINDS)
     levels = []
     for number in range(_LEVELS):
         fewer = _THINNING**number
         own_states = max(int(states / fewer), _FEWEST_TERMS)
         own_terms = max(int(terms / fewer), _FEWEST_TERMS)
         is_sparse = number == _LEVELS - 1 and n_terms > _SMALL_POPULATION * own_terms * n_kinds
-        worthwhile = (_WORTH_THE_LAST if is_sparse else _CONVERGED) / effort
+        worthwhile = (_WORTH_THE_LAST if is_sparse and not is_small_matrix else _CONVERGED) / effort
         levels.append(LevelSize(int(size * _GROWTH**number), own_states, own_terms, worthwhile))
     return levels
 
