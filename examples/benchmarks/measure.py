@@ -20,7 +20,7 @@ from triqs_vca.numerics import machine
 
 HERE = Path(__file__).parent
 PAGE = HERE.parents[1] / "doc" / "measured.md"
-PLACE = re.compile(r"<!-- (timed|untimed|machine): ?(.*?) -->\n.*?<!-- end -->", re.DOTALL)
+PLACE = re.compile(r"<!-- (timed|untimed|machine): ?([^\n]*?) ?-->\n.*?<!-- end -->", re.DOTALL)
 
 
 def description_of_the_machine():

@@ -21,6 +21,7 @@ from triqs_vca.impurity import Impurity, Interaction, Options, solve
 
 FREQUENCIES = 12
 PAPER_BATH = Semicircle(0.1, 2)
+UNCERTAINTY = 0.003  # That of the fine reference's G.
 CUBIC = [slice(0, 3), slice(3, 5)]
 
 ONE = ([-0.4], PAPER_BATH, Interaction.kanamori(1, 0.8), 100)
@@ -99,7 +100,7 @@ def _beside_nrg_ljubljana(case):
         return seconds, np.abs(1 / (z - PAPER_BATH(z).ravel() - Sigma) / exact - 1).max()
 
     tried = {setting: theirs(*setting) for setting in product((4, 5, 6), (60, 100, 150, 200, 300))}
-    aim = max(our_error, min(error for _, error in tried.values()))
+    aim = our_error + UNCERTAINTY
     best = min((setting for setting, (_, error) in tried.items() if error <= aim), key=tried.get)
     process, error = min(theirs(*best) for _ in range(5))
     start_up = min(theirs(*best, w_min=2)[0] for _ in range(5))

@@ -45,8 +45,9 @@ def output_of(command, threads=1):
 
 
 def result_of(command, threads=1):
-    """Return the last line that a command prints, which is JSON."""
-    return json.loads(output_of(command, threads).splitlines()[-1])
+    """Return the dict that a command prints as a line of JSON. Open MPI adds other lines, and colour codes."""
+    lines = output_of(command, threads).replace("\x1b[0m", "").splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))
 
 
 def mpiexec(ranks):
