@@ -70,8 +70,10 @@ MODELS = st.builds(Model, between(0.8, 2), between(0.2, 0.7), between(0.12, 0.25
 
 
 def on_routes(applies):
-    """Run a test on the routes that it applies to. Those to a complex bath or to several grids take seconds a solve."""
-    marks = {name: [pytest.mark.validation] * name.endswith(("rays", "interleaved")) for name in ROUTES}
+    """Run a test on the routes that it applies to. Selected CI and interleaved grids take seconds for each solve."""
+    marks = {
+        name: [pytest.mark.validation] * name.startswith(("selected", "iterative, interleaved")) for name in ROUTES
+    }
     routes = [pytest.param(route, id=name, marks=marks[name]) for name, route in ROUTES.items() if applies(route)]
     return pytest.mark.parametrize("route", routes)
 

@@ -29,6 +29,7 @@ def test_the_default_agrees_with_cthyb(name):
     assert np.all(np.abs(solution.Z["up"] / known_Z - 1) < np.sqrt(2) * solution.Z_error["up"])
 
 
+@pytest.mark.validation
 def test_a_slater_shell_keeps_its_cubic_symmetry_and_is_causal():
     solution = solve(shells.nickel_oxide(), Options(n_bath=2, engine="selected"))
     Sigma = solution.Sigma(np.r_[Z, np.linspace(-20, 20, 201) + 0.05j])["up"]

@@ -90,6 +90,7 @@ def moment(solution):
     return np.sum(solution.occupation["up"] - solution.occupation["down"]) / 2
 
 
+@pytest.mark.validation
 def test_susceptibility_of_a_warm_shell_is_the_exact_engines():
     bath = Poles(np.full(3, 0.2), 0.4 * np.eye(3))
     levels = dict.fromkeys(("up", "down"), -np.eye(3))
@@ -138,6 +139,7 @@ def test_spectrum_of_a_warm_insulator_holds_the_exact_one_within_its_band():
 
 
 @rough
+@pytest.mark.validation
 def test_a_loop_keeps_its_states_and_so_moves_smoothly():
     def metal(V2):
         problem = shells.both_spins(-1.0 * np.eye(3), Semicircle(V2 * np.eye(3), 1.5), Interaction.kanamori(3, 2, 0.3))

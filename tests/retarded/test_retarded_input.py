@@ -158,6 +158,7 @@ def test_an_archive_keeps_D0_and_the_charge_susceptibility(tmp_path):
     assert deviation(copy.G_iw["up"].data, solver.G_iw["up"].data) < 1e-6
 
 
+@pytest.mark.validation
 def test_the_satellites_of_a_continuum_get_a_warning():
     solver = filled_solver(-0.2, BATH, 50, SPINS)
     for _, block in solver.D0_iw:

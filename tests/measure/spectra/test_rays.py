@@ -55,6 +55,7 @@ def test_without_spectra_there_is_no_band():
         solve(Impurity.anderson(1, -0.5, GAPPED), Options(n_bath=2)).G_error([1j])
 
 
+@pytest.mark.validation
 def test_a_loop_near_its_fixed_point_keeps_the_rays_unless_more_effort_is_asked(monkeypatch):
     before, calls = solved("two_orbitals"), []
     monkeypatch.setattr("triqs_vca.measure.spectra.routes.with_complex_bath", lambda *job: calls.append(job))
