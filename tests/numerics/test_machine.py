@@ -7,8 +7,7 @@ import sys
 
 import pytest
 
-from triqs_vca.engines import compiled
-from triqs_vca.numerics import machine, parallel
+from triqs_vca.numerics import compiled, machine, parallel
 
 
 @pytest.fixture
@@ -73,7 +72,7 @@ def test_a_launcher_is_known_by_its_variables(variable, launched, monkeypatch):
     assert parallel.world.__wrapped__() == ("world" if launched else None)
 
 
-KERNEL = """from triqs_vca.engines.compiled import compiled
+KERNEL = """from triqs_vca.numerics.compiled import compiled
 
 @compiled()
 def kernel(x):
@@ -111,11 +110,12 @@ def test_a_compilation_is_announced_and_a_cached_kernel_is_not(kernel, capfd):
         assert capfd.readouterr().err.count("compiling") == expected
 
 
-def test_one_orbital_needs_no_compiled_kernel():
+def test_heavy_modules_load_only_when_they_are_needed():
     script = (
         "import sys; from triqs_vca.impurity import *; from triqs_vca.bath import *; "
+        "assert 'numba' not in sys.modules; "
         "solve(Impurity.anderson(0.8, -0.4, Semicircle(0.1, 2))); "
-        "assert not {'numba', 'scipy.optimize'} & set(sys.modules)"
+        "assert 'scipy.optimize' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

@@ -15,8 +15,8 @@ _REACH = 5
 _POLES_AT_ONCE = 100
 """So many neighbouring poles are broadened together, on the nodes that any of them reaches."""
 
-_LARGEST_EXPONENT = 200
-"""A Gaussian is not followed below exp(-this), so that it does not underflow."""
+_LARGEST_EXPONENT = 50
+"""A Gaussian is not followed below exp(-this), which is far below round-off."""
 
 _NODES_PER_WIDTH = 5
 """`spread` resolves its narrowest Gaussian with this many nodes per width. With fewer, the kinks at the nodes make
@@ -63,9 +63,12 @@ def _gaussians(nodes: Array, x: Array, centres: Array, width: float | Array, res
         lowest = max(x.searchsorted((centres[batch] - reach).min()) - 1, 1)
         highest = min(x.searchsorted((centres[batch] + reach).max()) + 1, len(x) - 1)
         near = slice(lowest, highest)
-        exponent = ((x[near, None] - centres[batch]) / widths[batch]) ** 2
-        kernel = np.exp(-np.minimum(exponent, _LARGEST_EXPONENT))
-        rho[near] += np.tensordot(kernel / (steps[near] @ kernel), residues[batch], 1)
+        kernel = x[near, None] - centres[batch]
+        kernel /= widths[batch]
+        kernel *= -kernel
+        np.exp(np.maximum(kernel, -_LARGEST_EXPONENT, out=kernel), out=kernel)
+        normalised = residues[batch] / (steps[near] @ kernel)[:, None, None]
+        rho[near] += np.tensordot(kernel, normalised, 1)
     return rho
 
 

@@ -110,7 +110,11 @@ def _embed(
             if resumed is not None:
                 return resumed
         bath = plan.bath.build(system, plan, reuse.first_guess(plan.key), report)
-    return _vary(system, plan, bath, reuse, report)
+    embedding, warm_start = _vary(system, plan, bath, reuse, report)
+    better_bath = plan.bath.rebuilt(embedding, plan, bath, report)
+    if better_bath is not None:
+        return _vary(system, plan, better_bath, reuse, report)
+    return embedding, warm_start
 
 
 def solve_subsystem(

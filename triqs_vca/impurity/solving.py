@@ -141,6 +141,8 @@ def _independent_parts(problem: Impurity, form: NormalForm, options: Options) ->
         mesh = form.one_body.given.w
     flip = _spin_flip(problem, options)
     is_paired = bool(form.spinors.holes.any())
+    # Smaller sectors pay off where all of their states are needed. A user's shifts belong to the user's orbitals.
+    circular = problem.temperature > 0 and not (is_paired or options.shifts or options.vary)
     systems = subsystems(
         form.one_body,
         form.interaction.tensor,
@@ -151,6 +153,7 @@ def _independent_parts(problem: Impurity, form: NormalForm, options: Options) ->
         is_paired,
         options.spectra,
         form.interaction.retarded,
+        circular,
     )
     return [with_affordable_bosons(system, options) for system in systems]
 

@@ -187,6 +187,8 @@ def _is_picked(embedding: Embedding, is_exact: bool, window: float) -> bool:
     # The next state may be the bath's, or have another charge.
     # So look for a symmetry that the input almost has and n has not.
     polarisation = embedding.density() - np.eye(system.size) / 2
+    if largest(polarisation - polarisation[0, 0] * np.eye(system.size)) < _POLARISED / 2:  # It has every symmetry.
+        return False
     return not all(symmetry.keeps(polarisation, _POLARISED) for symmetry in _near_symmetries(system, window))
 
 

@@ -48,6 +48,10 @@ class BathKind:
         """Return the cluster's bath. The solve `before`, of a problem of the same form, may serve as a first guess."""
         raise NotImplementedError
 
+    def rebuilt(self, embedding: Embedding, plan: "Plan", bath: ClusterBath, report: Report) -> ClusterBath | None:
+        """Return a better bath, if the solved cluster refutes a guess that went into its own; and otherwise None."""
+        return None
+
     def resume(self, system: Subsystem, plan: "Plan", before: WarmStart) -> tuple[Embedding, WarmStart] | None:
         """Solve a problem that has hardly changed since the solve `before`, with the discrete choices of that in mind.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from triqs_vca.engines import Cluster
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.frequencies import STEP
 from triqs_vca.numerics.linalg import Array, Samples, diagonal, hermitian_part
 from triqs_vca.numerics.self_energy import SelfEnergy
 
@@ -35,6 +36,9 @@ _DECADE = 10
 
 _WIDTHS_OF_A_NARROW_BAND = 3
 """A band far narrower than the Hubbard bands shows its shape only below this multiple of its width."""
+
+_WIDTH_PER_KONDO_TEMPERATURE = 2
+"""A resonance is about this much wider than the energy at which poor man's scaling breaks down."""
 
 
 def _crossing(rising: Array, w: Array) -> float:
@@ -114,6 +118,36 @@ def quasiparticle_scale(system: Subsystem, channel: int, sigma: SelfEnergy, prob
 def _broadening(system: Subsystem, channel: int) -> float:
     """Return the width that a channel's bath gives a free level: the solution of w = -Im Delta(iw)."""
     return _crossing(np.log(system.w / system.damping[channel]), system.w)
+
+
+def poor_mans_scale(system: Subsystem) -> float | None:
+    """Estimate w* without any solve, by Anderson's poor man's scaling.
+
+    Removing and adding an electron cost E = -h - Re Delta and h + Re Delta + U, but at least the level's broadening.
+    On the imaginary axis they give the exchange coupling
+
+        g(w) = -(2 / pi) Im Delta(iw) sum_E E / (E^2 + w^2),
+
+    which is rho J below both. The moment is screened where the integral of g over ln(w), from above, reaches one. The
+    next order multiplies that energy by sqrt(g), which gives Haldane's Kondo temperature for a flat band. A stronger
+    field takes its place.
+
+    Returns:
+        The estimate; or None, unless this is one repulsive orbital without bosons whose two spins have the same bath.
+    """
+    is_plain_orbital = system.size == len(system.channels) == 2 and not len(system.atom.bosons)
+    if not (is_plain_orbital and system.atom.repulsion[0, 1] > 0 and system.same_bath(0, 1)):
+        return None
+    w = system.w
+    lower, upper = np.linalg.eigvalsh(system.levels)
+    level = (lower + upper) / 2 + system.Delta[:, 0, 0].real
+    costs = np.maximum([-level, level + system.atom.repulsion[0, 1]], _broadening(system, 0))
+    g = 2 / np.pi * system.damping[0] * np.sum(costs / (costs**2 + w**2), axis=0)
+
+    from_above = STEP * (np.cumsum(g[::-1])[::-1] - g / 2)
+    screened_at = _crossing(1 - from_above, w)
+    kondo_temperature = screened_at * np.sqrt(min(np.interp(screened_at, w, g), 1))
+    return max(_WIDTH_PER_KONDO_TEMPERATURE * kondo_temperature, (upper - lower) / 2)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,15 @@ def _action_of(monomial: Monomial, parity: Array) -> tuple[Array, Array, Array]:
     return source, target, sign
 
 
+def from_elements(rows: Array, columns: Array, values: Array, dimension: int) -> FockMatrix:
+    """Return the sum of single elements. For a small matrix, SciPy's own way there takes three times as long."""
+    order = rows.argsort(kind="stable")
+    row_starts = rows[order].searchsorted(np.arange(dimension + 1))
+    matrix = sparse.csr_array((values[order], columns[order], row_starts), (dimension, dimension))
+    matrix.sum_duplicates()
+    return matrix
+
+
 def fock_matrix(operator: Terms, size: int) -> FockMatrix:
     """Return the matrix of an operator on `size` modes."""
     parity = _parities(size)
@@ -61,8 +70,7 @@ def fock_matrix(operator: Terms, size: int) -> FockMatrix:
         rows.append(target)
         columns.append(source)
         values.append(sign * coefficient)
-    positions = (np.concatenate(rows), np.concatenate(columns))
-    return sparse.csr_array((np.concatenate(values), positions), shape=(2**size, 2**size))
+    return from_elements(np.concatenate(rows), np.concatenate(columns), np.concatenate(values), 2**size)
 
 
 def mean(density_matrix: FockMatrix, operator: FockMatrix) -> complex:
@@ -101,8 +109,7 @@ def symmetry_matrix(symmetry: Symmetry) -> FockMatrix:
         modes_below = target[has_mode] & (bit - 1)
         sign[has_mode] *= symmetry.signs[mode] * parity[modes_below]
         target[has_mode] ^= bit
-    source = np.arange(n_states)
-    return sparse.csr_array((sign, (target, source)), shape=(n_states, n_states))
+    return from_elements(target, np.arange(n_states), sign, n_states)
 
 
 def symmetrised_state(density_matrix: FockMatrix, symmetries: Sequence[Symmetry]) -> FockMatrix:

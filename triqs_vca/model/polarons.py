@@ -47,12 +47,6 @@ class Polarons:
         """Return the number of the bosons' states."""
         return len(self.energies)
 
-    def for_each_state(self, columns: FockMatrix) -> FockMatrix:
-        """Return vectors of the electrons, as columns, times each state of the bosons in turn."""
-        if len(self) == 1:
-            return columns
-        return sparse.csc_array(sparse.kron(sparse.identity(len(self)), columns))
-
     def _by_displacement(self, rows: Array, columns: Array) -> Iterator[tuple[Array, Array]]:
         """Group elements between the configurations `rows` and `columns`; yield each group's mask and `overlaps`."""
         positions = occupations(self.atom.size) @ self.atom.bosons.displacements.T

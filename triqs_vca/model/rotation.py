@@ -7,6 +7,7 @@ import numpy as np
 from triqs_vca.bath.input.channels import find_channels
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.symmetry import half_filled_hartree
+from triqs_vca.model.terms import pairs_by_interaction
 from triqs_vca.numerics.linalg import (
     Array,
     Samples,
@@ -32,6 +33,9 @@ _COMMUTES = 1e-13
 
 _TESTED_FREQUENCIES = 4
 """A conserved operator must commute with h + Delta at about so many frequencies, spread over all samples."""
+
+_TWO_ORBITALS = 4
+"""The number of modes in two orbitals."""
 
 
 def rotated(tensor: Array, basis: Array) -> Array:
@@ -163,3 +167,29 @@ def adapted_basis(one_body: OneBody, interaction: Array) -> tuple[Array, list[Ar
 
     phases = _real_phases(dagger(basis) @ one_body.values @ basis, rotated(interaction, basis))
     return basis * phases, channels
+
+
+def with_angular_momentum(basis: Array, one_body: OneBody, interaction: Array) -> Array:
+    """Return the `basis` of two orbitals turned to (c_1 +- i c_2) / sqrt(2), if that gains a quantum number.
+
+    Kanamori's pair hopping leaves two equivalent orbitals only the parities of their particle numbers. But it commutes
+    with the rotation of one into the other, whose eigenstates keep both numbers. That halves the sectors.
+    """
+    if len(basis) != _TWO_ORBITALS:
+        return basis
+    tensor = rotated(interaction, basis)
+    values = dagger(basis) @ one_body.values @ basis
+
+    def is_conserved(operator: Array) -> bool:
+        with_one_body = np.abs(operator @ values - values @ operator).max(axis=(1, 2))
+        with_interaction = largest(_commutator(operator, values[:0], tensor))
+        return all(with_one_body <= one_body.tolerance) and with_interaction <= ROTATION_ERROR * largest(tensor)
+
+    # The modes of each orbital, as a column for each spin.
+    first, second = (np.eye(len(basis))[:, orbital] for orbital in pairs_by_interaction(tensor))
+    number_in_first = first @ first.T
+    angular_momentum = 1j * (second @ first.T - first @ second.T)
+    if is_conserved(number_in_first) or not is_conserved(angular_momentum):
+        return basis
+    turned = (first + 1j * second) @ first.T + (first - 1j * second) @ second.T
+    return basis @ turned / np.sqrt(2)

@@ -12,7 +12,7 @@ from triqs_vca.model.bosons import Bosons
 from triqs_vca.model.one_body import OneBody
 from triqs_vca.model.precision import input_precision
 from triqs_vca.model.rotated_operators import links, restricted, rotated_terms
-from triqs_vca.model.rotation import ROTATION_ERROR, adapted_basis, rotated
+from triqs_vca.model.rotation import ROTATION_ERROR, adapted_basis, rotated, with_angular_momentum
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree, orbits, own_particle_hole
 from triqs_vca.model.terms import Terms
@@ -125,12 +125,14 @@ def _levels_and_baths(
     return _symmetrised(levels, hartree, symmetries), baths_in_order, left_open
 
 
-def _basis(one_body: OneBody, interaction: Array, bosons: Bosons) -> tuple[Array, list[Array], Bosons]:
+def _basis(one_body: OneBody, interaction: Array, bosons: Bosons, circular: bool) -> tuple[Array, list[Array], Bosons]:
     """Return the basis in which the problem is solved, its channels, and the bosons for its modes.
 
     That is the basis adapted to the bath if the bosons couple to densities there, and otherwise the caller's.
     """
     basis, channels = adapted_basis(one_body, interaction)
+    if circular and len(channels) == len(basis) and not len(bosons):
+        basis = with_angular_momentum(basis, one_body, interaction)
     rotated_bosons = bosons.in_basis(basis)
     if rotated_bosons is not None:
         return basis, channels, rotated_bosons
@@ -182,6 +184,7 @@ def subsystems(
     is_nambu: bool = False,
     spectra: bool = False,
     bosons: Bosons | None = None,
+    circular: bool = False,
 ) -> list[Subsystem]:
     """Split a problem into parts that can be solved one at a time.
 
@@ -195,6 +198,7 @@ def subsystems(
         is_nambu: Whether the modes are Nambu's spinors.
         spectra: Whether the real axis is wanted.
         bosons: The impurity's bosons, if any. The levels and the interaction are then the screened ones.
+        circular: Whether two equivalent orbitals may be mixed into the eigenstates of their angular momentum.
     """
     # At the mesh's own temperature, only spectra depend on Delta between the Matsubara frequencies.
     on_the_mesh_only = not spectra and bool(np.isclose(np.pi * temperature / one_body.w[0], 1))
@@ -203,7 +207,7 @@ def subsystems(
 
     bosons = bosons or Bosons.none(len(interaction))
     cleaned, averaged = _without_asymmetric_noise(one_body, interaction, bosons)
-    basis, channels, rotated_bosons = _basis(averaged, interaction, bosons)
+    basis, channels, rotated_bosons = _basis(averaged, interaction, bosons, circular)
     interaction = rotated(interaction, basis)
     spin_flip = chop(dagger(basis) @ spin_flip @ basis, ROTATION_ERROR)
     operators = [] if pair is None else [rotated_terms(operator, basis) for operator in pair]

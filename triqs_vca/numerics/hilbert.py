@@ -19,37 +19,16 @@ _FAR = 3
 _ORDER = 32
 """The number of terms in the Taylor series of the far nodes' part. Its error, `_FAR`^-order, is round-off."""
 
-_SERIES_LIMIT = 2e-3
-"""Up to this |u^2| the series of artanh(u) / u - 1 is exact to round-off, and the closed form is not."""
-
 
 def hat_transforms(nodes: Array, z: Array) -> Array:
     """Return int de hat_j(e) / (z - e), with the shape (z, nodes).
 
-    hat_j is one at node j, zero at all others, and linear in between. The interval between two nodes gives
-
-        flat - tilt to its left node and flat + tilt to its right one,
-
-    with flat = artanh(u), tilt = artanh(u) / u - 1, and u = (its half width) / (z - its middle).
+    hat_j is one at node j, zero at all others, and linear in between.
     """
-    half_width = np.diff(nodes) / 2
-    middle = (nodes[1:] + nodes[:-1]) / 2
-    u = half_width / (z[:, None] - middle)
-    u2 = u * u
-
-    # Far from an interval, the power series.
-    tilt = u2 * (1 / 3 + u2 * (1 / 5 + u2 * (1 / 7 + u2 / 9)))
-    flat = u * (1 + tilt)
-
-    # Near it, the closed form.
-    near = np.abs(u2) > _SERIES_LIMIT
-    points, intervals = np.nonzero(near)
-    flat[near] = np.log((z[points] - nodes[intervals]) / (z[points] - nodes[intervals + 1])) / 2
-    tilt[near] = flat[near] / u[near] - 1
+    from triqs_vca.numerics.hats import add_hat_transforms  # Only now, since it loads Numba.
 
     transforms = np.zeros((len(z), len(nodes)), complex)
-    transforms[:, :-1] = flat - tilt
-    transforms[:, 1:] += flat + tilt
+    add_hat_transforms(transforms, np.array(nodes, float), np.array(z, complex))
     return transforms
 
 

@@ -68,12 +68,16 @@ def spectral_norm(matrix: Array) -> float:
 def chop(array: Array, threshold: float | Array) -> Array:
     """Zero the real and imaginary parts up to `threshold`; the result is real if it can be."""
     real = np.where(np.abs(array.real) > threshold, array.real, 0.0)
+    if array.dtype.kind != "c":
+        return real
     imag = np.where(np.abs(array.imag) > threshold, array.imag, 0.0)
     return real + 1j * imag if imag.any() else real
 
 
 def square_root(matrix: Array) -> Array:
     """Return the Hermitian root of the non-negative part of a Hermitian matrix."""
+    if matrix.shape[-1] == 1:  # LAPACK's overhead would dominate.
+        return np.sqrt(np.maximum(matrix.real, 0)).astype(np.result_type(matrix, float))
     values, vectors = np.linalg.eigh(matrix)
     roots = np.sqrt(np.maximum(values, 0))
     return (vectors * roots[..., None, :]) @ dagger(vectors)
@@ -121,6 +125,14 @@ def echelon_basis(rows: Array, columns: int) -> list[Array]:
     return basis
 
 
+def _singular_factors(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition. For one column, LAPACK's overhead would dominate."""
+    length = spectral_norm(matrix) if matrix.shape[1] == 1 else 0.0
+    if length == 0:
+        return np.linalg.svd(matrix, full_matrices=False)
+    return matrix / length, np.array([length]), np.ones((1, 1))
+
+
 def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) -> list[Array]:
     """Return up to `count` orthonormal blocks that span start, H start, H^2 start, ..., where `multiply` applies H.
 
@@ -140,7 +152,7 @@ def krylov_blocks(multiply: Callable[[Array], Array], start: Array, count: int) 
             overlaps = (candidate.conj().T @ known).conj().T
             candidate = candidate - known @ overlaps
 
-        left, singular, right = np.linalg.svd(candidate, full_matrices=False)
+        left, singular, right = _singular_factors(candidate)
         n_independent = int(np.count_nonzero(singular > threshold))
         rank = min(n_independent, most_vectors - n_vectors)
         if rank == 0:

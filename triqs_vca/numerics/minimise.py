@@ -3,7 +3,7 @@
 SciPy has it too. But every solve needs it, and importing `scipy.optimize` takes as long as solving one orbital.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -21,6 +21,12 @@ _GOOD = 0.75
 _SINGULAR = 1e-15
 """A direction with this share of the largest singular value is round-off, and no step is taken along it."""
 
+_NEAR_THE_END = 0.1
+"""Once an undamped step promises less than this share of the square, its remaining path is extrapolated."""
+
+_REMEMBERED = 4
+"""So many undamped steps in a row serve that extrapolation."""
+
 
 def _singular_basis(scaled_jacobian: Array, residual: Array) -> tuple[Array, Array, Array]:
     """Return the singular values above round-off, the residual's component for each, and their directions as rows.
@@ -32,8 +38,8 @@ def _singular_basis(scaled_jacobian: Array, residual: Array) -> tuple[Array, Arr
     return singular[:rank], residual @ left[:, :rank], right[:rank]
 
 
-def _damped_step(singular: Array, residual: Array, radius: float) -> Array:
-    """Return the step p = -s r / (s^2 + lambda), with the least damping lambda >= 0 for which |p| <= radius.
+def _damped_step(singular: Array, residual: Array, radius: float) -> tuple[Array, bool]:
+    """Return the step p = -s r / (s^2 + lambda) for the least lambda >= 0 with |p| <= radius, and whether lambda > 0.
 
     The step and the residual r are in the singular basis of the Jacobian, whose singular values are s. 1 / |p| is
     nearly linear in lambda, and Newton's method approaches its solution from below.
@@ -45,7 +51,7 @@ def _damped_step(singular: Array, residual: Array, radius: float) -> Array:
         damping += (length / radius - 1) * length**2 / np.sum(step**2 / (singular**2 + damping))
         step = -singular * residual / (singular**2 + damping)
         length = np.linalg.norm(step)
-    return step
+    return step, damping > 0
 
 
 def _next_radius(radius: float, step_length: float, gain: float, promised: float) -> float:
@@ -55,6 +61,24 @@ def _next_radius(radius: float, step_length: float, gain: float, promised: float
     if gain > _GOOD * promised:
         return 2 * step_length
     return radius
+
+
+def _extrapolated(path: Sequence[tuple[Array, Array]], units: Array) -> Array:
+    """Return where a `path` of points with their Gauss-Newton steps is heading, by Anderson's mixing.
+
+    If a residual is left at the minimum, each step covers only a fixed share of the way. Near there the step is linear
+    in its point. So the combination of the points whose step is the shortest, with that step, lies far closer.
+    """
+    point, step = path[-1]
+    point_changes, step_changes = np.diff(path, axis=0).swapaxes(0, 1)
+    coefficients = np.linalg.lstsq((step_changes * units).T, step * units, rcond=None)[0]
+    return point + step - coefficients @ (point_changes + step_changes)
+
+
+def _square(vector: Array) -> float:
+    """Return |vector|^2. After a wild step it is infinite, and the step is refused."""
+    with np.errstate(over="ignore"):
+        return float(vector @ vector)
 
 
 def minimise_squares(
@@ -76,9 +100,11 @@ def minimise_squares(
     array([1., 1.])
     """
     r = residual(x)
+    square = _square(r)
     units = np.zeros(len(x))
     radius = 0.0
     has_moved = True
+    path: list[tuple[Array, Array]] = []
     for _ in range(steps):
         if has_moved:
             J = jacobian(x)
@@ -90,21 +116,31 @@ def minimise_squares(
             if radius == 0:  # The start is the origin.
                 radius = 1.0
 
-        step = _damped_step(singular, components, radius)
-        trial_x = x + step @ directions / units
-        trial_r = residual(trial_x)
-
-        with np.errstate(over="ignore"):  # A wild step has an infinite loss, and is refused.
-            gain = r @ r - trial_r @ trial_r
+        step, is_damped = _damped_step(singular, components, radius)
         linear_change = singular * step
         promised = -linear_change @ (2 * components + linear_change)
+        step_of_x = step @ directions / units
+
+        # Near the end, a leap to where the last steps lead is tried first.
+        is_near_the_end = has_moved and not is_damped and promised < _NEAR_THE_END * square
+        path = [*path, (x, step_of_x)][-_REMEMBERED:] if is_near_the_end else []
+        trials = [x + step_of_x]
+        if len(path) > 1:
+            trials.insert(0, _extrapolated(path, units))
+        for trial_x in trials:
+            trial_r = residual(trial_x)
+            gain = square - _square(trial_r)
+            if gain >= _POOR * promised:
+                break
+
         radius = _next_radius(radius, float(np.linalg.norm(step)), gain, promised)
         has_moved = gain > 0
         if has_moved:
             x = trial_x
             r = trial_r
+            square = _square(r)
 
-        square_has_settled = max(abs(gain), promised) <= tolerance * (r @ r)
+        square_has_settled = max(abs(gain), promised) <= tolerance * square
         if square_has_settled or radius <= tolerance * np.linalg.norm(units * x):
             break
     return x

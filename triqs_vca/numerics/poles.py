@@ -11,6 +11,19 @@ _FREQUENCIES_AT_ONCE = 256
 """Keeps the table of 1/(z - energy) in the cache."""
 
 
+def _resolvents_times(z: Array, energies: Array, residues: Array) -> Array:
+    """Return sum_k residues[k] / (z - e_k), from the real tables of 1 / (x + iy) = (x - iy) / (x^2 + y^2)."""
+    y = z.imag[:, None]
+    if z.real.any():
+        x = z.real[:, None] - energies
+        inverse_square = 1 / (x * x + y * y)
+        with_x = (x * inverse_square) @ residues
+    else:  # On the imaginary axis x is the same in all rows.
+        inverse_square = 1 / (energies**2 + y * y)
+        with_x = inverse_square @ (-energies[:, None] * residues)
+    return with_x - 1j * y * (inverse_square @ residues)
+
+
 @dataclass(frozen=True, eq=False)
 class Poles:
     """F(z) = sum_k v_k v_k^dagger / (z - e_k), which is causal whatever the numbers are.
@@ -71,14 +84,11 @@ class Poles:
             v = self.amplitudes[group][:, used]
             energies = self.energies[used]
             residues = np.einsum("ak,bk->kab", v, v.conj()).reshape(len(energies), len(group) ** 2)
+            block = np.empty((len(z), len(group) ** 2), complex)
             for first in range(0, len(z), _FREQUENCIES_AT_ONCE):
                 part = slice(first, first + _FREQUENCIES_AT_ONCE)
-                # With z - e_k = x + iy, 1 / (z - e_k) = (x - iy) / (x^2 + y^2) needs only real tables.
-                x = z[part].real[:, None] - energies
-                y = z[part].imag[:, None]
-                inverse_square = 1 / (x * x + y * y)
-                block = (x * inverse_square) @ residues - 1j * y * (inverse_square @ residues)
-                values[part, group[:, None], group] = block.reshape(-1, len(group), len(group))
+                block[part] = _resolvents_times(z[part], energies, residues)
+            values[:, group[:, None], group] = block.reshape(-1, len(group), len(group))
         return values
 
     def moment(self, order: int) -> Array:

@@ -40,9 +40,10 @@ def _derivatives(original: Array, corrected: Array, shapes: Array, kernel: Array
     The result has the shape (shapes, basis, rows of the kernel, size, size).
     """
     v_u_dagger = original[:, :, None] * corrected[:, None].conj()
-    shaped_kernel = shapes[:, None] * kernel
-    after_dX = np.tensordot(shaped_kernel, v_u_dagger, 1)[:, None]
-    before_dX = np.tensordot(shaped_kernel, dagger(v_u_dagger), 1)[:, None]
+    shaped = shapes.T[:, :, None, None] * v_u_dagger[:, None]
+    with_real_part, with_imaginary_part = np.split(np.tensordot(real_rows(kernel), shaped, 1), 2)
+    after_dX = (with_real_part + 1j * with_imaginary_part).swapaxes(0, 1)[:, None]
+    before_dX = (dagger(with_real_part) + 1j * dagger(with_imaginary_part)).swapaxes(0, 1)[:, None]
     dX = basis[:, None]
     return dX @ after_dX + before_dX @ dX
 

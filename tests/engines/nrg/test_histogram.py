@@ -5,8 +5,8 @@ import pytest
 from cases import deviation
 from pytest import approx
 
-from triqs_vca.engines.nrg.full_density_matrix import Transitions
 from triqs_vca.engines.nrg.histogram import Histogram
+from triqs_vca.engines.nrg.transitions import Transitions
 from triqs_vca.numerics.poles import Poles
 
 RNG = np.random.default_rng(0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -117,7 +117,7 @@ class _Side:
     logs: Array
     below: Array
 
-    @property
+    @cached_property
     def totals(self) -> Array:
         """The trace of `below`, kept from falling by round-off so that it can be inverted."""
         return np.maximum.accumulate(np.trace(self.below, axis1=1, axis2=2).real)

@@ -175,16 +175,20 @@ class LeastSquares:
 
         is_real = largest(self.data - self.data.swapaxes(1, 2)) < _SYMMETRIC
         self.phases = np.array([1.0] if is_real else [1, 1j])
+        P = target.particle_hole
+        self._on_elements = None if P is None else np.kron(P, P)  # Takes the elements of F to those of P F P^T.
 
     def _weighted_rows(self, model: Samples) -> Array:
         """Turn samples F(z) of the independent poles, or of their derivatives, into weighted real numbers.
 
         A particle-hole symmetry with the matrix P adds the images of those poles, -P conj(F(-conj z)) P^T.
         """
-        P = self.target.particle_hole
-        if P is not None:
-            model = model - P @ model[..., self.opposite, :, :].conj() @ P.T
-        weighted = np.ascontiguousarray(model * self.weight[:, None, None])
+        elements = model.reshape(*model.shape[:-2], -1)
+        if self._on_elements is not None:
+            opposite = elements[..., self.opposite, :].conj()
+            images = opposite.reshape(-1, len(self._on_elements)).dot(self._on_elements.T)
+            elements = elements - images.reshape(elements.shape)
+        weighted = np.ascontiguousarray(elements * self.weight[:, None])
         return weighted.reshape(*model.shape[:-3], -1).view(float)
 
     def packed(self, poles: Poles) -> Array:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import LANES
 from triqs_vca.model.charges import Charges, Sector
 from triqs_vca.model.terms import Monomial
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 

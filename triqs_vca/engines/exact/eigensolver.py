@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.engines.compiled import compiled, steps_between_interrupts
 from triqs_vca.engines.exact.hamiltonian import Hamiltonian
 from triqs_vca.engines.exact.kernel import Tables, combine, fill_with_noise, multiply, new_vectors, precondition
 from triqs_vca.model.charges import Sector
+from triqs_vca.numerics.compiled import compiled, steps_between_interrupts
 from triqs_vca.numerics.linalg import Array, largest
 
 WORK_VECTORS = 4

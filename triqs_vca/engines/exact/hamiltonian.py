@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triqs_vca.engines.compiled import threads_for
 from triqs_vca.engines.exact.basis import Action, Basis, Block, Half, Space, basis_for
 from triqs_vca.engines.exact.kernel import PADDING_ENERGY, Links, Tables, apply_links
 from triqs_vca.engines.lanes import LANES
@@ -19,6 +18,7 @@ from triqs_vca.engines.reference import Reference
 from triqs_vca.model.charges import Sector
 from triqs_vca.model.fock import occupations
 from triqs_vca.model.terms import Monomial, Terms
+from triqs_vca.numerics.compiled import threads_for
 from triqs_vca.numerics.linalg import Array
 
 

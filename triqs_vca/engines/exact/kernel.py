@@ -19,8 +19,8 @@ import numpy as np
 from numba import prange
 
 from triqs_vca.engines import lanes
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import LANES
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 PADDING_ENERGY = 1e100

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from triqs_vca.engines.compiled import compiled, steps_between_interrupts
 from triqs_vca.engines.exact.eigensolver import State
 from triqs_vca.engines.exact.ground import excitation_floor
 from triqs_vca.engines.exact.hamiltonian import Hamiltonian
@@ -18,6 +17,7 @@ from triqs_vca.engines.exact.kernel import Tables, combine, multiply, new_vector
 from triqs_vca.engines.projection import LanczosRun, solve_shifted
 from triqs_vca.model.charges import Sector
 from triqs_vca.model.terms import Terms
+from triqs_vca.numerics.compiled import compiled, steps_between_interrupts
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
 
 _TOLERANCE = 1e-6

@@ -6,15 +6,17 @@ shell that drops one of its two states (Weichselbaum and von Delft, Phys. Rev. L
 The last shell drops all of its states.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from triqs_vca.engines.nrg.multiplets import Label, Operator
 from triqs_vca.engines.nrg.recoupling import multiplicity
-from triqs_vca.engines.nrg.shells import Counts, Shell, Sweep, applied
+from triqs_vca.engines.nrg.shell_operators import ProductOperator, adjoint, between_kept, extended
+from triqs_vca.engines.nrg.shells import Counts, Shell, Sweep
+from triqs_vca.engines.nrg.transitions import FinalStates, InitialStates, Transitions, transitions_from
 from triqs_vca.model.polarons import PolaronState
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics.linalg import Array
@@ -26,38 +28,10 @@ _IMPROBABLE_IF_TRUNCATED = 1e-8
 """If the sweep is not exact, dropped states below this Boltzmann weight get none, and the others share theirs."""
 
 Weights = dict[Label, Array]
-"""Probabilities of whole multiplets by sector: a matrix on kept states, or a vector on the lowest dropped ones."""
+"""By sector, the probabilities of the lowest dropped multiplets."""
 
-
-class Transitions(NamedTuple):
-    """Terms of the Lehmann sum <{A_i(t), A_j^dagger}> = sum_k a_ik conj(a_jk) exp(-i e_k t), for some operators A_i.
-
-    Attributes:
-        energies: The energy e_k that the operators take away in each transition.
-        amplitudes: The a_ik: the matrix element of A_i, times the root of the initial state's weight.
-    """
-
-    energies: Array
-    amplitudes: Array
-
-    def reversed(self) -> "Transitions":
-        """Turn transitions that the adjoints A_i^dagger make into terms of the A_i, which go the other way."""
-        return Transitions(-self.energies, self.amplitudes.conj())
-
-
-class _InitialStates(NamedTuple):
-    """The populated states of one sector of a shell: eigenstates of rho among the kept ones, then the dropped ones.
-
-    Attributes:
-        energies: The mean energy of each.
-        vectors: Each as a column in the shell's product basis, times the root of its probability. So the sector's
-            density matrix is vectors vectors^dagger.
-        kept: How many are made of kept states.
-    """
-
-    energies: Array
-    vectors: Array
-    kept: int
+Populated = dict[int, InitialStates]
+"""A shell's populated states, by the number of each sector that has any."""
 
 
 def _ground_state_weights(n_shells: int, ground: Counts) -> list[Weights]:
@@ -121,98 +95,81 @@ def _boltzmann_weights(sweep: Sweep, shells: Sequence[Shell], temperature: float
     return weights, log_Z
 
 
-def _initial_states(shell: Shell, label: Label, rho: Array | None, dropped: Array) -> _InitialStates:
+def _initial_states(energies: Array, bras: Array, n_kept: int, rho: Array | None, dropped: Array) -> InitialStates:
     """Return the populated states of one sector of a shell.
 
     Args:
-        shell: The shell.
-        label: The sector.
-        rho: The reduced density matrix that the later shells leave on its kept states, if any.
+        energies: The energies of all its eigenstates.
+        bras: Their bras, as rows.
+        n_kept: How many of them are kept.
+        rho: The reduced density matrix that the later shells leave on those, if any.
         dropped: The probabilities of its lowest dropped states.
     """
-    n_kept = shell.kept.get(label, 0)
-    energies = shell.energies[label]
-    vectors = shell.vectors[label]
-    populated = slice(n_kept, n_kept + len(dropped))
-    dropped_energies = energies[populated]
-    dropped_vectors = vectors[:, populated] * np.sqrt(dropped)
-    if rho is None:
-        return _InitialStates(dropped_energies, dropped_vectors, kept=0)
-
-    weights, states = np.linalg.eigh(rho)
-    first_probable = weights.searchsorted(IMPROBABLE)
-    states = states[:, first_probable:]
-    kept_vectors = vectors[:, :n_kept] @ states * np.sqrt(weights[first_probable:])
-    mean_energies = energies[:n_kept] @ np.abs(states) ** 2
-    return _InitialStates(
-        energies=np.concatenate([mean_energies, dropped_energies]),
-        vectors=np.concatenate([kept_vectors, dropped_vectors], axis=1),
-        kept=len(mean_energies),
-    )
+    mean_energies = []
+    columns = []
+    if rho is not None:
+        weights, states = np.linalg.eigh(rho)
+        first_probable = weights.searchsorted(IMPROBABLE)
+        states = states[:, first_probable:]
+        mean_energies.append(energies[:n_kept].dot(np.abs(states) ** 2))
+        columns.append(bras[:n_kept].conj().T.dot(states * np.sqrt(weights[first_probable:])))
+    if len(dropped):
+        populated = slice(n_kept, n_kept + len(dropped))
+        mean_energies.append(energies[populated])
+        columns.append(bras[populated].conj().T * np.sqrt(dropped))
+    vectors = np.ascontiguousarray(np.concatenate(columns, axis=1))
+    return InitialStates(np.concatenate(mean_energies), vectors, kept=vectors.shape[1] - len(dropped))
 
 
-def _populated_sectors(shell: Shell, kept: Weights, dropped: Weights) -> dict[Label, _InitialStates]:
-    """Return the populated states of each sector that has any, given the weights on kept and on dropped states."""
-    labels = [label for label, rho in kept.items() if rho.trace().real > IMPROBABLE]
-    labels.extend(dropped)
-    sectors = {}
-    for label in dict.fromkeys(labels):
-        initial = _initial_states(shell, label, kept.get(label), dropped.get(label, np.zeros(0)))
-        if len(initial.energies):
-            sectors[label] = initial
-    return sectors
+def _populated_sectors(shell: Shell, on_kept: dict[int, Array], dropped: Weights) -> Populated:
+    """Return a shell's populated states, given the density matrices on its kept ones and the weights of the rest."""
+    populated = {}
+    for sector, (label, bras) in enumerate(zip(shell.labels, shell.bras.views())):
+        rho = on_kept.get(sector)
+        if rho is not None or label in dropped:
+            weights = dropped.get(label, np.zeros(0))
+            initial = _initial_states(shell.energies[label], bras, shell.kept.get(label, 0), rho, weights)
+            if len(initial.energies):
+                populated[sector] = initial
+    return populated
 
 
-def _trace_out_site(shell: Shell, populated: dict[Label, _InitialStates]) -> Weights:
-    """Trace a shell's new modes out of its density matrix, which leaves one on the kept states of the shell before.
+def _trace_out_site(shell: Shell, populated: Populated) -> dict[int, Array]:
+    """Trace a shell's new modes out of its density matrix, which leaves one on the kept states of each old sector.
 
     rho'_kl = sum_s <k, s|rho|l, s>, where k and l are those kept states, and s are the states of the new modes.
     """
-    reduced: Weights = {}
-    for old_label, places_by_state in shell.places.items():
-        parts = []
-        for places in places_by_state:
-            for place in places:
-                if place.label in populated:
-                    parts.append(populated[place.label].vectors[place.rows])
-        if parts:
-            roots = np.concatenate(parts, axis=1)
-            reduced[old_label] = roots @ roots.conj().T
+    basis = shell.basis
+    parts = defaultdict(list)
+    places = zip(basis.old.tolist(), basis.sector.tolist(), basis.start.tolist(), basis.length.tolist())
+    for old, sector, start, length in places:
+        if sector in populated:
+            parts[old].append(populated[sector].vectors[start : start + length])
+
+    reduced = {}
+    for old, of_places in parts.items():
+        roots = np.concatenate(of_places, axis=1)
+        if np.vdot(roots, roots).real > IMPROBABLE:
+            reduced[old] = roots.dot(roots.conj().T)
     return reduced
 
 
-def _transitions_into(shell: Shell, final: Label, initial: _InitialStates, image: Array) -> Iterator[Transitions]:
-    """Yield the transitions into the sector `final` of which at least one state is dropped in this shell.
-
-    Where both states are kept, a later shell reads the element. The `image` is what the operators make of the
-    `initial` states; its columns run over those states within each operator.
-    """
-    energies = shell.energies[final]
-    bras = shell.vectors[final].conj().T
-    n_kept = shell.kept.get(final, 0)
-    n_dropped = len(energies) - n_kept
-    n_initial = len(initial.energies)
-
-    if n_dropped > 0:  # From any state to a dropped one.
-        elements = (bras[n_kept:] @ image).reshape(n_dropped, -1, n_initial).swapaxes(0, 1)
-        energy_lost = initial.energies - energies[n_kept:, None]
-        yield Transitions(energy_lost.ravel(), elements.reshape(len(elements), -1))
-
-    if n_kept > 0 and initial.kept < n_initial:  # From a dropped state to a kept one.
-        by_operator = image.reshape(len(image), -1, n_initial).swapaxes(0, 1)
-        elements = bras[:n_kept] @ by_operator[:, :, initial.kept :]
-        energy_lost = initial.energies[initial.kept :] - energies[:n_kept, None]
-        yield Transitions(energy_lost.ravel(), elements.reshape(len(elements), -1))
-
-
-def _of_the_adjoints(
-    shell: Shell, populated: dict[Label, _InitialStates], operator: Operator, share: float
+def _shell_transitions(
+    shell: Shell, populated: Populated, operator: ProductOperator, share: float, multiplicities: Array
 ) -> Iterator[Transitions]:
-    """Yield a shell's terms in which A^dagger acts on the populated states. The multiplicities then cancel."""
-    vectors = {label: states.vectors for label, states in populated.items()}
-    for (final, initial), image in applied(shell.terms(operator, adjoint=True), vectors, shell.sizes).items():
-        for transitions in _transitions_into(shell, final, populated[initial], share**0.5 * image):
-            yield transitions.reversed()
+    """Yield a shell's terms in which some operators act on its populated states, sector by sector.
+
+    Each weight is multiplied by the `share`, and by the final sector's multiplicity over that of the initial one.
+    """
+    dtype = operator.old.blocks.elements.dtype
+    final = FinalStates(shell.levels, shell.bras.astype(dtype), shell.n_kept, np.sqrt(share * multiplicities))
+    divisors = np.sqrt(multiplicities).tolist()
+    first_pair = operator.sources.searchsorted(np.arange(len(shell.labels) + 1)).tolist()
+    for sector, initial in populated.items():
+        if initial.vectors.dtype != dtype:
+            initial = initial._replace(vectors=initial.vectors.astype(dtype))
+        pairs = (first_pair[sector], first_pair[sector + 1])
+        yield Transitions(*transitions_from(initial, shell.basis, operator, pairs, final, divisors[sector]))
 
 
 class FullDensityMatrix:
@@ -232,6 +189,7 @@ class FullDensityMatrix:
 
     def __init__(self, sweep: Sweep, shells: Sequence[Shell], temperature: float, ground: Counts) -> None:
         """Sweep backwards. `ground` counts the ground multiplets in each sector, and is used at T = 0 only."""
+        self._sweep = sweep
         self.numbers = sweep.numbers
         self.shells = shells
         self.temperature = temperature
@@ -242,13 +200,14 @@ class FullDensityMatrix:
         else:
             weights = _ground_state_weights(len(shells), ground)
 
-        self._populated: list[dict[Label, _InitialStates]] = []
-        kept: Weights = {}
+        self._populated: list[Populated] = []
+        on_kept: dict[int, Array] = {}
         for shell, dropped in zip(reversed(shells), reversed(weights)):
-            populated = _populated_sectors(shell, kept, dropped)
+            populated = _populated_sectors(shell, on_kept, dropped)
             self._populated.insert(0, populated)
-            kept = _trace_out_site(shell, populated)
-        self._impurity = kept
+            on_kept = _trace_out_site(shell, populated)
+        labels = list(self.numbers.members)
+        self._impurity = {labels[sector]: rho for sector, rho in on_kept.items()}
 
     @cached_property
     def impurity(self) -> PolaronState:
@@ -258,7 +217,7 @@ class FullDensityMatrix:
     @property
     def highest_energy(self) -> float:
         """The largest excitation energy in any shell, which no transition exceeds."""
-        return max(energies[-1] for shell in self.shells for energies in shell.energies.values())
+        return max(shell.levels.elements.max() for shell in self.shells)
 
     def electron_transitions(self, modes: Array) -> Iterator[Transitions]:
         """Yield the Lehmann terms of <{A_i(t), A_j^dagger}> for the c and the q = [c, H_int] of some modes.
@@ -284,15 +243,17 @@ class FullDensityMatrix:
         same sum for each dropped state. They are measured to be as accurate, and few of them matter.
         """
         share = (2 if one_sided else 1) / multiplicity(operator.rank)
+        carried = self._sweep.packed(operator)
+        dtype = carried.blocks.elements.dtype
         for shell, populated in zip(self.shells, self._populated):
-            vectors = {label: states.vectors for label, states in populated.items()}
+            A = extended(shell.basis, carried)
 
-            # A acts on the populated states. The sums over the members of both multiplets give a factor on the weight.
-            terms = shell.terms(operator)
-            for (final, initial), image in applied(terms, vectors, shell.sizes).items():
-                factor = share * final.multiplicity / initial.multiplicity
-                yield from _transitions_into(shell, final, populated[initial], factor**0.5 * image)
-
+            # The sums over the members of both multiplets give A the ratio of their multiplicities, and A^dagger none.
+            multiplicities = np.array([label.multiplicity for label in shell.labels])
+            yield from _shell_transitions(shell, populated, A, share, multiplicities)
             if not one_sided:
-                yield from _of_the_adjoints(shell, populated, operator, share)
-            operator = shell.between_kept(operator.rank, terms)
+                ones = np.ones(len(shell.labels))
+                of_adjoint = _shell_transitions(shell, populated, adjoint(shell.basis, A), share, ones)
+                yield from map(Transitions.reversed, of_adjoint)
+
+            carried = between_kept(shell.basis, A, shell.bras.astype(dtype), shell.n_kept)

@@ -4,14 +4,14 @@ The transitions' weights are first collected on a fine, nearly logarithmic grid 
 nodes is then replaced by a Gauss quadrature rule: a few poles with the same lowest moments. Nothing is broadened.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from triqs_vca.engines.nrg.full_density_matrix import Transitions
+from triqs_vca.engines.nrg.transitions import Transitions
 from triqs_vca.model.symmetry import Symmetry
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array, dagger, group_average, square_root
 from triqs_vca.numerics.poles import Poles
 
@@ -30,51 +30,29 @@ _FAINT = 1e-6
 _GAP_WITH_EDGE = 2
 """The edge of a gap, whose weights set the scale for `_FAINT`, extends to this multiple of the gap."""
 
-_AT_ONCE = 20_000
-"""So many transitions are sorted into the nodes together. They stay in the cache."""
 
+@compiled()
+def _add_to_nodes(weights: Array, energies: Array, A: Array, unit: float, spacing: float, zero: float) -> bool:
+    """Add transitions to the upper triangles of a `Histogram`'s weights; return False if one lies beyond its nodes.
 
-def _regrouped(parts: Sequence[Transitions], length: int) -> Iterator[Transitions]:
-    """Join lists of transitions, and cut them into equal pieces of at most this length."""
-    energies = np.concatenate([part.energies for part in parts])
-    amplitudes = np.concatenate([part.amplitudes for part in parts], axis=-1)
-    n_pieces = (len(energies) + length - 1) // length
-    energy_pieces = np.array_split(energies, n_pieces)
-    amplitude_pieces = np.array_split(amplitudes, n_pieces, axis=-1)
-    return map(Transitions, energy_pieces, amplitude_pieces)
-
-
-def _batches(transitions: Iterable[Transitions], length: int) -> Iterator[Transitions]:
-    """Yield the same transitions in lists of about this length."""
-    waiting: list[Transitions] = []
-    count = 0
-    for part in transitions:
-        waiting.append(part)
-        count += len(part.energies)
-        if count >= length:
-            yield from _regrouped(waiting, length)
-            waiting = []
-            count = 0
-    if count > 0:
-        yield from _regrouped(waiting, length)
-
-
-def _linear_sharing(places: Array, n_nodes: int) -> sparse.csc_array:
-    """Return the matrix (nodes x transitions) that shares each weight between the two nodes beside it.
-
-    A transition whose place is n + x, with 0 <= x < 1, gives 1 - x to the node n and x to the node n + 1.
+    A transition whose place among the nodes is n + x, with 0 <= x < 1, gives 1 - x to the node n and x to the node
+    n + 1. Those with an energy up to `zero` go to the centre.
     """
-    if not 0 <= places.min() <= places.max() < n_nodes - 1:  # SciPy would write there without a check.
-        raise FloatingPointError("A transition's energy is not finite, or lies beyond the histogram.")
-    count = len(places)
-    nodes = np.empty((count, 2), np.int32)
-    nodes[:, 0] = places
-    nodes[:, 1] = nodes[:, 0] + 1
-    shares = np.empty((count, 2))
-    shares[:, 1] = places - nodes[:, 0]
-    shares[:, 0] = 1 - shares[:, 1]
-    column_starts = np.arange(0, 2 * count + 1, 2, dtype=np.int32)
-    return sparse.csc_array((shares.ravel(), nodes.ravel(), column_starts), (n_nodes, count))
+    centre = len(weights) // 2
+    for k in range(len(energies)):
+        y = 0.0 if abs(energies[k]) <= zero else abs(energies[k]) / unit
+        arcsinh = np.log(y + np.sqrt(y * y + 1))
+        place = centre + np.copysign(arcsinh, energies[k]) / spacing
+        if not 0 <= place < len(weights) - 1:
+            return False
+        n = int(place)
+        x = place - n
+        for i in range(len(A)):
+            for j in range(i, len(A)):
+                weight = A[i, k] * A[j, k].conjugate()
+                weights[n, i, j] += (1 - x) * weight
+                weights[n + 1, i, j] += x * weight
+    return True
 
 
 def _gauss_rules(energies: Array, roots: Array, low: Array, high: Array, order: int) -> Poles:
@@ -146,28 +124,18 @@ class Histogram:
         """Return the energies that lie n nodes above zero, where n need not be whole."""
         return self.unit * np.sinh(self.spacing * n)
 
-    def _places(self, energies: Array, zero: float) -> Array:
-        """Return where energies lie among the nodes, as fractional indices. Those up to `zero` go to the centre."""
-        x = np.abs(energies) / self.unit
-        x[x <= zero / self.unit] = 0
-        arcsinh = np.log(x + np.sqrt(x * x + 1))
-        return self._centre + np.copysign(arcsinh, energies) / self.spacing
-
     def filled(self, transitions: Iterable[Transitions], zero: float) -> "Histogram":
         """Return the histogram with the transitions added, of which those below the energy `zero` are elastic.
 
         Each one's matrix A_i conj(A_j), made of its amplitudes A, is shared between the two nodes beside its energy.
         """
-        rows, columns = np.triu_indices(self.weights.shape[-1])
-        upper_triangle = self.weights[:, rows, columns]
-        for energies, A in _batches(transitions, _AT_ONCE):
-            sharing = _linear_sharing(self._places(energies, zero), len(self.weights))
-            products = A[rows] * A[columns].conj()
-            upper_triangle = upper_triangle + sharing @ products.T
-        weights = np.empty(self.weights.shape, upper_triangle.dtype)
-        weights[:, columns, rows] = upper_triangle.conj()
-        weights[:, rows, columns] = upper_triangle
-        return replace(self, weights=weights)
+        upper = np.triu(self.weights)
+        for energies, A in transitions:
+            upper = upper.astype(np.result_type(upper, A), copy=False)
+            A = np.ascontiguousarray(A, upper.dtype)
+            if not _add_to_nodes(upper, energies, A, float(self.unit), self.spacing, float(zero)):
+                raise FloatingPointError("A transition's energy is not finite, or lies beyond the histogram.")
+        return replace(self, weights=upper + dagger(np.triu(upper, 1)))
 
     def transformed(self, matrix: Array) -> "Histogram":
         """Return M F(z) M^dagger, where M is the matrix."""

@@ -7,10 +7,11 @@ import numpy as np
 
 from triqs_vca.engines.estimator import Blocks
 from triqs_vca.engines.nrg.cost import FEW_POLES
-from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix, Transitions
+from triqs_vca.engines.nrg.full_density_matrix import FullDensityMatrix
 from triqs_vca.engines.nrg.histogram import Histogram
 from triqs_vca.engines.nrg.sigma import causal_self_energy
 from triqs_vca.engines.nrg.thermal_atom import ThermalAtom
+from triqs_vca.engines.nrg.transitions import Transitions
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import Response
 from triqs_vca.model.fock import mean

@@ -13,7 +13,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import null_space
 
 from triqs_vca.engines.nrg.chain_symmetry import conserved_spin_pairs, conserves_isospin, spin_flips, spin_raising
@@ -22,7 +21,7 @@ from triqs_vca.engines.nrg.wilson_chain import WilsonChain
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.response import split
 from triqs_vca.model.charges import Charges, Sector
-from triqs_vca.model.fock import FockMatrix, fock_matrix, occupations
+from triqs_vca.model.fock import FockMatrix, fock_matrix, from_elements, occupations
 from triqs_vca.model.polarons import Polarons
 from triqs_vca.model.terms import Monomial, Terms, terms_of
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, largest
@@ -64,20 +63,11 @@ class Operator(NamedTuple):
 
     Attributes:
         rank: Twice their spins.
-        blocks: Their reduced matrix elements by (target, source), with the shape (rows, operators, columns).
+        blocks: Their reduced matrix elements by (target, source), with the shape (operators, rows, columns).
     """
 
     rank: Spins
     blocks: dict[tuple[Label, Label], Array]
-
-
-class Move(NamedTuple):
-    """A reduced element <target||f_mode||source> of an annihilator f, with modes and multiplets numbered in a site."""
-
-    mode: int
-    target: int
-    source: int
-    element: float
 
 
 class Site(NamedTuple):
@@ -85,46 +75,78 @@ class Site(NamedTuple):
 
     Attributes:
         labels: The quantum numbers of each multiplet.
-        levels: Its energy from the modes' own levels.
-        moves: The non-zero elements of the modes' annihilators.
+        hamiltonian: The matrix of the modes' own levels, and of any hopping between them.
+        annihilators: For each mode, the matrix of the reduced elements of its f. With spin symmetry, that of spin up
+            stands for both, and the other is zero.
     """
 
     labels: tuple[Label, ...]
-    levels: Array
-    moves: list[Move]
+    hamiltonian: Array
+    annihilators: Array
 
 
-def _ladder(highest: FockMatrix, spin: int, raising: FockMatrix) -> list[FockMatrix]:
-    """Return the members of multiplets for M = S, S - 1, ..., -S, given those with M = S as columns.
+class Kets(NamedTuple):
+    """Some vectors of a Fock space that all have the same quantum numbers, and so use few of its basis states.
+
+    Attributes:
+        states: Those basis states.
+        vectors: The amplitudes on them, with a column for each vector.
+    """
+
+    states: Array
+    vectors: Array
+
+    def under(self, matrix: FockMatrix) -> Array:
+        """Return what a matrix makes of the vectors, as columns in the whole space."""
+        whole = np.zeros((matrix.shape[1], self.vectors.shape[1]))
+        whole[self.states] = self.vectors
+        return matrix @ whole
+
+    def with_bosons(self, polarons: Polarons) -> "Kets":
+        """Return vectors of the electrons times each state of the bosons in turn."""
+        if len(polarons) == 1:
+            return self
+        first_states = 2**polarons.atom.size * np.arange(len(polarons))
+        states = first_states[:, None] + self.states
+        return Kets(states.ravel(), np.kron(np.eye(len(polarons)), self.vectors))
+
+
+def _ladder(highest: Kets, spin: int, raising: FockMatrix) -> list[Kets]:
+    """Return the members of multiplets for M = S, S - 1, ..., -S, given those with M = S.
 
     S- |S, S - k> = sqrt((k + 1) (2 S - k)) |S, S - k - 1>, where `spin` is 2 S and S- is the transpose of `raising`.
     """
     members = [highest]
     for k in range(spin):
-        members.append(raising.T @ members[-1] / np.sqrt((k + 1) * (spin - k)))
+        lowered = members[-1].under(raising.T) / np.sqrt((k + 1) * (spin - k))
+        states = np.flatnonzero(lowered.any(axis=1))
+        members.append(Kets(states, lowered[states]))
     return members
 
 
-def _multiplets(charges: Sequence[Sector], generators: Sequence[Generator]) -> dict[Label, list[FockMatrix]]:
-    """Return the multiplets of a Fock space whose states have these charges, with a matrix of columns for each member.
+def _highest_members(states: Sequence[int], generators: Sequence[Generator]) -> Kets:
+    """Return the combinations of some basis states that every raising operator annihilates."""
+    highest = Kets(np.array(states), np.eye(len(states)))
+    for generator in generators:
+        raised = highest.under(generator.raising)
+        if raised.any():
+            annihilated = null_space(raised[raised.any(axis=1)])
+            highest = Kets(highest.states, highest.vectors @ annihilated)
+    return highest
 
-    The highest members are the states that every raising operator annihilates. The others follow by lowering.
-    """
+
+def _multiplets(charges: Sequence[Sector], generators: Sequence[Generator]) -> dict[Label, list[Kets]]:
+    """Return the multiplets of a Fock space whose states have these charges: for each label, member by member."""
     states = defaultdict(list)
     for state, own_charges in enumerate(charges):
         states[Label(own_charges, tuple(int(generator.projections[state]) for generator in generators))].append(state)
 
-    unit = sparse.csc_array(sparse.identity(len(charges)))
     multiplets = {}
     for label in sorted(states):
         if any(spin < 0 for spin in label.spin):
             continue
-        highest = unit[:, states[label]]
-        for generator in generators:
-            raised = sparse.csr_array(generator.raising @ highest)
-            if raised.nnz:
-                highest = highest @ sparse.csc_array(null_space(raised[np.unique(raised.nonzero()[0])].toarray()))
-        if not highest.shape[1]:
+        highest = _highest_members(states[label], generators)
+        if not highest.vectors.size:
             continue
         members = [highest]
         for spin, generator in zip(label.spin, generators):
@@ -146,42 +168,37 @@ def _generators(pairs: Array | None, isospin_sign: int) -> list[Generator]:
 
 
 def _reduced_elements(
-    matrices: Sequence[FockMatrix], bras: Sequence[FockMatrix], kets: Sequence[FockMatrix], coefficients: Array
+    matrices: Sequence[FockMatrix], bras: Sequence[Kets], kets: Sequence[Kets], coefficients: Array
 ) -> Array:
-    """Return the reduced elements t of operators T between two sets of multiplets, as (rows, operators, columns).
+    """Return the reduced elements t of operators T between two sets of multiplets, as (operators, rows, columns).
 
         t = sum_mn C_mn <bra_n|T|ket_m> / sum_mn C_mn^2
 
     m and n number the members of the multiplets, and C holds the Clebsch-Gordan `coefficients` of one rank and
     projection. The parts of T with another rank drop out of the sum.
     """
-    members = np.argwhere(coefficients)
-    blocks = []
-    for matrix in matrices:
-        parts = (coefficients[m, n] * (bras[n].T @ (matrix @ kets[m])).toarray() for m, n in members)
-        blocks.append(sum(parts))
-    return np.stack(blocks, axis=1) / np.sum(coefficients**2)
+    terms = []
+    for m, n in zip(*coefficients.nonzero()):
+        images = np.array([kets[m].under(matrix)[bras[n].states] for matrix in matrices])
+        terms.append(coefficients[m, n] * bras[n].vectors.T @ images)
+    return np.sum(terms, axis=0) / np.sum(coefficients**2)
 
 
 def _all_above_round_off(component: Operator, operators: Sequence[Terms]) -> bool:
     """Tell whether each of the operators has more than round-off in a component of theirs."""
     if not component.blocks:
         return False
-    largest_by_block = [np.abs(block).max(axis=(0, 2)) for block in component.blocks.values()]
+    largest_by_block = [np.abs(block).max(axis=(1, 2)) for block in component.blocks.values()]
     largest_elements = np.max(largest_by_block, axis=0)
     largest_coefficients = np.array([largest(operator.coefficients) for operator in operators])
     return bool(np.all(largest_elements > ROUND_OFF * largest_coefficients))
 
 
 @cache
-def _configuration_moves(count: int) -> list[Move]:
-    """Return the elements of the annihilators of `count` modes between their Fock states."""
-    moves = []
-    for mode, unit in enumerate(np.eye(count)):
-        annihilator = fock_matrix(terms_of(unit, 0), count).tocoo()
-        for target, source, element in zip(annihilator.row, annihilator.col, annihilator.data):
-            moves.append(Move(mode, target, source, element))
-    return moves
+def _annihilators(count: int) -> Array:
+    """Return the matrices of the annihilators of `count` modes, between their Fock states."""
+    matrices = [fock_matrix(terms_of(unit, 0), count).toarray() for unit in np.eye(count)]
+    return np.reshape(matrices, (count, 2**count, 2**count))
 
 
 def _component(rank: Spins, projections: Sequence[int]) -> int:
@@ -193,7 +210,7 @@ def _component(rank: Spins, projections: Sequence[int]) -> int:
 
 
 @cache
-def _orbital(isospin_sign: int) -> tuple[tuple[Spins, ...], Array, list[tuple[int, int, float]]]:
+def _orbital(isospin_sign: int) -> tuple[tuple[Spins, ...], Array, Array]:
     """Return a site's multiplets with spin symmetry: their spins, their particles, and the elements of f_up.
 
     With an `isospin_sign`, which alternates along the chain, the empty and the full state are one multiplet.
@@ -204,13 +221,13 @@ def _orbital(isospin_sign: int) -> tuple[tuple[Spins, ...], Array, list[tuple[in
     rank = (1,) * len(generators)
     f_up = [fock_matrix(terms_of(np.array([1.0, 0]), 0), 2)]
 
-    elements = []
+    elements = np.zeros((len(multiplets), len(multiplets)))
     for (target, after), (source, before) in product(enumerate(multiplets), repeat=2):
         coefficients = clebsch_gordan(before.spin, rank, after.spin)[:, -1]
         if coefficients.any():
-            element = _reduced_elements(f_up, multiplets[after], multiplets[before], coefficients).item()
-            if element:
-                elements.append((target, source, element))
+            elements[target, source] = _reduced_elements(
+                f_up, multiplets[after], multiplets[before], coefficients
+            ).item()
     return tuple(label.spin for label in multiplets), np.array([label.charges[0] for label in multiplets]), elements
 
 
@@ -227,7 +244,7 @@ class QuantumNumbers:
         rank: The doubled rank of an annihilator: one for each SU(2).
         independent: True for the modes of the chain whose operators are needed: with spin symmetry, those of spin up.
         added: Returns the sum of two sets of charges, and caches it.
-        members: For each label of the impurity and each projection, its multiplets as columns in that basis.
+        members: For each label of the impurity and each projection, its multiplets in that basis.
     """
 
     def __init__(self, reference: Reference, chain: WilsonChain, polarons: Polarons) -> None:
@@ -248,25 +265,42 @@ class QuantumNumbers:
             monomials += (_PAIR_AS_INTERACTION,)
         self.charges = Charges(len(reference.one_body), monomials)
         self.added = cache(self._added)
+        self._fock_labels = cache(self._labels_of_fock_states)
+        self._orbital_labels = cache(self._labels_of_orbital)
 
         # Twice the projections that a particle in each mode adds.
         single_particles = 1 << np.arange(self.size)
         added_by_mode = [generator.projections[single_particles] - generator.projections[0] for generator in generators]
         self._projections = np.array(added_by_mode, int).reshape(-1, self.size)
 
-        multiplets = _multiplets(self._charges_of(occupations(self.size), slice(self.size)), generators)
-        self.members = {label: list(map(polarons.for_each_state, kets)) for label, kets in multiplets.items()}
+        multiplets = _multiplets(self._charges_of(occupations(self.size), range(self.size)), generators)
+        self.members: dict[Label, list[Kets]] = {}
+        for label, members in multiplets.items():
+            self.members[label] = [kets.with_bosons(polarons) for kets in members]
 
     def _added(self, first: Sector, second: Sector) -> Sector:
         """Return the charges of two parts of the system together."""
         return self.charges.sector(np.add(first, second))
 
-    def _charges_of(self, filled: Array, modes: slice) -> list[Sector]:
-        """Return the charges of configurations of some modes of the chain, which are given as rows of occupations."""
-        species = self.charges.species[self.chain.parents[modes]]
-        in_species = np.eye(len(self.charges.members), dtype=int)[species]
+    def _charges_of(self, filled: Array, parents: Sequence[int]) -> list[Sector]:
+        """Return the charges of some modes' configurations, which are given as rows of occupations.
+
+        The `parents` are the impurity modes whose chains these modes continue.
+        """
+        in_species = np.eye(len(self.charges.members), dtype=int)[self.charges.species[list(parents)]]
         charges = self.charges.reduce(filled @ in_species)
         return [tuple(row) for row in charges.tolist()]
+
+    def _labels_of_fock_states(self, parents: tuple[int, ...]) -> tuple[Label, ...]:
+        """Return the labels of a site whose states are each a multiplet of their own."""
+        all_charges = self._charges_of(occupations(len(parents)), parents)
+        return tuple(Label(charges, (0,) * len(self.rank)) for charges in all_charges)
+
+    def _labels_of_orbital(self, parents: tuple[int, ...], isospin_sign: int) -> tuple[Label, ...]:
+        """Return the labels of the multiplets of `_orbital`."""
+        spins, particles, _ = _orbital(isospin_sign)
+        charges = self._charges_of(np.column_stack([particles > 0, particles > 1]), parents)
+        return tuple(map(Label, charges, spins))
 
     def projections(self, monomial: Monomial) -> tuple[int, ...]:
         """Return twice the S_z, and the I_z if that is conserved, that a product of impurity operators adds."""
@@ -313,26 +347,33 @@ class QuantumNumbers:
 
     def density_matrix(self, blocks: dict[Label, Array]) -> FockMatrix:
         """Return the impurity's density matrix from its `blocks` on whole multiplets, whose members share equally."""
-        total = 0
+        rows = []
+        columns = []
+        values = []
         for label, rho in blocks.items():
-            per_member = sparse.csr_array(rho / label.multiplicity)
-            for kets in self.members[label]:
-                total = total + kets @ per_member @ kets.T
-        return sparse.csr_array(total)
+            for states, vectors in self.members[label]:
+                rows.append(np.repeat(states, len(states)))
+                columns.append(np.tile(states, len(states)))
+                values.append(np.ravel(vectors @ rho @ vectors.T) / label.multiplicity)
+        dimension = len(self.polarons) * 2**self.size
+        density_matrix = from_elements(np.concatenate(rows), np.concatenate(columns), np.concatenate(values), dimension)
+        density_matrix.eliminate_zeros()
+        return density_matrix
 
     def site(self, modes: slice) -> Site:
         """Return the multiplets of the modes that one step adds."""
         count = modes.stop - modes.start
-        levels = np.diag(self.chain.one_body)[modes].real
+        h = self.chain.one_body[modes, modes]
+        parents = tuple(self.chain.parents[modes].tolist())
         if not self.rank or count == 0:
-            filled = occupations(count)
-            labels = tuple(Label(charges, (0,) * len(self.rank)) for charges in self._charges_of(filled, modes))
-            return Site(labels, filled @ levels, _configuration_moves(count))
+            f = _annihilators(count)
+            return Site(self._fock_labels(parents), np.einsum("ab,aki,bkj->ij", h, f, f), f)
 
         sublattice_sign = -1 if self.chain.is_odd[modes.start] else 1
         isospin_sign = sublattice_sign if self.has_isospin else 0
-        spins, particles, elements = _orbital(isospin_sign)
-        charges = self._charges_of(np.column_stack([particles > 0, particles > 1]), modes)
-        up = int(self.independent[modes].argmax())
-        moves = [Move(up, target, source, element) for target, source, element in elements]
-        return Site(tuple(map(Label, charges, spins)), particles * (0 if self.has_isospin else levels[up]), moves)
+        _, particles, f_up = _orbital(isospin_sign)
+        is_up = self.independent[modes]
+        level = 0 * h[0, 0] if self.has_isospin else h.diagonal()[is_up]
+        return Site(
+            self._orbital_labels(parents, isospin_sign), np.diag(particles * level), is_up[:, None, None] * f_up
+        )

@@ -1,11 +1,12 @@
 """The Clebsch-Gordan and recoupling coefficients that let whole spin multiplets stand in for their members.
 
 Every spin is given doubled, as an integer, and projections run from +S down. By the Wigner-Eckart theorem an operator
-of rank k has the elements <S' M'|T_q|S M> = <S M; k q|S' M'> t, and only the reduced element t is stored. Each
-coefficient is found by summing Clebsch-Gordan coefficients once.
+of rank k has the elements <S' M'|T_q|S M> = <S M; k q|S' M'> t, and only the reduced element t is stored. The formulas
+are in Edmonds, Angular Momentum in Quantum Mechanics, sections 6.3 and 7.1.
 
 A multiplet has a spin for each SU(2) that the chain conserves: none, the spin, or the spin and the isospin. Its
-coefficients are the products of those of each, and without any they are all one.
+coefficients are the products of those of each, and without any they are all one. The compiled functions take a
+multiplet of two coupled ones as an array with three rows: the spins j1 of the first, j2 of the second, and the total J.
 """
 
 from functools import cache, reduce
@@ -14,18 +15,17 @@ from math import factorial, prod
 
 import numpy as np
 
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
-_DIGITS = 15
-"""Factors are rounded to so many decimals, so that round-off does not hide one that vanishes."""
+_FACTORIALS = np.array([float(factorial(n)) for n in range(171)])
+"""All factorials that a float can hold. They serve spins up to 40."""
 
 Spins = tuple[int, ...]
 """Twice a multiplet's spin under each conserved SU(2). The rank of an operator has the same form."""
 
-CoupledSpins = tuple[Spins, Spins, Spins]
-"""A multiplet of two coupled ones: the spins of the first, of the second, and of the total."""
 
-
+@cache
 def multiplicity(spins: Spins) -> int:
     """Return the number of a multiplet's members, which is the product of its 2 S + 1."""
     return prod(spin + 1 for spin in spins)
@@ -44,7 +44,7 @@ def couplings(first: Spins, second: Spins) -> list[Spins]:
 
 def _factorials(*numbers: int) -> float:
     """Return the product of the factorials of the numbers."""
-    return float(np.prod([float(factorial(number)) for number in numbers]))
+    return prod(float(factorial(number)) for number in numbers)
 
 
 def _racah(first: int, second: int, total: int) -> Array:
@@ -81,41 +81,85 @@ def clebsch_gordan(first: Spins, second: Spins, total: Spins) -> Array:
     return reduce(np.kron, map(_racah, first, second, total), np.ones((1, 1, 1)))
 
 
-def _reduced(elements: Array, source: Spins, rank: Spins, target: Spins) -> float:
-    """Return the reduced element t = sum <S' M'|T_q|S M> <S M; k q|S' M'> / (2 S' + 1), summed over M, q and M'.
+@compiled()
+def _sign(doubled: int) -> int:
+    """Return (-1)^n for a whole number n that is given doubled."""
+    return -1 if doubled % 4 else 1
 
-    The `elements` have the axes (M, q, M'), and S, k and S' are `source`, `rank` and `target`.
+
+@compiled()
+def _triangle(a: int, b: int, c: int) -> float:
+    """Return (a + b - c)! (b + c - a)! (c + a - b)! / (a + b + c + 1)!, or zero unless a and b can add up to c."""
+    if (a + b + c) % 2 or not abs(a - b) <= c <= a + b:
+        return 0.0
+    half_sum = (a + b + c) // 2
+    sides = _FACTORIALS[half_sum - a] * _FACTORIALS[half_sum - b] * _FACTORIALS[half_sum - c]
+    return sides / _FACTORIALS[half_sum + 1]
+
+
+@compiled()
+def six_j(a: int, b: int, c: int, d: int, e: int, f: int) -> float:
+    """Return Wigner's symbol {a b c; d e f}, by Racah's formula.
+
+    It is the root of its four `_triangle`s, times the sum of (-1)^n (n + 1)! / [prod_i (n - p_i)! prod_k (q_k - n)!].
+    The p_i are the sums of the triangles' spins, and the q_k those of two of the symbol's columns.
     """
-    overlap = float(np.sum(elements * clebsch_gordan(source, rank, target)))
-    return round(overlap / multiplicity(target), _DIGITS)
+    triangles = _triangle(a, b, c) * _triangle(a, e, f) * _triangle(d, b, f) * _triangle(d, e, c)
+    if triangles == 0:
+        return 0.0
+    p = ((a + b + c) // 2, (a + e + f) // 2, (d + b + f) // 2, (d + e + c) // 2)
+    q = ((a + d + b + e) // 2, (b + e + c + f) // 2, (c + f + a + d) // 2)
+    total = 0.0
+    for n in range(max(p), min(q) + 1):
+        term = _sign(2 * n) * _FACTORIALS[n + 1]
+        for p_i in p:
+            term /= _FACTORIALS[n - p_i]
+        for q_k in q:
+            term /= _FACTORIALS[q_k - n]
+        total += term
+    return np.sqrt(triangles) * total
 
 
-@cache
-def on_first(rank: Spins, before: CoupledSpins, after: CoupledSpins) -> float:
-    """Return t(T x 1) / t(T), the factor on the reduced element of an operator T on the first of two coupled spins."""
-    operator = clebsch_gordan(before[0], rank, after[0])
-    applied = np.einsum("abM,aqc->Mqcb", clebsch_gordan(*before), operator)
-    elements = np.tensordot(applied, clebsch_gordan(*after), 2)
-    return _reduced(elements, before[2], rank, after[2])
+@compiled()
+def on_first(rank: Array, before: Array, after: Array) -> float:
+    """Return t(T x 1) / t(T), the factor on the reduced element of an operator T on the first of two coupled spins.
+
+    It is (-1)^(j1' + j2 + J + k) sqrt((2 J + 1) (2 j1' + 1)) {j1' J' j2; J j1 k}, with primes for the state `after`.
+    """
+    factor = 1.0
+    for i in range(len(rank)):
+        j1, j2, J = before[0, i], before[1, i], before[2, i]
+        new_j1, new_J = after[0, i], after[2, i]
+        factor *= _sign(new_j1 + j2 + J + rank[i]) * np.sqrt((J + 1) * (new_j1 + 1))
+        factor *= six_j(new_j1, new_J, j2, J, j1, rank[i])
+    return factor
 
 
-@cache
-def on_second(rank: Spins, before: CoupledSpins, after: CoupledSpins) -> float:
-    """Return t(1 x T) / t(T), the factor on the reduced element of an operator T on the second of two coupled spins."""
-    operator = clebsch_gordan(before[1], rank, after[1])
-    applied = np.einsum("abM,bqc->Mqac", clebsch_gordan(*before), operator)
-    elements = np.tensordot(applied, clebsch_gordan(*after), 2)
-    return _reduced(elements, before[2], rank, after[2])
+@compiled()
+def on_second(rank: Array, before: Array, after: Array) -> float:
+    """Return t(1 x T) / t(T), the factor on the reduced element of an operator T on the second of two coupled spins.
+
+    It is (-1)^(j1 + j2 + J' + k) sqrt((2 J + 1) (2 j2' + 1)) {j2' J' j1; J j2 k}, with primes for the state `after`.
+    """
+    factor = 1.0
+    for i in range(len(rank)):
+        j1, j2, J = before[0, i], before[1, i], before[2, i]
+        new_j2, new_J = after[1, i], after[2, i]
+        factor *= _sign(j1 + j2 + new_J + rank[i]) * np.sqrt((J + 1) * (new_j2 + 1))
+        factor *= six_j(new_j2, new_J, j1, J, j2, rank[i])
+    return factor
 
 
-@cache
-def transfer(rank: Spins, before: CoupledSpins, after: CoupledSpins) -> float:
+@compiled()
+def transfer(rank: Array, before: Array, after: Array) -> float:
     """Return the factor on t(F) t(f) in the hopping sum_q f_q^dagger F_q; F acts on the first spin and f on the second.
 
-    The hopping is a scalar, so any member of the two multiplets gives it. Here that is the one with M = S.
+    The hopping keeps J. The factor is (-1)^(j1 + j2 + J) sqrt((2 j1' + 1) (2 j2 + 1)) {j1 k j1'; j2' J j2}.
     """
-    F = clebsch_gordan(before[0], rank, after[0])
-    f = clebsch_gordan(after[1], rank, before[1])
-    ket = clebsch_gordan(*before)[..., 0]
-    bra = clebsch_gordan(*after)[..., 0]
-    return float(np.vdot(np.einsum("ab,aqc->cqb", ket, F), np.einsum("cd,dqb->cqb", bra, f)))
+    factor = 1.0
+    for i in range(len(rank)):
+        j1, j2, J = before[0, i], before[1, i], before[2, i]
+        new_j1, new_j2 = after[0, i], after[1, i]
+        factor *= _sign(j1 + j2 + J) * np.sqrt((new_j1 + 1) * (j2 + 1))
+        factor *= six_j(j1, rank[i], new_j1, new_j2, J, j2)
+    return factor

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from triqs_vca.engines.ensemble import Ensemble
-from triqs_vca.engines.nrg.full_density_matrix import IMPROBABLE, Transitions
+from triqs_vca.engines.nrg.full_density_matrix import IMPROBABLE
+from triqs_vca.engines.nrg.transitions import Transitions
 from triqs_vca.model.fock import FockMatrix, occupations
 from triqs_vca.model.polarons import Polarons, PolaronState
 from triqs_vca.model.terms import Terms

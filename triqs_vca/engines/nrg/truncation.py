@@ -72,7 +72,7 @@ class Truncation:
         if self.frozen:
             counts = earlier
         else:
-            repeated = [np.repeat(levels, label.spin_multiplets) for label, levels in energies.items()]
+            repeated = [levels for label, levels in energies.items() for _ in range(label.spin_multiplets)]
             spectrum = np.sort(np.concatenate(repeated))
             cutoff = self._cutoff(spectrum, self.scales[step], _total(earlier), history)
             counts = _counts_below(energies, cutoff)
@@ -90,12 +90,12 @@ class Truncation:
             history: The numbers that this step has kept. If it forbids the new cut, the earlier one stays, provided
                 that it keeps nearly enough states and still lies in a gap.
         """
-        within_reach = energies.searchsorted(self.reach * scale)
-        wanted = np.clip(within_reach, self.states, MOST * self.states)
+        within_reach = int(energies.searchsorted(self.reach * scale))
+        wanted = min(max(within_reach, self.states), MOST * self.states)
         if _WINDOW * wanted >= len(energies) or np.isinf(scale):
             return np.inf
 
-        gaps = np.diff(energies, prepend=0, append=np.inf)  # gaps[k] follows the first k states.
+        gaps = np.diff(np.concatenate([[0], energies, [np.inf]]))  # gaps[k] follows the first k states.
         distinct = gaps > _DISTINCT * scale
         fewest = int(wanted)
         first_distinct = fewest + int(np.argmax(distinct[fewest:]))

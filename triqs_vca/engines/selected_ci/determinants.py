@@ -14,7 +14,6 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import intrinsic
 from triqs_vca.engines.selected_ci.bits import (
     flipped,
@@ -29,6 +28,7 @@ from triqs_vca.engines.selected_ci.bits import (
 from triqs_vca.engines.selected_ci.hash_tables import HashIndex, index_of, inlined, locate, place_of, sieve_bits, summed
 from triqs_vca.engines.selected_ci.merging import SparseVector, merged
 from triqs_vca.engines.selected_ci.workers import in_pieces
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 _USUAL_TERMS = 64

@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from triqs_vca.bath.fit.complex_levels import ComplexBath
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.reference import Reference
 from triqs_vca.engines.selected_ci.bits import packed, unpacked
 from triqs_vca.engines.selected_ci.determinants import (
@@ -28,6 +27,7 @@ from triqs_vca.engines.selected_ci.workers import in_pieces
 from triqs_vca.model.charges import Sector
 from triqs_vca.model.fock import FockMatrix, occupations
 from triqs_vca.model.symmetry import Symmetry
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import ROUND_OFF, Array, chop, dagger, largest
 
 _NEARLY_SYMMETRIC = 0.05

@@ -9,9 +9,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import prefetch
 from triqs_vca.engines.selected_ci.bits import folded
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 HashIndex = tuple[Array, Array]

@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.lanes import LANES, TILE, add_tile, prefetch, sum_hops
 from triqs_vca.engines.projection import LanczosRun, excitation_poles, solve_shifted
 from triqs_vca.engines.selected_ci.hamiltonian import Matrix
 from triqs_vca.engines.selected_ci.workers import in_pieces
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array, dagger, symmetric_root
 from triqs_vca.numerics.poles import Poles
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.selected_ci.hash_tables import bucket_of, summed
 from triqs_vca.numerics import parallel
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 SparseVector = tuple[Array, Array]

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triqs_vca.bath.fit.complex_levels import ComplexBath
-from triqs_vca.engines.compiled import compiled
 from triqs_vca.engines.interface import RayCluster, Request
 from triqs_vca.engines.projection import LanczosRun
 from triqs_vca.engines.reference import Reference
@@ -26,6 +25,7 @@ from triqs_vca.engines.selected_ci.lanczos import block_lanczos
 from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, adapted, moved_to
 from triqs_vca.engines.selected_ci.stages import RunLabel, Stage, StageSolver
 from triqs_vca.engines.selected_ci.states import SectorStates
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.numerics.self_energy import green
 

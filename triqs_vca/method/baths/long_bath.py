@@ -1,7 +1,8 @@
 """NRG's bath, with as many sites as the problem needs: evenly spaced in ln(energy), to well below the Kondo scale.
 
-Quick drafts of the cluster on a coarse logarithmic grid find the quasiparticle scale w*. A finer grid down to w_min, a
-small share of w*, is then the first guess of a fit to Delta(iw). The fitted levels make up the Wilson chain.
+A logarithmic grid down to w_min, a small share of the quasiparticle scale w*, is the first guess of a fit to Delta(iw).
+The fitted levels make up the Wilson chain. For a plain orbital w* is estimated by a formula, which the solved cluster
+must confirm. Otherwise quick drafts of the cluster on a coarse grid find it.
 """
 
 from collections.abc import Hashable, Iterable
@@ -21,11 +22,12 @@ from triqs_vca.method.embedding import Embedding
 from triqs_vca.method.parameters import reference_at
 from triqs_vca.method.plan import BathKind, ClusterBath, Plan, Report
 from triqs_vca.method.reuse import WarmStart
-from triqs_vca.method.scales import OF_THE_GAP, gap, quasiparticle_scale, thermal_cutoff
+from triqs_vca.method.scales import OF_THE_GAP, gap, poor_mans_scale, quasiparticle_scale, thermal_cutoff
 from triqs_vca.method.space import search_space
 from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.numerics.poles import Poles
+from triqs_vca.numerics.self_energy import SelfEnergy
 
 _RATIO = 4.5
 """NRG's Lambda for one orbital, the ratio of neighbouring levels. The fit errs by 0.3%. Less needs more states."""
@@ -55,6 +57,10 @@ reached. So few steps keep their cost linear in ln(w*)."""
 
 _RESOLVED = 10
 """A scale is resolved if it is this multiple of w_min. A moment that is not yet screened gives less than one."""
+
+_SHALLOW = 3
+"""A bath is built again if it ends above this multiple of the w_min that its own cluster asks for. Rounding to whole
+steps of Lambda alone may give 2.1."""
 
 _BELOW_THE_MESH = 1 / 30
 """If the Kondo scale is out of reach, the moment stays free and the bath ends at this share of the first frequency."""
@@ -146,8 +152,12 @@ class LongBath:
         request = replace(self.plan.request.as_draft(), effort=_DRAFT_EFFORT, temperature=0.0)
         return self.plan.engine.solve(reference, request)
 
-    def _resonance(self, report: Report) -> float | None:
-        """Return the smallest quasiparticle scale w*, from ever deeper drafts.
+    def scale_of(self, sigma: SelfEnergy) -> float:
+        """Return the smallest quasiparticle scale w* that a self-energy gives the metallic channels."""
+        return min(quasiparticle_scale(self.system, channel, sigma, _DRAFT_PROBE) for channel in self.metals)
+
+    def _resonance(self, estimate: float | None, report: Report) -> float | None:
+        """Return the smallest quasiparticle scale w*: an `estimate` that is well within reach, or else from drafts.
 
         Return None if it lies below what the engine can reach, or so low that the temperature sets w_min anyway.
         """
@@ -155,12 +165,14 @@ class LongBath:
         floor = max(self.floor, lowest_that_matters / _RESOLVED)
         if floor >= self.highest:
             return None
+        if estimate is not None and max(estimate, lowest_that_matters) * _BELOW_THE_RESONANCE > self.floor:
+            return estimate
         depths = sorted({max(depth * self.highest, floor) for depth in _DRAFT_DEPTHS}, reverse=True)
         self.fitter.close_the_shell(lambda: self._draft(depths[0]))
         for w_min in depths:
             sigma = self._draft(w_min).self_energy
             report(f"bath searched down to {w_min:.3g}")
-            scale = min(quasiparticle_scale(self.system, channel, sigma, _DRAFT_PROBE) for channel in self.metals)
+            scale = self.scale_of(sigma)
             if scale > _RESOLVED * w_min:
                 return scale
         return None
@@ -190,7 +202,7 @@ class LongBath:
         opposite = {channel: fitter.metallic[channel] - count for channel, count in fitter.zero_levels.items()}
         fitter.set_zero_levels(opposite)
 
-    def _w_min(self, report: Report) -> tuple[float, bool]:
+    def _w_min(self, estimate: float | None, report: Report) -> tuple[float, bool]:
         """Return the bottom of the grid, and whether it reaches as low as it should.
 
         If the Kondo scale is out of reach at T = 0, and G is only wanted on a mesh, this also frees the moment.
@@ -198,7 +210,7 @@ class LongBath:
         system = self.system
         gapped = [channel for channel in self.fitter.metallic if channel not in self.metals]
         in_the_gaps = [OF_THE_GAP * gap(system, channel) for channel in gapped]
-        scale = self._resonance(report) if self.metals else np.inf
+        scale = self._resonance(estimate, report) if self.metals else np.inf
         if scale is None and not system.temperature:
             if not system.first_frequency:
                 return self.floor, False
@@ -218,15 +230,15 @@ class LongBath:
         steps = max(round(np.log(self.highest / w_min) / np.log(self.ratio)), 0)
         return self.highest / self.ratio**steps
 
-    def run(self, before: FittedBath | None, report: Report) -> ClusterBath:
-        """Return the fitted bath.
+    def run(self, before: FittedBath | None, report: Report, estimate: float | None = None) -> ClusterBath:
+        """Return the fitted bath. An `estimate` of w* saves the drafts.
 
-        The fit `before`, of a nearly equal problem, gives its depth, which saves the drafts. The levels are fitted
-        afresh, and only continued from it if its `History` shows that a DMFT loop is flipping between layouts.
+        The fit `before`, of a nearly equal problem, gives its depth. The levels are fitted afresh, and only
+        continued from it if its `History` shows that a DMFT loop is flipping between layouts.
         """
         fitter = self.fitter
         if before is None:
-            w_min, resolved = self._w_min(report)
+            w_min, resolved = self._w_min(estimate, report)
             w_min = self._rounded(w_min)
         else:
             w_min = self._rounded(before.w_min)
@@ -263,7 +275,21 @@ class LongFit(BathKind):
 
     def build(self, system: Subsystem, plan: Plan, before: WarmStart | None, report: Report) -> ClusterBath:
         """Return the fitted bath, which owes nothing to the solve `before`."""
-        return LongBath(system, plan, None).run(None, report)
+        return LongBath(system, plan, None).run(None, report, poor_mans_scale(system))
+
+    def rebuilt(self, embedding: Embedding, plan: Plan, bath: ClusterBath, report: Report) -> ClusterBath | None:
+        """Return a deeper bath, if the solved cluster shows that the estimate of w* was too high."""
+        system = embedding.system
+        fit = bath.fit
+        if fit is None or not fit.resolved or fit.w_min <= thermal_cutoff(system) or poor_mans_scale(system) is None:
+            return None
+        long_bath = LongBath(system, plan, None)
+        if not long_bath.metals:
+            return None
+        scale = long_bath.scale_of(embedding.cluster.self_energy)
+        if fit.w_min <= _SHALLOW * max(_BELOW_THE_RESONANCE * scale, long_bath.floor):
+            return None
+        return long_bath.run(None, report, scale if scale > _RESOLVED * fit.w_min else None)
 
     def resume(self, system: Subsystem, plan: Plan, before: WarmStart) -> tuple[Embedding, WarmStart] | None:
         """Solve as if afresh, but with the depth, and the memory of layouts and cuts, of nearly equal problems.

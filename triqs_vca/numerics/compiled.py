@@ -1,4 +1,4 @@
-"""How the engines' Numba kernels are compiled, cached and threaded."""
+"""How Numba's kernels are compiled, cached and threaded."""
 
 import hashlib
 import os
@@ -30,6 +30,9 @@ _MOST_STEPS_PER_CALL = 1000
 
 _STATES_PER_CALL = 10_000_000
 """One compiled call passes over about so many elements of a vector in all, so that Ctrl-C is noticed soon."""
+
+_CAN_LOAD_QUICKLY = numba.version_info.short <= (0, 68)
+"""Whether `_loaded_quickly`, which relies on Numba's internals, has been tested with this version."""
 
 _IMPORT = re.compile(r"^from (triqs_vca[\w.]*) import (.*)", re.MULTILINE)
 """A line that imports from the package. Its groups are the module and the list of names."""
@@ -87,6 +90,17 @@ def _announce(package: str) -> None:
         print(f"triqs_vca: {notice}", file=sys.__stderr__, flush=True)
 
 
+def _loaded_quickly(cache: Any, signature: Any, context: Any) -> Any:
+    """Return a kernel from Numba's disk cache, or None. Only the memory management is set up for it.
+
+    Numba itself first imports all that it could ever compile, which takes twice as long as solving one orbital.
+    """
+    from numba.core.runtime import rtsys
+
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
+
+
 def _forgiving_cache(function: Callable[..., Any]) -> Any:
     """Return Numba's disk cache, changed so that any failure to load or save only costs a compilation."""
     from numba.core.caching import FunctionCache
@@ -94,7 +108,7 @@ def _forgiving_cache(function: Callable[..., Any]) -> Any:
     class Cache(FunctionCache):
         def load_overload(self, *arguments: Any) -> Any:
             with suppress(Exception), _locked(self.cache_path):
-                loaded = super().load_overload(*arguments)
+                loaded = _loaded_quickly(self, *arguments) if _CAN_LOAD_QUICKLY else super().load_overload(*arguments)
                 if loaded is not None:
                     return loaded
             package = function.__module__.rpartition(".")[0]
