@@ -22,12 +22,6 @@ _NEGLIGIBLE = 1e-14
 _UNCOUPLED = 1e-18
 """An amplitude below this share of the largest puts no zero of G beside its pole."""
 
-_MOST_STEPS = 60
-"""The search for a zero of G ends after so many steps, even if it has not settled."""
-
-_SETTLED = 1e-7
-"""The search for a zero converges quadratically, so a step of this relative size leaves only round-off."""
-
 
 def annihilators(reference: Reference, block: Array) -> list[Terms]:
     """Return c_a, then q_a = [c_a, H_int] less its Hartree part at half filling, for the modes a of a block."""
@@ -38,66 +32,6 @@ def annihilators(reference: Reference, block: Array) -> list[Terms]:
         minus_hartree = terms_of(-atom.half_filled_hartree[mode], creators=0)
         q.append(atom.commutator(mode).plus(minus_hartree))
     return c + q
-
-
-def _middle_way_step(t: Array, gap: Array, offsets: Array, weights: Array) -> Array:
-    """Return a better t for each zero of f(t) = sum_k weights_k / (offsets_k + t), which lies in 0 < t < gap.
-
-    The terms on either side are replaced by one pole at the neighbouring energy, with the same value and slope:
-
-        f(t) = C + b / t - d / (gap - t).
-
-    Its zero solves C t^2 + B t - b gap = 0, with B = b + d - C gap. This is the "middle way" of LAPACK's dlaed4.
-    `offsets` has a row for each zero. It is large, so it is overwritten to serve as work space.
-    """
-    offsets += t[:, None]
-    terms = np.reciprocal(offsets, out=offsets)
-    near_side = np.maximum(terms, 0)  # The terms of the poles at t <= 0.
-    far_side = np.subtract(terms, near_side, out=terms)  # The terms of the poles at t >= gap.
-    value = near_side @ weights + far_side @ weights
-    near_slope = np.square(near_side, out=near_side) @ weights
-    far_slope = np.square(far_side, out=far_side) @ weights
-
-    b = near_slope * t**2
-    d = far_slope * (gap - t) ** 2
-    C = value - b / t + d / (gap - t)
-    B = b + d - C * gap
-
-    # Of the two forms of a quadratic equation's root, take the one in which nothing cancels.
-    discriminant = np.maximum(B * B + 4 * C * b * gap, 0)
-    stable_sum = np.abs(B) + np.sqrt(discriminant)
-    numerator = np.where(B >= 0, 2 * b * gap, stable_sum)
-    denominator = np.where(B >= 0, stable_sum, 2 * C)
-    return numerator / denominator
-
-
-def _distances_to_zeros(energies: Array, weights: Array) -> Array:
-    """Return the matrix x_j - e_k for the zeros x_j of G(x) = sum_k weights_k / (x - e_k).
-
-    The energies e_k ascend, and one zero lies between each two of them. The unknown is its distance t from the nearer
-    one, which keeps its digits however many decades the energies span. A dense eigensolver's would not.
-    """
-    gaps = np.diff(energies)
-    lower = energies[:-1, None]
-    upper = energies[1:, None]
-
-    # G falls from +inf to -inf across each gap, so its sign in the middle shows which end is nearer to the zero.
-    G_in_the_middle = 1 / (lower - energies + gaps[:, None] / 2) @ weights
-    direction = np.where(G_in_the_middle > 0, -1.0, 1.0)[:, None]
-    nearer_end = np.where(direction > 0, lower, upper)
-    # With x = nearer_end + direction t, the distances are x - e_k = direction (offsets_k + t).
-    offsets = direction * (nearer_end - energies)
-
-    t = gaps / 2
-    unsettled = np.arange(len(gaps))
-    for _ in range(_MOST_STEPS):
-        before = t[unsettled]
-        after = _middle_way_step(before, gaps[unsettled], offsets[unsettled], weights)
-        t[unsettled] = after
-        unsettled = unsettled[np.abs(after / before - 1) > _SETTLED]
-        if len(unsettled) == 0:
-            break
-    return direction * (offsets + t[:, None])
 
 
 def _deflate(energies: Array, amplitudes: Array) -> None:
@@ -122,6 +56,8 @@ def _without_first_row(joint: Poles) -> Poles:
     Its poles lie at the zeros x_j of G_11 = sum_k |v_1k|^2 / (z - e_k). Their amplitudes are sum_k v_rk s_jk, with the
     normalised states s_jk ~ v_1k* / (x_j - e_k). A pole that the first row does not couple to stays as it is.
     """
+    from triqs_vca.numerics.secular import distances_to_zeros  # Only now, since it loads Numba.
+
     order = np.argsort(joint.energies)
     energies = joint.energies[order]
     amplitudes = joint.amplitudes[:, order]
@@ -135,7 +71,7 @@ def _without_first_row(joint: Poles) -> Poles:
     first_row = amplitudes[0, coupled]
     other_rows = amplitudes[1:, coupled]
 
-    distances = _distances_to_zeros(energies, np.abs(first_row) ** 2)
+    distances = distances_to_zeros(energies, np.abs(first_row) ** 2)
     nearest = np.abs(distances).argmin(axis=1)
     from_nearest = distances[np.arange(len(nearest)), nearest]
     zeros = energies[nearest] + from_nearest

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve_banded, cholesky_banded, qr, solve_banded
+from scipy.linalg import cho_solve_banded, cholesky_banded, qr
 
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array, Samples, dagger, krylov_blocks
 from triqs_vca.numerics.poles import Poles
 
@@ -21,6 +22,56 @@ _ABOVE_DIAGONAL = 2
 
 _FEWEST_BLOCKS = 3
 """At least so many Krylov blocks are kept. n blocks make the first 2n moments of the spectrum exact."""
+
+
+@compiled()
+def _eliminate(triangle: Array, first: int, row: int, across: Array, along: Array, inverse_pivot: complex) -> None:
+    """Subtract across[j] along[j + k] / pivot from each triangle[j, k], for first <= j <= j + k < row."""
+    for j in range(row - first):
+        factor = across[j] * inverse_pivot
+        if factor != 0:
+            line = triangle[first + j]
+            rest = along[j : row - first]
+            for k in range(len(rest)):
+                line[k] -= factor * rest[k]
+
+
+@compiled()
+def _inverse_resolvent_corner(band: Array, z: Array, size: int, is_symmetric: bool) -> Array:
+    """Return the inverse of the first `size` rows and columns of (z - T)^-1, at each frequency z.
+
+    T is a symmetric or else a Hermitian band matrix, with T[j + k, j] = band[j, k]. The result is the Schur complement
+    that Gauss's elimination leaves of A = z - T, if all other rows go from the last on. Off the real axis no pivot of a
+    Hermitian T is smaller than |Im z|.
+    """
+    dimension, width = band.shape
+    corners = np.zeros((len(z), size, size), np.complex128)
+    lower = np.empty_like(band)  # lower[j, k] is A[j + k, j].
+    upper = lower if is_symmetric else np.empty_like(band)  # upper[j, k] is A[j, j + k].
+    pivot_row = np.empty(width, np.complex128)
+    pivot_column = np.empty(width, np.complex128)
+    for point in range(len(z)):
+        for j in range(dimension):
+            for k in range(width):
+                upper[j, k] = -band[j, k].conjugate()
+                lower[j, k] = -band[j, k]
+            lower[j, 0] += z[point]
+
+        for row in range(dimension - 1, size - 1, -1):
+            first = max(row - width + 1, 0)
+            for j in range(first, row):
+                pivot_row[j - first] = lower[j, row - j]
+                pivot_column[j - first] = upper[j, row - j]
+            inverse_pivot = 1 / lower[row, 0]
+            _eliminate(lower, first, row, pivot_row, pivot_column, inverse_pivot)
+            if not is_symmetric:
+                _eliminate(upper, first, row, pivot_column, pivot_row, inverse_pivot)
+
+        for j in range(size):
+            for i in range(j, min(size, j + width)):
+                corners[point, j, i] = upper[j, i - j]
+                corners[point, i, j] = lower[j, i - j]
+    return corners
 
 
 class LanczosRun(NamedTuple):
@@ -40,23 +91,18 @@ class LanczosRun(NamedTuple):
         """Return the run that starts from this multiple of the vectors, such as their state's `Ensemble.amplitudes`."""
         return self._replace(start=amplitude * self.start)
 
-    def __call__(self, z: Array) -> Samples:
-        """Return B^dagger (z - T)^-1 B at frequencies off the real axis. T need not be positive."""
-        dimension = self.band.shape[1]
-        width = min(len(self.band), dimension) - 1
-        diagonals = np.zeros((2 * width + 1, dimension), complex)  # Those of -T, from the highest to the lowest.
-        diagonals[width:] = -self.band[: width + 1]
-        for k in range(1, width + 1):
-            diagonals[width - k, k:] = -self.band[k, :-k].conj()
+    def __call__(self, z: Array, is_hermitian: bool = True) -> Samples:
+        """Return B^dagger (z - T)^-1 B at frequencies off the real axis. T need not be positive.
 
-        start = np.zeros((dimension, self.start.shape[1]), complex)
-        start[: len(self.start)] = self.start
-        values = []
-        for frequency in z:
-            diagonals[width] = frequency - self.band[0]
-            solution = solve_banded((width, width), diagonals, start, check_finite=False)
-            values.append(dagger(self.start) @ solution[: len(self.start)])
-        return np.array(values)
+        If it is not Hermitian but complex symmetric, as for a complex bath, B^T takes the place of B^dagger.
+        """
+        left = dagger(self.start) if is_hermitian else self.start.T
+        if len(self.band) == 1:  # Single levels, as those of the satellites.
+            return left @ (self.start / (z[:, None] - self.band[0])[:, :, None])
+        is_symmetric = not (is_hermitian and np.iscomplexobj(self.band))
+        band = np.ascontiguousarray(self.band.T, complex)
+        inverse_corner = _inverse_resolvent_corner(band, np.array(z, complex), len(self.start), is_symmetric)
+        return left @ np.linalg.solve(inverse_corner, self.start[None])
 
 
 def solve_shifted(band: Array, shift: float, right: Array) -> Array:

@@ -9,10 +9,11 @@ from triqs_vca.impurity.engine_choice import MOST_FOR_NRG
 from triqs_vca.impurity.outline import SolvedSubsystem
 from triqs_vca.impurity.problem import Impurity
 from triqs_vca.impurity.solution import Solution
-from triqs_vca.impurity.solving import sampled_orbitals, serial_blas, solve_parts, solve_quietly, warn
+from triqs_vca.impurity.solving import sampled_orbitals, solve_parts, solve_quietly, warn
 from triqs_vca.method.embedding import Embedding
 from triqs_vca.model.spins import spin_pairs
 from triqs_vca.model.terms import terms_of
+from triqs_vca.numerics.libraries import tuned_libraries
 from triqs_vca.numerics.linalg import Array, damping, largest
 from triqs_vca.options import Options
 
@@ -160,7 +161,7 @@ def entropy(problem: Impurity, options: Options | None = None) -> float:
     options = _options_without_sampling(problem, _options_without_spectra(options))
     solution = solve_quietly(problem, options)
     warn(solution.doubts)
-    with serial_blas():
+    with tuned_libraries():
         # A solution keeps no clusters, so they are solved again, starting from it.
         parts, _ = solve_parts(problem, options, previous=solution)
         return sum(_entropy_of_part(part) for part in parts)

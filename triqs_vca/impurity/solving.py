@@ -2,13 +2,10 @@
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from triqs_vca.engines import SELECTED_CI
 from triqs_vca.errors import VCAWarning
@@ -30,6 +27,7 @@ from triqs_vca.model.subsystem import Subsystem
 from triqs_vca.model.symmetry import Symmetry, find_symmetries, half_filled_hartree
 from triqs_vca.model.terms import Terms
 from triqs_vca.numerics import parallel
+from triqs_vca.numerics.libraries import tuned_libraries
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.options import Options
 
@@ -47,16 +45,6 @@ _SHOWN_IN_MINUTES = 100
 
 _SHOWN_IN_HOURS = 7200
 """An announcement gives more seconds than this in hours."""
-
-_libraries = cache(ThreadpoolController)
-"""Returns the controller of the BLAS libraries, which are searched for only once."""
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS to one thread. The matrices here are small, and its waiting threads would take the kernel's cores."""
-    with _libraries().limit(limits=1, user_api="blas"):
-        yield
 
 
 def _check_shapes_of_shifts(options: Options, size: int) -> None:
@@ -243,7 +231,7 @@ def solve_quietly(
     field: Array | None = None,
 ) -> Solution:
     """Solve without raising the warnings; they are in the solution's `doubts`. The arguments are `solve_parts`'s."""
-    with serial_blas():
+    with tuned_libraries():
         parts, form = solve_parts(problem, options, previous, pair, progress, field)
         pairs = spin_pairs(problem.sizes, problem.interaction.tensor)
         solution = assemble(problem, form, pairs, parts)

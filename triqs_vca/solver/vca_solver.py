@@ -12,8 +12,9 @@ from triqs_vca.bath.input.axes import matsubara_frequencies
 from triqs_vca.compat import BlockGf, register_class
 from triqs_vca.impurity import Impurity, Options, Solution, self_energy_moments, views
 from triqs_vca.impurity.operator_terms import operator_pair
-from triqs_vca.impurity.solving import serial_blas, solve_quietly, warn
+from triqs_vca.impurity.solving import solve_quietly, warn
 from triqs_vca.numerics import machine, parallel
+from triqs_vca.numerics.libraries import tuned_libraries
 from triqs_vca.numerics.linalg import Array
 from triqs_vca.solver import anomalous, g2_outputs, outputs, storage
 from triqs_vca.solver.agreement import Job, agreed
@@ -217,7 +218,7 @@ class VCASolver(Attributes):
         parameters = {name: value for name, value in locals().items() if name not in ("self", "cthyb_keywords")}
 
         # Nothing in this block changes the solver, so an error in it leaves the outputs as they were.
-        with parallel.together(), serial_blas():
+        with parallel.together(), tuned_libraries():
             # Check the arguments.
             check_keywords(cthyb_keywords)
             check_broadening(broadening)

@@ -8,8 +8,9 @@ import numpy as np
 
 from triqs_vca.engines.eigenstates import Eigenstates
 from triqs_vca.impurity import Impurity, Options, Solution
-from triqs_vca.impurity.solving import Progress, serial_blas, solve_quietly, warn
+from triqs_vca.impurity.solving import Progress, solve_quietly, warn
 from triqs_vca.model.subsystem import Subsystem
+from triqs_vca.numerics.libraries import tuned_libraries
 from triqs_vca.numerics.linalg import Array, dagger, inverse, largest
 from triqs_vca.two_particle import windows
 from triqs_vca.two_particle.attachment import Attachment, Part
@@ -194,7 +195,7 @@ def measure(problem: Impurity, solution: Solution | None = None, *, n_bath: int 
         raise TypeError(
             f"measure takes an Impurity and its Solution; got {type(problem).__name__} and {type(solution).__name__}."
         )
-    with serial_blas():
+    with tuned_libraries():
         plan = plan_clusters(problem, n_bath)
         if solution is None:
             solution = solve_quietly(problem, Options())

@@ -7,7 +7,7 @@ counts is its derivative in w, which gives the slope of Sigma and so Z.
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from triqs_vca.engines.selected_ci.hamiltonian import Hamiltonian, Matrix, at_le
 from triqs_vca.engines.selected_ci.hash_tables import index_of
 from triqs_vca.engines.selected_ci.merging import SparseVector, merged
 from triqs_vca.engines.selected_ci.states import heaviest, onto
+from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 _SEED_WEIGHT = 0.005
@@ -30,6 +31,10 @@ _MOST_STEPS = 50
 
 _LIGHT_ONE_IN = 5
 """The smallest amplitudes that will be kept are judged by the lightest determinants of a space: one in so many."""
+
+_SKIPPED = 2
+"""A term of H x vector is skipped below this multiple of (hybridization x the smallest amplitude that will be kept).
+Most determinants outside lie several hybridizations up, so it could not bring one in."""
 
 _NOTABLE_RATIO = 10
 """A determinant of the seeds is a candidate unless its weight is this many times below the smallest that will be kept.
@@ -57,6 +62,16 @@ class CorrectionVectors(NamedTuple):
     slopes: bool = True
 
 
+@compiled()
+def _product(matrix: Matrix, left: Array, right: Array) -> Any:
+    """Return left^dagger right, or left^T right if the matrix is complex symmetric."""
+    total = 0 * left[0] * right[0]
+    for k in range(len(left)):
+        total += (left[k].conjugate() if matrix.is_hermitian else left[k]) * right[k]
+    return total
+
+
+@compiled()
 def _conjugate_gradients(matrix: Matrix, right_side: Array, preconditioner: Array) -> Array:
     """Return a rough solution x of matrix @ x = right_side, by conjugate gradients with a diagonal preconditioner.
 
@@ -65,24 +80,31 @@ def _conjugate_gradients(matrix: Matrix, right_side: Array, preconditioner: Arra
     """
     solution = np.zeros_like(right_side)
     residual = right_side.copy()
-    direction = right_side * preconditioner
-    error = matrix.bra(residual) @ direction  # The squared residual, weighted with the preconditioner.
+    preconditioned = np.empty_like(right_side)
+    for k in range(len(residual)):
+        preconditioned[k] = residual[k] * preconditioner[k]
+    direction = preconditioned.copy()
+    error = _product(matrix, residual, preconditioned)  # The squared residual, weighted with the preconditioner.
     tolerance = _RESIDUAL**2 * abs(error)
     for _ in range(_MOST_STEPS):
+        if abs(error) <= tolerance:
+            break
         image = times(matrix, direction)
-        curvature = matrix.bra(direction) @ image
-        is_indefinite = matrix.is_hermitian and curvature.real <= 0
-        if abs(error) <= tolerance or is_indefinite:
+        curvature = _product(matrix, direction, image)
+        if matrix.is_hermitian and curvature.real <= 0:
             break
 
         step = error / curvature
-        solution += step * direction
-        residual -= step * image
+        for k in range(len(residual)):
+            solution[k] += step * direction[k]
+            residual[k] -= step * image[k]
+            preconditioned[k] = residual[k] * preconditioner[k]
 
-        preconditioned = residual * preconditioner
         previous_error = error
-        error = matrix.bra(residual) @ preconditioned
-        direction = preconditioned + (error / previous_error) * direction
+        error = _product(matrix, residual, preconditioned)
+        ratio = error / previous_error
+        for k in range(len(residual)):
+            direction[k] = preconditioned[k] + ratio * direction[k]
     return solution
 
 
@@ -185,7 +207,7 @@ class ExcitationSeeds:
         rank = len(space) // _LIGHT_ONE_IN
         light_amplitude = np.sqrt(np.partition(weights, rank)[rank])
         smallest_kept = light_amplitude * min(1.0, len(space) / size)
-        cut = self.hamiltonian.model.coupling * smallest_kept
+        cut = _SKIPPED * self.hamiltonian.model.coupling * smallest_kept
 
         outside, outside_weights = self._weights_outside(space, weights, target.shifts[0], cut)
         if len(outside) > size:

@@ -225,7 +225,7 @@ class _LanczosBlocks:
     def _over_all_rows(self, kernel: Callable[..., Array], *arguments: Any) -> Array:
         """Run a kernel on each piece of the blocks' rows, and return the sum of its results."""
         pieces = in_pieces(partial(kernel, *arguments), len(self.other))
-        return np.sum(pieces, axis=0)
+        return sum(pieces[1:], pieces[0])
 
     def _along_current(self, real_overlaps: Array, rank: int) -> Array:
         """Return Q_n^dagger X for the first `rank` columns of the other block X, given current^T X of real views."""

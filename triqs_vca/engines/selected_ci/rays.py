@@ -25,7 +25,6 @@ from triqs_vca.engines.selected_ci.lanczos import block_lanczos
 from triqs_vca.engines.selected_ci.sectors import FIRST_LOOK, adapted, moved_to
 from triqs_vca.engines.selected_ci.stages import RunLabel, Stage, StageSolver
 from triqs_vca.engines.selected_ci.states import SectorStates
-from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array, Samples
 from triqs_vca.numerics.self_energy import green
 
@@ -53,40 +52,6 @@ _CONVERGED = 4e-3
 """Growth stops when a stage has changed G on the rays by less than this, at the usual effort."""
 
 
-@compiled()
-def _inverse_resolvent_corner(band: Array, z: Array, size: int) -> Array:
-    """Return the inverse of the first `size` rows and columns of (z - T)^-1, at each frequency z.
-
-    T is a symmetric band matrix, with T[j + k, j] = band[k, j]. The result is the Schur complement that Gauss's
-    elimination leaves of z - T, if all other rows go from the last on.
-    """
-    width = len(band)
-    corners = np.zeros((len(z), size, size), np.complex128)
-    pivot_row = np.empty(width, np.complex128)
-    for point in range(len(z)):
-        work = -band.T.copy()  # work[j, k] is the element (j + k, j) of z - T.
-        work[:, 0] += z[point]
-
-        for row in range(len(work) - 1, size - 1, -1):
-            first = max(row - width + 1, 0)
-            inverse_pivot = 1 / work[row, 0]
-            for j in range(first, row):
-                pivot_row[j - first] = work[j, row - j]
-            for j in range(first, row):
-                factor = pivot_row[j - first] * inverse_pivot
-                column = work[j]
-                rest_of_row = pivot_row[j - first : row - first]
-                if factor != 0:
-                    for k in range(len(rest_of_row)):
-                        column[k] -= factor * rest_of_row[k]
-
-        for j in range(size):
-            for i in range(j, size):
-                corners[point, i, j] = work[j, i - j]
-                corners[point, j, i] = work[j, i - j]
-    return corners
-
-
 class RayBlockSelfEnergy(NamedTuple):
     """One block of Sigma for a complex bath, less its constant. It is evaluated from the Lanczos runs, without poles.
 
@@ -109,12 +74,8 @@ class RayBlockSelfEnergy(NamedTuple):
         G = np.zeros((len(z), n_seeds, n_seeds), complex)
         for adding, runs in self.runs.items():
             for run in runs:
-                band = run.band if adding else -run.band
-                if len(band) == 1:  # Single levels, as those of the satellites.
-                    G += run.start.T @ (run.start / (z[:, None] - band[0])[:, :, None])
-                    continue
-                inverse_corner = _inverse_resolvent_corner(band, z, len(run.start))
-                G += run.start.T @ np.linalg.solve(inverse_corner, run.start[None])
+                signed = run if adding else run._replace(band=-run.band)
+                G += signed(z, is_hermitian=False)
         return G
 
     def _estimator(self, z: Array) -> tuple[Samples, Samples]:

@@ -29,13 +29,13 @@ GROUND_SHARE = 4
 _MODEST_GROWTH = 3
 """After the first stage, a ground state whose space grows by less than this factor is reselected just twice."""
 
-_RESIDUAL = 1e-2
+_RESIDUAL = 0.03
 """The residual of each seed at which a Lanczos run may end. The error is about its square."""
 
 _FIRST_RESIDUAL = 1e-3
 """The residual of each seed in the first stage, which has no Sigma yet and so no other check."""
 
-_SLOPE_RESIDUAL = 0.1
+_SLOPE_RESIDUAL = 0.3
 """The residual of Sigma's own correction vector, in units of the lowest excitation energy. This is what Z needs, since
 a pole counts there with its weight over the square of its energy."""
 
