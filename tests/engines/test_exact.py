@@ -6,8 +6,9 @@ from clusters import THREE, Z, copies, reference, uniform_chain
 from dense import Dense
 from pytest import approx
 
-from triqs_vca.engines import ENGINES, Change, Request, compiled
+from triqs_vca.engines import ENGINES, Change, Request
 from triqs_vca.engines.exact.hamiltonian import Hamiltonian
+from triqs_vca.numerics import compiled
 
 EXACT = ENGINES["exact"]
 

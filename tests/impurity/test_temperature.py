@@ -26,6 +26,7 @@ DISCRETE = {  # levels, bath, orbitals
     "dimer": (np.diag([-0.8, -0.6]), Poles([0.1, 0.1], 0.4 * np.eye(2)), 1),
     "three sites": (-np.eye(2), Poles([-0.5, 0.4] * 2, np.kron(np.eye(2), [0.3, 0.2])), 1),
     "Hund": (np.diag([-2.2, -2.0] * 2), Poles([0.1, -0.2] * 2, 0.3 * np.eye(4)), 2),
+    "equivalent orbitals": (np.diag([-1.7] * 4), Poles([0.2] * 4, 0.4 * np.eye(4)), 2),
     "spin-mixing": (-2 * np.eye(4), Poles(RNG.normal(size=4), RNG.normal(size=(4, 4, 2)) @ [0.3, 0.2j]), 2),
 }
 
