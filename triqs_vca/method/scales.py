@@ -37,8 +37,8 @@ _DECADE = 10
 _WIDTHS_OF_A_NARROW_BAND = 3
 """A band far narrower than the Hubbard bands shows its shape only below this multiple of its width."""
 
-_WIDTH_PER_KONDO_TEMPERATURE = 2
-"""A resonance is about this much wider than the energy at which poor man's scaling breaks down."""
+_WIDTH_PER_KONDO_TEMPERATURE = 4 / np.pi
+"""The width Z Gamma of the resonance over Haldane's T_K, in a wide band. In a narrow one it is larger."""
 
 
 def _crossing(rising: Array, w: Array) -> float:
@@ -130,7 +130,7 @@ def poor_mans_scale(system: Subsystem) -> float | None:
 
     which is rho J below both. The moment is screened where the integral of g over ln(w), from above, reaches one. The
     next order multiplies that energy by sqrt(g), which gives Haldane's Kondo temperature for a flat band. A stronger
-    field takes its place.
+    field takes its place, and so does the distance -E of an empty or a full level.
 
     Returns:
         The estimate; or None, unless this is one repulsive orbital without bosons whose two spins have the same bath.
@@ -141,13 +141,15 @@ def poor_mans_scale(system: Subsystem) -> float | None:
     w = system.w
     lower, upper = np.linalg.eigvalsh(system.levels)
     level = (lower + upper) / 2 + system.Delta[:, 0, 0].real
-    costs = np.maximum([-level, level + system.atom.repulsion[0, 1]], _broadening(system, 0))
+    bare_costs = np.array([-level, level + system.atom.repulsion[0, 1]])
+    costs = np.maximum(bare_costs, _broadening(system, 0))
     g = 2 / np.pi * system.damping[0] * np.sum(costs / (costs**2 + w**2), axis=0)
 
     from_above = STEP * (np.cumsum(g[::-1])[::-1] - g / 2)
     screened_at = _crossing(1 - from_above, w)
     kondo_temperature = screened_at * np.sqrt(min(np.interp(screened_at, w, g), 1))
-    return max(_WIDTH_PER_KONDO_TEMPERATURE * kondo_temperature, (upper - lower) / 2)
+    from_fermi_level = _crossing(w + bare_costs.min(axis=0), w)
+    return max(_WIDTH_PER_KONDO_TEMPERATURE * kondo_temperature, (upper - lower) / 2, from_fermi_level)
 
 
 @dataclass(frozen=True)

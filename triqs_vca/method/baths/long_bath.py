@@ -58,7 +58,7 @@ reached. So few steps keep their cost linear in ln(w*)."""
 _RESOLVED = 10
 """A scale is resolved if it is this multiple of w_min. A moment that is not yet screened gives less than one."""
 
-_SHALLOW = 3
+_SHALLOW = 2.5
 """A bath is built again if it ends above this multiple of the w_min that its own cluster asks for. Rounding to whole
 steps of Lambda alone may give 2.1."""
 
