@@ -6,6 +6,7 @@ Each kind of bath can be called with an array of z, rotated or projected (`trans
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +30,9 @@ _PROJECTION_ROUND_OFF = 1e-14
 
 _PHASE_ROUND_OFF = 1e-15
 """A smaller part of e^(i phase) is round-off. Dropping it keeps a lead with the phase pi real."""
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
+"""Returns the points and weights of a Gauss rule, which are worked out only once."""
 
 
 def poles_from(energies: Array, residues: Array) -> Poles:
@@ -175,7 +179,7 @@ class BCS:
         Each normal-state energy xi from 0 to D gives two poles, at E = +-sqrt(xi^2 + gap^2), with the residues
         (Gamma - pairing gap / E) dxi / pi. A normal lead has u = asinh(xi / D).
         """
-        points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES // 2)
+        points, weights = _gauss_legendre(_QUADRATURE_NODES // 2)
         unit = self.gap if self.gap else self.D
         u_max = np.arcsinh(self.D / unit)
         u = u_max * (1 + points) / 2
@@ -226,7 +230,7 @@ class Density:
     def discretised(self) -> Poles:
         """Return poles that have the same moments, by Gauss quadrature on each interval."""
         points_per_interval = max(2, _QUADRATURE_NODES // len(self.nodes))
-        points, weights = np.polynomial.legendre.leggauss(points_per_interval)
+        points, weights = _gauss_legendre(points_per_interval)
         share = (1 + points[:, None]) / 2  # How far along its interval each point lies.
         widths = np.diff(self.nodes)
         energies = self.nodes[:-1] + share * widths

@@ -187,6 +187,8 @@ def choose_parameters(
         tied: None for the paper's choice, one shift of each name for all channels. Otherwise true for
             the pairs of channels that share their level shifts; hoppings are then scaled by one factor.
     """
+    if not names:
+        return []
     symmetries = reference_at(system, chains, start).symmetries
     units = _units(shifted_chains(chains, start))
     all_tied = np.ones((len(chains), len(chains)))

@@ -4,6 +4,7 @@ SciPy has it too. But every solve needs it, and importing `scipy.optimize` takes
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,9 @@ _GOOD = 0.75
 _SINGULAR = 1e-15
 """A direction with this share of the largest singular value is round-off, and no step is taken along it."""
 
+_MOST_BEND = 0.5
+"""A step is bent by at most this share of its length. With more, the second order would not be enough either."""
+
 _NEAR_THE_END = 0.1
 """Once an undamped step promises less than this share of the square, its remaining path is extrapolated."""
 
@@ -28,30 +32,68 @@ _REMEMBERED = 4
 """So many undamped steps in a row serve that extrapolation."""
 
 
-def _singular_basis(scaled_jacobian: Array, residual: Array) -> tuple[Array, Array, Array]:
-    """Return the singular values above round-off, the residual's component for each, and their directions as rows.
+class _Trial(NamedTuple):
+    """A point `x` with its residual `r`, and the `gain` by which it lowers the square."""
 
-    The Jacobian has a row for each element of the residual and a column for each parameter.
+    gain: float
+    x: Array
+    r: Array
+
+
+class _LinearModel:
+    """The residual r + J p after a small step p, in the singular basis of the Jacobian J.
+
+    Directions whose singular value is round-off are left out.
+
+    Attributes:
+        singular: The singular values s.
+        left: The left singular vectors, as columns.
+        to_x: The change of x for each component of a step, as rows.
+        components: Those of r.
     """
-    left, singular, right = np.linalg.svd(scaled_jacobian, full_matrices=False)
-    rank = np.sum(singular > _SINGULAR * singular[0])
-    return singular[:rank], residual @ left[:, :rank], right[:rank]
+
+    def __init__(self, jacobian: Array, units: Array, r: Array) -> None:
+        """The `jacobian` has a row for each parameter, which is measured in one of the `units`."""
+        left, singular, right = np.linalg.svd(jacobian.T / units, full_matrices=False)
+        rank = np.count_nonzero(singular > _SINGULAR * singular[0])
+        self.singular = singular[:rank]
+        self.left = left[:, :rank]
+        self.to_x = right[:rank] / units
+        self.components = r @ self.left
+
+    def against(self, components: Array, damping: float) -> Array:
+        """Return the step p = -s r / (s^2 + lambda) against a residual r, for the `damping` lambda."""
+        return -self.singular * components / (self.singular**2 + damping)
+
+    def damped_step(self, radius: float) -> tuple[Array, float]:
+        """Return the step with the least damping for which |p| <= radius, and that damping.
+
+        1 / |p| is nearly linear in the damping, and Newton's method approaches its solution from below.
+        """
+        damping = 0.0
+        step = -self.components / self.singular
+        while (length := _length(step)) > _SLACK * radius:
+            damping += (length / radius - 1) * length**2 / (step @ (step / (self.singular**2 + damping)))
+            step = self.against(self.components, damping)
+        return step, damping
+
+    def promise(self, step: Array) -> float:
+        """Return by how much a step would lower the square of the residual."""
+        change = self.singular * step
+        return float(-change @ (2 * self.components + change))
+
+    def bend(self, step: Array, damping: float, trial_r: Array) -> Array:
+        """Return the further step that undoes the non-linear part of the residual `trial_r` after a step.
+
+        It leads back to the floor of a curved valley, as geodesic acceleration does (Transtrum and Sethna).
+        """
+        non_linear = trial_r @ self.left - self.components - self.singular * step
+        return self.against(non_linear, damping)
 
 
-def _damped_step(singular: Array, residual: Array, radius: float) -> tuple[Array, bool]:
-    """Return the step p = -s r / (s^2 + lambda) for the least lambda >= 0 with |p| <= radius, and whether lambda > 0.
-
-    The step and the residual r are in the singular basis of the Jacobian, whose singular values are s. 1 / |p| is
-    nearly linear in lambda, and Newton's method approaches its solution from below.
-    """
-    damping = 0.0
-    step = -residual / singular
-    length = np.linalg.norm(step)
-    while length > _SLACK * radius:
-        damping += (length / radius - 1) * length**2 / np.sum(step**2 / (singular**2 + damping))
-        step = -singular * residual / (singular**2 + damping)
-        length = np.linalg.norm(step)
-    return step, damping > 0
+def _length(vector: Array) -> float:
+    """Return |vector|."""
+    return float(vector @ vector) ** 0.5
 
 
 def _next_radius(radius: float, step_length: float, gain: float, promised: float) -> float:
@@ -105,42 +147,46 @@ def minimise_squares(
     radius = 0.0
     has_moved = True
     path: list[tuple[Array, Array]] = []
+
+    def tried(trial_x: Array) -> _Trial:
+        trial_r = residual(trial_x)
+        return _Trial(square - _square(trial_r), trial_x, trial_r)
+
     for _ in range(steps):
         if has_moved:
             J = jacobian(x)
             units = np.maximum(units, np.linalg.norm(J, axis=1))
             units[units == 0] = 1
-            singular, components, directions = _singular_basis(J.T / units, r)
+            model = _LinearModel(J, units, r)
             if radius == 0:
-                radius = float(np.linalg.norm(units * x))
+                radius = _length(units * x)
             if radius == 0:  # The start is the origin.
                 radius = 1.0
 
-        step, is_damped = _damped_step(singular, components, radius)
-        linear_change = singular * step
-        promised = -linear_change @ (2 * components + linear_change)
-        step_of_x = step @ directions / units
+        step, damping = model.damped_step(radius)
+        promised = model.promise(step)
+        step_of_x = step @ model.to_x
 
         # Near the end, a leap to where the last steps lead is tried first.
-        is_near_the_end = has_moved and not is_damped and promised < _NEAR_THE_END * square
+        is_near_the_end = has_moved and damping == 0 and promised < _NEAR_THE_END * square
         path = [*path, (x, step_of_x)][-_REMEMBERED:] if is_near_the_end else []
-        trials = [x + step_of_x]
-        if len(path) > 1:
-            trials.insert(0, _extrapolated(path, units))
-        for trial_x in trials:
-            trial_r = residual(trial_x)
-            gain = square - _square(trial_r)
-            if gain >= _POOR * promised:
-                break
+        trial = tried(_extrapolated(path, units)) if len(path) > 1 else None
+        if trial is None or not trial.gain >= _POOR * promised:
+            trial = tried(x + step_of_x)
 
-        radius = _next_radius(radius, float(np.linalg.norm(step)), gain, promised)
-        has_moved = gain > 0
+        # Before that, a step that falls short of its promise is bent.
+        if not is_near_the_end and -np.inf < trial.gain < _GOOD * promised:
+            bend = model.bend(step, damping, trial.r)
+            if _length(bend) < _MOST_BEND * _length(step):
+                trial = max(trial, tried(trial.x + bend @ model.to_x), key=lambda candidate: candidate.gain)
+
+        radius = _next_radius(radius, _length(step), trial.gain, promised)
+        has_moved = trial.gain > 0
         if has_moved:
-            x = trial_x
-            r = trial_r
+            _, x, r = trial
             square = _square(r)
 
-        square_has_settled = max(abs(gain), promised) <= tolerance * square
-        if square_has_settled or radius <= tolerance * np.linalg.norm(units * x):
+        square_has_settled = max(abs(trial.gain), promised) <= tolerance * square
+        if square_has_settled or radius <= tolerance * _length(units * x):
             break
     return x

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lapack
 
 from triqs_vca.bath.hybridization import Density
 from triqs_vca.numerics.hilbert import hat_transforms
@@ -182,8 +182,9 @@ class _Dual:
         """
         eigenvalues, states = self.spectrum(c)
         if len(self.basis) == 1:
-            weighted = self.vectors.T * (self.prior * np.exp(eigenvalues[:, 0]))
-            return weighted.sum(axis=1)[:, None], weighted @ self.vectors
+            weights = self.prior[:, None] * np.exp(eigenvalues)
+            roots = np.sqrt(weights) * self.vectors
+            return self.vectors.T @ weights, roots.T @ roots
 
         rotated_basis = dagger(states)[:, None] @ self.basis @ states[:, None]
         gradient_at_node = np.einsum("jaii,ji->ja", rotated_basis, np.exp(eigenvalues)).real
@@ -204,9 +205,10 @@ class _Dual:
         gradient, hessian = self.derivatives(c)
         gradient += softness * c - self.data
         diagonal = slice(None, None, c.size + 1)
-        hessian.flat[diagonal] += np.repeat(softness, c.shape[1]) + _HESSIAN_SHIFT * np.trace(hessian)
-        cholesky = cho_factor(hessian, check_finite=False)
-        step = -cho_solve(cholesky, gradient.ravel(), check_finite=False)
+        hessian.flat[diagonal] += softness.repeat(c.shape[1]) + _HESSIAN_SHIFT * hessian.trace()
+        _, step, failure = lapack.dposv(hessian, -gradient.ravel())  # SciPy's wrappers would triple the time.
+        if failure:
+            raise np.linalg.LinAlgError("The Hessian of the bath's continuation is not positive definite.")
         gain = -gradient.ravel() @ step
         return step.reshape(c.shape), gain
 
@@ -264,16 +266,17 @@ def _extrapolation_rules(w: tuple[float, ...]) -> list[list[_PolynomialFit]]:
     return rules
 
 
-def _variance(fit: _PolynomialFit, last_changes: Array, values: Samples, error: Array) -> Array:
+def _variance(fit: _PolynomialFit, last_changes: Array, values: Array, error: Array) -> Array:
     """Return the variance of one polynomial's extrapolation: from the terms that it lacks, and from the data's errors.
 
-    `last_changes` is the sum of the distances by which its last two terms have moved the extrapolation.
+    `last_changes` is the sum of the distances by which its last two terms have moved the extrapolation. The `values`
+    have a row of matrix elements for each frequency.
     """
     errors = error[: fit.points]
     from_truncation = (_REST_OF_SERIES * last_changes) ** 2
-    from_errors = np.sum((fit.extrapolation * errors) ** 2, axis=1)
-    residual = np.tensordot(fit.residual / errors[:, None], values[: fit.points], 1)
-    misfit = np.mean(np.abs(residual) ** 2)
+    from_errors = fit.extrapolation**2 @ errors**2
+    residual = fit.residual @ values[: fit.points] / errors[:, None]
+    misfit = np.vdot(residual, residual).real / residual.size
     # A polynomial that misses the data says little.
     return (from_truncation + from_errors) * max(misfit / _TOLERATED_MISFIT, 1)
 
@@ -286,19 +289,20 @@ def extrapolate(w: Array, values: Samples, error: Array) -> tuple[Array, Samples
     smooth there, the orders disagree and the guesses carry no weight.
     """
     lowest = w[: _MOST_TERMS * max(_POINTS_PER_TERM)] / w[0]
+    elements = values.reshape(len(values), -1)
     guesses = []
     variances = []
     for fits in _extrapolation_rules(tuple(lowest)):
-        series = [np.tensordot(fit.extrapolation, values[: fit.points], 1) for fit in fits]
-        changes = np.linalg.norm(np.diff(series, axis=0), axis=(2, 3))
+        series = [fit.extrapolation @ elements[: fit.points] for fit in fits]
+        changes = np.linalg.norm(np.diff(series, axis=0), axis=2)
         for degree in range(2, len(fits)):
             last_changes = changes[degree - 1] + changes[degree - 2]
             guesses.append(series[degree])
-            variances.append(_variance(fits[degree], last_changes, values, error))
+            variances.append(_variance(fits[degree], last_changes, elements, error))
 
     weights = np.array(variances) ** -2
     weights = weights / np.sum(weights, axis=0)
-    mean = np.einsum("kz,kzab->zab", weights, guesses)
+    mean = np.einsum("kz,kze->ze", weights, guesses).reshape(-1, *values.shape[1:])
     error_bars = np.sqrt(np.sum(weights * variances, axis=0))
     return w[0] * _BELOW, mean, error_bars
 
