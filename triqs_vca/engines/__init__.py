@@ -12,7 +12,7 @@ from triqs_vca.engines.selected_ci import MOST_MODES, NARROW_MODES
 class _OnFirstUse:
     """Stands in for an engine, and imports it when anything but its name is asked for.
 
-    Two of the engines load Numba, which takes longer than many a solve.
+    The engines load Numba, which a program that only reads results has no use for.
     """
 
     def __init__(self, name: str, folder: str, class_name: str) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from triqs_vca.bath.hybridization import Density, Hybridization, Semicircle, combined
 from triqs_vca.bath.input.channels import find_channels
@@ -19,7 +20,6 @@ from triqs_vca.numerics.linalg import (
     hermitian_part,
     hermitian_rows,
     largest,
-    real_rows,
 )
 from triqs_vca.numerics.poles import Poles
 
@@ -117,15 +117,17 @@ def snapped(w: Array) -> Array:
 def _span_of_real_poles(w: Array, errors: Array) -> Array:
     """Return an orthonormal basis for a constant plus any sum of real poles at z = iw, in units of the errors.
 
-    Each column has the real parts at all frequencies, and then the imaginary parts.
+    Each column has the real parts at all frequencies, and then the imaginary parts. The poles at e and -e differ only
+    in the sign of the real part, so the two parts are independent.
     """
     e_folds = np.log(_HIGHEST_POLE / _LOWEST_POLE * w[-1] / w[0])
     positive = np.geomspace(_LOWEST_POLE * w[0], _HIGHEST_POLE * w[-1], int(_POLES_PER_E_FOLD * e_folds))
-    levels = np.r_[0, positive, -positive]
+    levels = np.r_[0, positive]
     resolvents = np.abs(1j * w[0] - levels) / (1j * w[:, None] - levels)  # Each has the largest modulus one.
-    kernel = np.column_stack([resolvents, np.ones(len(w))])
-    left, singular, _ = np.linalg.svd(real_rows(kernel / errors[:, None]), full_matrices=False)
-    return left[:, singular > _SINGULAR * singular[0]]
+    kernel = np.column_stack([resolvents, np.ones(len(w))]) / errors[:, None]
+    left, singular, _ = np.linalg.svd([kernel.real, kernel.imag], full_matrices=False)
+    is_seen = singular > _SINGULAR * singular.max()
+    return block_diag(*(vectors[:, seen] for vectors, seen in zip(left, is_seen)))
 
 
 def _scatter(w: Array, values: Samples, errors: Array) -> Array:

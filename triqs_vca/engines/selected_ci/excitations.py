@@ -23,7 +23,7 @@ from triqs_vca.numerics.linalg import Array
 _SEED_WEIGHT = 0.005
 """The weight of each seed beside the normalised correction vector."""
 
-_RESIDUAL = 0.03
+_RESIDUAL = 0.05
 """The relative residual of a correction vector. It only ranks determinants, so it may be rough."""
 
 _MOST_STEPS = 50
@@ -32,7 +32,7 @@ _MOST_STEPS = 50
 _LIGHT_ONE_IN = 5
 """The smallest amplitudes that will be kept are judged by the lightest determinants of a space: one in so many."""
 
-_SKIPPED = 2
+_SKIPPED = 3
 """A term of H x vector is skipped below this multiple of (hybridization x the smallest amplitude that will be kept).
 Most determinants outside lie several hybridizations up, so it could not bring one in."""
 

@@ -115,6 +115,18 @@ def _with_next(hamiltonian: Hamiltonian, states: SectorStates, size: int) -> Sec
     return _with_one_more(hamiltonian, states, space, guess, size)
 
 
+def _with_next_if_far_above(hamiltonian: Hamiltonian, best: SectorStates) -> SectorStates | None:
+    """Return a sector's lowest two states in a small space, if that already tells them apart; and otherwise None.
+
+    A Fermi liquid may have needed a large space against the other sectors, while the next state of its own is far up.
+    """
+    small = settled(hamiltonian, best, _SMALLEST_SPACE)
+    with_next = _with_next(hamiltonian, small, 2 * _SMALLEST_SPACE)
+    if with_next is not None and is_clearly_lower(hamiltonian.model, with_next.first(1), with_next):
+        return with_next
+    return None
+
+
 def _orthogonal_image(generator: ClusterOperator, space: Array, vector: Array) -> SparseVector:
     """Return X|v> - |v><v|X|v> on the determinants that the generator X reaches from the state v."""
     determinants, image = apply(generator, space, vector)
@@ -351,7 +363,9 @@ def ground_multiplet(
     generator_matrices = generators(model.reference, model.charges)
 
     # The best may be the lowest state of its total spin only. A start from noise has every symmetry.
-    with_next = _with_next(hamiltonian, best, 2 * size)
+    with_next = _with_next_if_far_above(hamiltonian, best) if is_liquid and size > 2 * _SMALLEST_SPACE else None
+    if with_next is None:
+        with_next = _with_next(hamiltonian, best, 2 * size)
     first = settled(hamiltonian, best, size)
     if with_next is not None:
         lowest = with_next.first(1)

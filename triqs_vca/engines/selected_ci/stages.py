@@ -35,7 +35,7 @@ _RESIDUAL = 0.03
 _FIRST_RESIDUAL = 1e-3
 """The residual of each seed in the first stage, which has no Sigma yet and so no other check."""
 
-_SLOPE_RESIDUAL = 0.3
+_SLOPE_RESIDUAL = 0.5
 """The residual of Sigma's own correction vector, in units of the lowest excitation energy. This is what Z needs, since
 a pole counts there with its weight over the square of its energy."""
 
