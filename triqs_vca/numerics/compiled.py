@@ -122,15 +122,20 @@ def _forgiving_cache(function: Callable[..., Any]) -> Any:
     return Cache(function)
 
 
-def compiled(parallel: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def compiled(parallel: bool = False, as_written: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Return the decorator for a Numba kernel. With `parallel`, the kernel's `prange` loops run in threads.
 
     A kernel is compiled on first use and kept on disk: beside the source, or in the user's cache directory.
+
+    The compiler may reorder and fuse arithmetic, unless it is to stay `as_written`. Otherwise, in some versions of Numba,
+    the process that compiles a kernel gets other last digits than those that load it.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
         parallel_options: Any = dict(_ONLY_PRANGE) if parallel else False
-        jit = numba.njit(fastmath=_FAST, error_model="numpy", nogil=True, parallel=parallel_options)
+        jit = numba.njit(
+            fastmath=False if as_written else _FAST, error_model="numpy", nogil=True, parallel=parallel_options
+        )
         dispatcher: Any = jit(function)
         with suppress(Exception):  # With no source, no writable directory or another Numba, every process compiles.
             function.__qualname__ += f"_{_digest(function.__module__)}"  # The cache's files are named after this.

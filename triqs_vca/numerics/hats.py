@@ -9,7 +9,7 @@ _SERIES_LIMIT = 2e-3
 """Up to this |u^2| the series of artanh(u) / u - 1 is exact to round-off, and the closed form is not."""
 
 
-@compiled()
+@compiled(as_written=True)
 def add_hat_transforms(transforms: Array, nodes: Array, z: Array) -> None:
     """Add int de hat_j(e) / (z - e) at [point, j]. The interval between two nodes gives
 

@@ -10,8 +10,14 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3
-"""The numbers of three options of glibc's `mallopt`."""
+_TRIM_THRESHOLD = -1
+"""The option of glibc's `mallopt` for how much free memory a heap may keep."""
+
+_TOP_PAD = -2
+"""Its option for how much a heap takes, and keeps, beyond what is asked for."""
+
+_MMAP_THRESHOLD = -3
+"""Its option for the size from which an array comes straight from the operating system, and goes back there."""
 
 _MEGABYTE = 2**20
 """In bytes."""

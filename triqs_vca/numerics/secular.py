@@ -12,7 +12,7 @@ _SETTLED = 1e-7
 """The search for a zero converges quadratically, so a step of this relative size leaves only round-off."""
 
 
-@compiled()
+@compiled(as_written=True)
 def _middle_way_step(t: float, gap: float, offsets: Array, weights: Array) -> float:
     """Return a better t for the zero of f(t) = sum_k weights_k / (offsets_k + t) that lies in 0 < t < gap.
 
@@ -42,7 +42,7 @@ def _middle_way_step(t: float, gap: float, offsets: Array, weights: Array) -> fl
     return 2 * b * gap / stable_sum if B >= 0 else stable_sum / (2 * C)
 
 
-@compiled()
+@compiled(as_written=True)
 def _distances_from_the_nearer_ends(gaps: Array, offsets: Array, weights: Array) -> Array:
     """Return the zero t of `_middle_way_step` for each of the gaps, which has a row of `offsets`."""
     t = np.empty(len(gaps))
@@ -60,8 +60,7 @@ def distances_to_zeros(energies: Array, weights: Array) -> Array:
     """Return the matrix x_j - e_k for the zeros x_j of G(x) = sum_k weights_k / (x - e_k).
 
     The energies e_k ascend, and one zero lies between each two of them. The unknown is its distance t from the nearer
-    one, which keeps its digits however many decades the energies span. A dense eigensolver's would not. The differences
-    are taken here, since a compiled loop may reorder its sums.
+    one, which keeps its digits however many decades the energies span. A dense eigensolver's would not.
     """
     gaps = np.diff(energies)
     lower = energies[:-1, None]

@@ -31,7 +31,7 @@ _GAP_WITH_EDGE = 2
 """The edge of a gap, whose weights set the scale for `_FAINT`, extends to this multiple of the gap."""
 
 
-@compiled()
+@compiled(as_written=True)
 def _add_to_nodes(weights: Array, energies: Array, A: Array, unit: float, spacing: float, zero: float) -> bool:
     """Add transitions to the upper triangles of a `Histogram`'s weights; return False if one lies beyond its nodes.
 

@@ -81,13 +81,13 @@ def clebsch_gordan(first: Spins, second: Spins, total: Spins) -> Array:
     return reduce(np.kron, map(_racah, first, second, total), np.ones((1, 1, 1)))
 
 
-@compiled()
+@compiled(as_written=True)
 def _sign(doubled: int) -> int:
     """Return (-1)^n for a whole number n that is given doubled."""
     return -1 if doubled % 4 else 1
 
 
-@compiled()
+@compiled(as_written=True)
 def _triangle(a: int, b: int, c: int) -> float:
     """Return (a + b - c)! (b + c - a)! (c + a - b)! / (a + b + c + 1)!, or zero unless a and b can add up to c."""
     if (a + b + c) % 2 or not abs(a - b) <= c <= a + b:
@@ -97,7 +97,7 @@ def _triangle(a: int, b: int, c: int) -> float:
     return sides / _FACTORIALS[half_sum + 1]
 
 
-@compiled()
+@compiled(as_written=True)
 def six_j(a: int, b: int, c: int, d: int, e: int, f: int) -> float:
     """Return Wigner's symbol {a b c; d e f}, by Racah's formula.
 
@@ -120,7 +120,7 @@ def six_j(a: int, b: int, c: int, d: int, e: int, f: int) -> float:
     return np.sqrt(triangles) * total
 
 
-@compiled()
+@compiled(as_written=True)
 def on_first(rank: Array, before: Array, after: Array) -> float:
     """Return t(T x 1) / t(T), the factor on the reduced element of an operator T on the first of two coupled spins.
 
@@ -135,7 +135,7 @@ def on_first(rank: Array, before: Array, after: Array) -> float:
     return factor
 
 
-@compiled()
+@compiled(as_written=True)
 def on_second(rank: Array, before: Array, after: Array) -> float:
     """Return t(1 x T) / t(T), the factor on the reduced element of an operator T on the second of two coupled spins.
 
@@ -150,7 +150,7 @@ def on_second(rank: Array, before: Array, after: Array) -> float:
     return factor
 
 
-@compiled()
+@compiled(as_written=True)
 def transfer(rank: Array, before: Array, after: Array) -> float:
     """Return the factor on t(F) t(f) in the hopping sum_q f_q^dagger F_q; F acts on the first spin and f on the second.
 

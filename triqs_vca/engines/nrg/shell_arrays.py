@@ -83,7 +83,7 @@ class Blocks(NamedTuple):
         return Blocks(self.elements.astype(dtype, copy=False), self.starts, self.widths)
 
 
-@compiled()
+@compiled(as_written=True)
 def block(blocks: Blocks, number: int) -> Array:
     """Return a view of one matrix."""
     elements = blocks.elements[blocks.starts[number] : blocks.starts[number + 1]]

@@ -6,7 +6,7 @@ from triqs_vca.numerics.compiled import compiled
 from triqs_vca.numerics.linalg import Array
 
 
-@compiled()
+@compiled(as_written=True)
 def add_uncoupled(H: Blocks, basis: ProductBasis, old_energies: Blocks, of_the_site: Array) -> None:
     """Add H_n + H_site, given the energies of each old sector as one row, and the matrix between the site's states."""
     for source in range(len(basis.old)):
@@ -23,7 +23,7 @@ def add_uncoupled(H: Blocks, basis: ProductBasis, old_energies: Blocks, of_the_s
                     matrix[basis.start[target] + k, column + k] += of_the_site[basis.state[target], basis.state[source]]
 
 
-@compiled()
+@compiled(as_written=True)
 def add_hopping(H: Blocks, basis: ProductBasis, c: KeptOperator, hopping: complex, f: Array, has_adjoint: bool) -> None:
     """Add hopping f+ c + h.c., for an earlier mode's annihilator c and the reduced elements `f` of a new one's.
 

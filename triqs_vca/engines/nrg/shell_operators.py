@@ -44,7 +44,7 @@ class ProductOperator(NamedTuple):
     sources: Array
 
 
-@compiled()
+@compiled(as_written=True)
 def _append(terms: _Terms, count: int, target: int, source: int, number: int, factor: float) -> int:
     """Write a term behind the first `count`, unless it vanishes; return the new count."""
     if factor == 0:
@@ -56,7 +56,7 @@ def _append(terms: _Terms, count: int, target: int, source: int, number: int, fa
     return count + 1
 
 
-@compiled()
+@compiled(as_written=True)
 def _list_old_terms(terms: _Terms, basis: ProductBasis, old: KeptOperator) -> int:
     """Write the terms of old x 1 into lists that are long enough, and return how many there are."""
     count: Any = np.int64(0)
@@ -71,7 +71,7 @@ def _list_old_terms(terms: _Terms, basis: ProductBasis, old: KeptOperator) -> in
     return count
 
 
-@compiled()
+@compiled(as_written=True)
 def _list_site_terms(terms: _Terms, basis: ProductBasis, rank: Array, f: Array) -> int:
     """Write the terms of 1 x f into lists that are long enough, and return how many there are."""
     count: Any = np.int64(0)
@@ -119,7 +119,7 @@ def of_the_site(basis: ProductBasis, zero: KeptOperator, f: Array) -> ProductOpe
     return _sorted(basis, zero, terms, _list_site_terms(terms, basis, zero.rank, f))
 
 
-@compiled()
+@compiled(as_written=True)
 def _set_adjoints(adjoints: Blocks, old: KeptOperator) -> None:
     """Write the adjoint of each operator's part of each block."""
     for number in range(len(old.targets)):
@@ -145,7 +145,7 @@ def adjoint(basis: ProductBasis, operator: ProductOperator) -> ProductOperator:
     return _sorted(basis, old_adjoint, reversed_terms, len(terms.factors))
 
 
-@compiled()
+@compiled(as_written=True)
 def _add_multiple(target: Array, target_start: int, factor: float, source: Array, start: int, length: int) -> None:
     """Add a multiple of so many consecutive elements of one matrix to those of another."""
     flat_target = target.ravel()[target_start:]
@@ -154,7 +154,7 @@ def _add_multiple(target: Array, target_start: int, factor: float, source: Array
         flat_target[k] += factor * flat_source[k]
 
 
-@compiled()
+@compiled(as_written=True)
 def set_elements(
     elements: Array, basis: ProductBasis, operator: ProductOperator, pair: int, bras: Array, kets: Array
 ) -> None:
@@ -181,7 +181,7 @@ def set_elements(
         np.dot(bras, images[k * dimension : (k + 1) * dimension], elements[k * len(bras) : (k + 1) * len(bras)])
 
 
-@compiled()
+@compiled(as_written=True)
 def _set_between_kept(
     result: KeptOperator, basis: ProductBasis, operator: ProductOperator, pairs: Array, all_bras: Blocks, kept: Array
 ) -> None:

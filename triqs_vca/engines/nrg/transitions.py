@@ -57,7 +57,7 @@ class FinalStates(NamedTuple):
     factors: Array
 
 
-@compiled()
+@compiled(as_written=True)
 def transitions_from(
     initial: InitialStates,
     basis: ProductBasis,
