@@ -127,8 +127,8 @@ def compiled(parallel: bool = False, as_written: bool = False) -> Callable[[Call
 
     A kernel is compiled on first use and kept on disk: beside the source, or in the user's cache directory.
 
-    The compiler may reorder and fuse arithmetic, unless it is to stay `as_written`. Otherwise, in some versions of Numba,
-    the process that compiles a kernel gets other last digits than those that load it.
+    The compiler may reorder and fuse arithmetic, unless it is to stay `as_written`. Otherwise, in some versions of
+    Numba, the process that compiles a kernel gets other last digits than those that load it.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
