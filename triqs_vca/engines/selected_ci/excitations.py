@@ -32,7 +32,7 @@ _MOST_STEPS = 50
 _LIGHT_ONE_IN = 5
 """The smallest amplitudes that will be kept are judged by the lightest determinants of a space: one in so many."""
 
-_SKIPPED = 3
+_SKIPPED = 2
 """A term of H x vector is skipped below this multiple of (hybridization x the smallest amplitude that will be kept).
 Most determinants outside lie several hybridizations up, so it could not bring one in."""
 
