@@ -9,7 +9,11 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from triqs_vca import VCAWarning
+from triqs_vca.bath import Density
+from triqs_vca.impurity import Impurity, solve
 
 
 def row(*cells):
@@ -55,11 +59,17 @@ def mpiexec(ranks):
     return shutil.which("mpiexec", path=path), "-n", str(ranks)
 
 
+def load_the_kernels():
+    """Load the compiled code that one orbital needs, so that no timed solve includes it."""
+    solve(Impurity.anderson(0.8, -0.2, Density(np.array([-1, 0, 1]), np.array([0, 0.1, 0]))))
+
+
 def run_sections(usual, only_if_named=()):
     """Run the functions that the command line names, or else the usual ones. The tables say what warns."""
     warnings.simplefilter("ignore", VCAWarning)
     sections = {function.__name__: function for function in (*usual, *only_if_named)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"Unknown sections {sorted(unknown)}; choose from {list(sections)}.")
+    load_the_kernels()
     for name in sys.argv[1:] or [function.__name__ for function in usual]:
         sections[name]()
